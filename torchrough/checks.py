@@ -1,0 +1,85 @@
+"""Checks of plain arguments, and warnings that point at the user's own line."""
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_LIBRARY_FOLDERS = tuple(f"{os.sep}{name}{os.sep}" for name in ("torchsde", "torch"))
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+def as_number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"`{name}` requires grad, but no gradient can reach it. Pass `{name}.detach()`.")
+    is_scalar_array = isinstance(value, Tensor | np.ndarray) and value.ndim == 0
+    if isinstance(value, bool) or not (is_scalar_array or isinstance(value, numbers.Real)):
+        raise ValueError(f"`{name}` must be a number or a 0-d tensor, but got {value!r}.")
+    if not math.isfinite(number := float(value)):
+        raise ValueError(f"`{name}` must be finite, but got {number}.")
+    return number
+
+
+def as_positive(name: str, value: Any) -> float:
+    if (number := as_number(name, value)) <= 0:
+        raise ValueError(f"`{name}` must be positive, but got {number}.")
+    return number
+
+
+def as_integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"`{name}` must be an integer of at least {minimum}, but got {value!r}.")
+    return int(value)
+
+
+def as_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` must be True or False, but got {value!r}.")
+    return bool(value)
+
+
+def as_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {list(choices)}, but got {value!r}.")
+    return value
+
+
+def as_float_dtype(name: str, dtype: Any) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"{name} must be torch.float32 or torch.float64, but got {dtype}. Convert it.")
+    return dtype
+
+
+def as_real_tensor(name: str, value: Any, list_dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor, array or nested list as a floating-point tensor. Floating-point tensors pass as they are."""
+    if not isinstance(value, Tensor):
+        has_dtype = hasattr(value, "__array__")
+        try:
+            # The copy also straightens negative strides, which torch rejects.
+            array = np.array(value, order="C") if has_dtype else np.array(value, dtype=np.float64)
+            value = torch.from_numpy(array)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"`{name}` must be a tensor, an array or a list of numbers: {error}") from None
+        if not has_dtype:
+            value = value.to(list_dtype or torch.get_default_dtype())
+    if value.is_complex():
+        raise ValueError(f"`{name}` must be real, but has dtype {value.dtype}. Use `torch.view_as_real`.")
+    return value if value.is_floating_point() else value.to(list_dtype or torch.get_default_dtype())
+
+
+def warn(message: str) -> None:
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and _is_library(frame.f_code.co_filename):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def _is_library(filename: str) -> bool:
+    return filename.startswith(_PACKAGE_FOLDER) or any(part in filename for part in _LIBRARY_FOLDERS)

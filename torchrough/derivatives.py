@@ -1,0 +1,60 @@
+"""Small additions to PyTorch's differentiation."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+
+
+def map_directions(function: Callable[..., Tensor], *directions: Tensor) -> Tensor:
+    """`function` on each row of `directions`, stacked."""
+    try:
+        return torch.func.vmap(function)(*directions)
+    except RuntimeError:
+        # A field that fills a tensor in place cannot be vectorised. A real fault is raised again here.
+        return torch.stack([function(*row) for row in zip(*directions, strict=True)])
+
+
+def is_tracked(tensor: Tensor) -> bool:
+    """Whether reverse-mode or forward-mode differentiation follows this tensor."""
+    return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def inside_transform() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
+    return temporarily_clear_interpreter_stack()
+
+
+class Undifferentiable(torch.autograd.Function):
+    """`function(*tensors)`, which raises `message` if a derivative of it is ever asked for."""
+
+    @staticmethod
+    def forward(function: Callable[..., Tensor], message: str, *tensors: Tensor) -> Tensor:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.message = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        raise RuntimeError(ctx.message)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
+        def row(index: int) -> list[Any]:
+            return [
+                arg if dim is None else arg.select(dim, index) for arg, dim in zip(args, in_dims, strict=True)
+            ]
+
+        return torch.stack([Undifferentiable.apply(*row(index)) for index in range(info.batch_size)]), 0

@@ -1,0 +1,1 @@
+"""Paths that drive an equation. They know nothing of solvers."""

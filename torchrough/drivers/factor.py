@@ -1,0 +1,62 @@
+"""Square roots of covariance and correlation matrices."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_real_tensor
+from ..derivatives import is_tracked
+
+
+def square_root(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> Tensor:
+    """F with F Fᵀ = `matrix`, whose entries carry rounding errors of `eps * scale`."""
+    tolerance = 16 * len(matrix) * eps * scale
+    asymmetry = float((matrix - matrix.T).detach().abs().max())
+    if asymmetry > tolerance:
+        raise ValueError(f"{name} must be symmetric, but differs from its transpose by {asymmetry:.3g}.")
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not failed:
+        return factor
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrix.detach())
+    if eigenvalues[0] < -tolerance:
+        raise ValueError(
+            f"{name} is indefinite: it has the eigenvalue {float(eigenvalues[0]):.3g}, so no Gaussian law "
+            "has it. Pass one that is positive semi-definite."
+        )
+    if is_tracked(matrix):
+        raise ValueError(
+            f"{name} is singular, so its square root has no gradient. Detach it, or regularise it."
+        )
+    # The symmetric root, unlike the eigenvectors, does not depend on LAPACK's choice of signs.
+    return (eigenvectors * torch.where(eigenvalues > tolerance / 16, eigenvalues, 0).sqrt()) @ eigenvectors.T
+
+
+def as_correlation(correlation: Any, channels: int) -> Tensor:
+    correlation = as_real_tensor("correlation", correlation, torch.float64)
+    if channels < 2 or correlation.shape not in ((), (channels, channels)):
+        raise ValueError(
+            f"`correlation` must be a number or a (channels, channels) matrix, for two or more channels, but "
+            f"has shape {tuple(correlation.shape)} for {channels} channel(s)."
+        )
+    return correlation if is_tracked(correlation) else correlation.clone()
+
+
+def correlation_root(correlation: Tensor, hurst: list[float]) -> Tensor:
+    """The float64 matrix that mixes independent channels with these Hurst indices into correlated ones."""
+    eps, matrix = torch.finfo(correlation.dtype).eps, correlation.cpu().double()
+    identity = torch.eye(len(hurst), dtype=torch.float64, device="cpu")
+    if matrix.ndim == 0:
+        matrix = identity + matrix * (1 - identity)
+    if not (matrix.abs() <= 1 + 4 * eps).all() or ((matrix.diagonal() - 1).abs() > 4 * eps).any():
+        raise ValueError(
+            f"`correlation` must lie in [-1, 1], with ones on its diagonal, but got {correlation}."
+        )
+    indices = torch.tensor(hurst, dtype=torch.float64, device="cpu")
+    if (unequal := (matrix != 0) & (indices != indices[:, None])).any():
+        i, j = (int(index) for index in unequal.nonzero()[0])
+        raise ValueError(
+            f"`correlation` couples channels {i} and {j}, whose Hurst indices {hurst[i]} and {hurst[j]} differ: "
+            "their mixture would be no fBm. Give them one index, or correlation 0."
+        )
+    return square_root("`correlation`", matrix, 1.0, eps)

@@ -1,0 +1,41 @@
+"""The derivative in H, carried as a tiny imaginary part.
+
+f(H + iε) = f(H) + iε f'(H) to rounding, with no subtraction, for any real-analytic f. Arithmetic and
+matrix products need no help. Routines that use complex numbers themselves, or conjugate, are wrapped here.
+Every function leaves real input real.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...times import Array
+
+_STEP = 1e-30
+
+
+def seed(hurst: Array) -> Array:
+    return hurst + 1j * _STEP
+
+
+def derivative(values: Array) -> Array:
+    return values.imag / _STEP
+
+
+def linear(operator: Callable[[Array], Array], values: Array) -> Array:
+    return operator(values.real) + 1j * operator(values.imag) if np.iscomplexobj(values) else operator(values)
+
+
+def inverse_of_lower(lower: Array) -> Array:
+    identity = np.eye(lower.shape[-1])
+    return np.stack([solve_triangular(matrix, identity, lower=True, check_finite=False) for matrix in lower])
+
+
+def cholesky(matrix: Array) -> Array:
+    lower = np.linalg.cholesky(matrix.real)
+    if not np.iscomplexobj(matrix):
+        return lower
+    inverse = inverse_of_lower(lower)
+    change = inverse @ matrix.imag @ inverse.swapaxes(1, 2)
+    return lower + 1j * (lower @ (np.tril(change) - change * np.eye(lower.shape[-1]) / 2))

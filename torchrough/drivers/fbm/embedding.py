@@ -1,0 +1,31 @@
+"""Unconditional fractional Gaussian noise by circulant embedding."""
+
+import numpy as np
+from scipy import fft
+
+from ...times import Array
+from . import complex_step
+from .law import autocovariance
+
+
+class Embedding:
+    """Maps `self.normals` independent normals to `cells` increments with standard deviation `scale`."""
+
+    def __init__(self, hurst: Array, cells: int, scale: Array) -> None:
+        # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
+        half = fft.next_fast_len(cells, real=True)
+        spectrum = complex_step.linear(lambda row: fft.dct(row, type=1), autocovariance(hurst, half + 1))
+        spectrum[:, [0, -1]] *= 2  # the two real coefficients have one normal each
+        spectrum[spectrum.real < 0] = 0  # rounding, when H is within 1e-12 of an end
+        amplitudes = np.sqrt(spectrum / (4 * half)) * scale[:, None]
+        self._amplitudes = np.repeat(amplitudes, 2, axis=1)
+        self._cells = cells
+        self.normals = 2 * (half + 1)
+
+    def __call__(self, normals: Array) -> Array:
+        """(paths, channels, self.normals) to (paths, channels, cells)."""
+
+        def transform(amplitudes: Array) -> Array:
+            return fft.irfft((normals * amplitudes).view(np.complex128), norm="forward")[..., : self._cells]
+
+        return complex_step.linear(transform, self._amplitudes)

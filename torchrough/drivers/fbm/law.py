@@ -1,0 +1,53 @@
+"""The covariance of fBm's increments, without cancellation."""
+
+import numpy as np
+
+from ...times import Array
+
+# Beyond this many lengths apart, three terms of the expansion are exact to rounding.
+_FAR = 128
+
+
+def increment_covariance(hurst: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Cov(X(b) - X(a), X(d) - X(c)) for broadcasting positions, of shape (len(hurst), *positions).
+
+    The textbook sum of four powers loses a factor (distance / length)² of its precision.
+    """
+    first, second = b - a, d - c
+    distance = np.abs((a - c) + (first - second) / 2)
+    near = distance <= _FAR * np.maximum(np.abs(first), np.abs(second))
+    p = 2 * hurst.reshape(-1, *[1] * distance.ndim)
+
+    distance = np.where(near, 1.0, distance)
+    u, v = (first / distance) ** 2, (second / distance) ** 2
+    fourth = (p - 4) * (p - 5) * (3 * u * u + 10 * u * v + 3 * v * v) / 5760
+    series = 1 + (p - 2) * (p - 3) * ((u + v) / 24 + fourth)
+    covariance = p * (p - 1) / 2 * first * second * distance ** (p - 2) * series
+
+    a, b, c, d = (np.broadcast_to(position, near.shape)[near] for position in (a, b, c, d))
+    # Difference along the shorter interval, where the cancellation is worst.
+    swap = np.abs(b - a) > np.abs(d - c)
+    a, b, c, d = np.where(swap, [c, d, a, b], [a, b, c, d])
+    p = p.reshape(-1, 1)
+    covariance[:, near] = (_power_change(p, a, b, c) - _power_change(p, a, b, d)) / 2
+    return covariance
+
+
+def autocovariance(hurst: Array, length: int) -> Array:
+    """Of unit increments at lags 0 to length - 1, of shape (len(hurst), length)."""
+    lags = np.arange(length, dtype=np.float64)
+    return increment_covariance(hurst, np.zeros(1), np.ones(1), lags, lags + 1)
+
+
+def covariance_with_cells(hurst: Array, starts: Array, ends: Array, cells: int) -> Array:
+    """Between each increment from `starts` to `ends` and each cell, of shape (len(hurst), len(starts), cells)."""
+    nodes = np.arange(cells + 1, dtype=np.float64)
+    return increment_covariance(hurst, starts[:, None], ends[:, None], nodes[:-1], nodes[1:])
+
+
+def _power_change(p: Array, a: Array, b: Array, origin: Array) -> Array:
+    """|b - origin|^p - |a - origin|^p."""
+    apart = np.abs(a - origin) > 2 * np.abs(b - a)
+    growth = np.divide(b - a, a - origin, out=np.zeros_like(a), where=apart)
+    power = np.abs(a - origin) ** p
+    return np.where(apart, power * np.expm1(p * np.log1p(growth)), np.abs(b - origin) ** p - power)

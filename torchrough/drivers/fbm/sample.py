@@ -1,0 +1,124 @@
+"""A drawn path of fBm, which grows by off-grid points and by refinement and never changes a value."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ...times import Array
+from ..streams import Streams
+from .embedding import Embedding
+from .law import covariance_with_cells
+from .level import Level
+from .points import Points
+from .toeplitz import GridCovariance
+
+# What a stream of random numbers is for.
+_GRID, _POINT, _TRIAL_POINT = range(3)
+
+
+@dataclass(frozen=True)
+class Sample:
+    depth: int  # the index of its level
+    cells: Array  # (cells, channels, paths)
+    points: Points
+
+    @classmethod
+    def start(cls, level: Level, hurst: Array, streams: Streams) -> "Sample":
+        embedding = Embedding(hurst, level.cells, level.spacing**hurst)
+        cells = np.empty((level.cells, streams.channels, streams.paths), hurst.dtype)
+        streams.for_each_block(
+            (_GRID, 0),
+            embedding.normals,
+            lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T),
+        )
+        return cls(0, cells, Points.none(GridCovariance(hurst, level.cells), cells))
+
+    @property
+    def hurst(self) -> Array:
+        return self.points.grid.hurst
+
+    def serves(self, hurst: Array) -> bool:
+        has_derivative_if_needed = np.iscomplexobj(self.hurst) or not np.iscomplexobj(hurst)
+        return has_derivative_if_needed and np.array_equal(self.hurst.real, hurst.real)
+
+    def caught_up(self, levels: tuple[Level, ...], streams: Streams) -> "Sample":
+        sample = self._with_points(levels[self.depth], streams, _POINT)
+        for coarse, fine in zip(levels[self.depth : -1], levels[self.depth + 1 :], strict=True):
+            sample = sample._refined(coarse, fine, streams)._with_points(fine, streams, _POINT)
+        return sample
+
+    def stored(self) -> dict[str, Any]:
+        return {"hurst": self.hurst, "cells": self.cells, "detours": self.points.detours}
+
+    @classmethod
+    def restored(cls, levels: tuple[Level, ...], state: dict[str, Any]) -> "Sample":
+        level, cells = levels[-1], state["cells"]
+        points = Points.none(GridCovariance(state["hurst"], level.cells), cells)
+        if len(level.points):
+            points = points.placed(level.positions(level.points))[0].fixed_at(state["detours"], cells)
+        return cls(len(levels) - 1, cells, points)
+
+    def _with_points(self, level: Level, streams: Streams, purpose: int) -> "Sample":
+        rows = range(len(self.points), len(level.points))
+        if not rows:
+            return self
+        noise = np.concatenate([streams.normals((purpose, self.depth, row), 1) for row in rows])
+        positions = level.positions(level.points[rows.start :])
+        scale = (level.spacing**self.hurst)[:, None]
+        return replace(self, points=self.points.drawn(positions, self.cells, noise * scale))
+
+    def _refined(self, coarse: Level, fine: Level, streams: Streams) -> "Sample":
+        """Matheron's rule: an unconditional fine path, plus the kriging of its misfit to the coarse one."""
+        factor, grid = fine.cells // coarse.cells, GridCovariance(self.hurst, fine.cells)
+        embedding = Embedding(self.hurst, fine.cells, fine.spacing**self.hurst)
+        cells = np.empty((fine.cells, *self.cells.shape[1:]), self.cells.dtype)
+        coarse_variance = (factor ** (2 * self.hurst))[:, None]
+
+        def refine_block(paths: slice, normals: Array) -> None:
+            def misfit(trial: Array) -> Array:
+                return self.cells[..., paths].T - trial.reshape(*trial.shape[:2], -1, factor).sum(-1)
+
+            trial = embedding(normals)
+            dual = self.points.grid.solve(misfit(trial)) / coarse_variance
+            trial = trial + grid.multiply(np.repeat(dual, factor, axis=-1))
+            trial += np.repeat(misfit(trial) / factor, factor, axis=-1)  # the solver's rounding
+            cells[..., paths] = trial.T
+
+        streams.for_each_block((_GRID, self.depth + 1), embedding.normals, refine_block)
+        refined = Sample(self.depth + 1, cells, Points.none(grid, cells))
+        return self._pass_points_to(refined, coarse, fine, streams) if len(self.points) else refined
+
+    def _pass_points_to(self, refined: "Sample", coarse: Level, fine: Level, streams: Streams) -> "Sample":
+        """Matheron's rule once more, so that the refined path also passes through the off-grid points."""
+        factor = fine.cells // coarse.cells
+        kept = ~fine.near_nodes(coarse.points, coarse.slack)
+        positions = fine.positions(coarse.points)
+        positions = np.where(kept, positions, np.round(positions))
+        old = Points.none(self.points.grid, self.cells).placed(positions / factor)[0]
+        moved = (self.points.positions - old.positions)[:, None, None]
+        wanted = self.points.detours + moved * self.cells[old.positions.astype(int)]
+
+        trial = refined._with_points(replace(fine, points=coarse.points[kept]), streams, _TRIAL_POINT)
+        misfit = wanted - _between_polygons(self.cells, refined.cells, positions)
+        misfit[kept] -= trial.points.detours
+        dual = old.whitener.swapaxes(1, 2) @ (old.whitener @ old.from_anchors(misfit).swapaxes(0, 1))
+        dual /= (factor ** (2 * self.hurst))[:, None, None]
+
+        anchors = np.where(old.anchor_rows >= 0, positions[old.anchor_rows], old.anchors * factor)
+        explained = refined.points.grid.multiply(np.repeat(old.weights, factor, axis=-1).swapaxes(0, 1))
+        cross = covariance_with_cells(self.hurst, anchors, positions, fine.cells) - explained.swapaxes(0, 1)
+        cells = refined.cells + (cross.swapaxes(1, 2) @ dual).swapaxes(0, 1)
+        detours = wanted[kept] - _between_polygons(self.cells, cells, positions[kept])
+        return Sample(refined.depth, cells, trial.points.fixed_at(detours, cells))
+
+
+def _between_polygons(coarse: Array, fine: Array, positions: Array) -> Array:
+    """The fine polygon less the coarse one, at positions on the fine grid."""
+    factor = len(fine) // len(coarse)
+    gaps = np.empty((len(positions), *fine.shape[1:]), fine.dtype)
+    for row, position in enumerate(positions):
+        cell, parent = int(position), int(position) // factor
+        along_fine = fine[parent * factor : cell].sum(0) + (position - cell) * fine[cell]
+        gaps[row] = along_fine - (position / factor - parent) * coarse[parent]
+    return gaps

@@ -1,0 +1,221 @@
+"""Fractional Brownian motion as a torchsde driver."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import as_integer, as_positive
+from ..derivatives import is_tracked
+from ..limits import MAX_STEPS
+from ..times import Array, Times, count_steps, scalar_times
+from .base import Driver
+from .factor import as_correlation, correlation_root
+from .fbm import complex_step
+from .fbm.hurst import as_hurst, hurst_values, with_gradient
+from .fbm.level import Level
+from .fbm.sample import Sample
+from .polygon import Polygon
+from .streams import Streams, paths_and_channels
+
+_MOST_CELLS_FOR_A_STRAY_QUERY = 1024
+
+
+@dataclass
+class _Record:
+    """What was asked for, and what has been drawn of it. Drivers made by `to` share one."""
+
+    levels: tuple[Level, ...] = ()
+    sample: Sample | None = None
+
+
+class FractionalBrownianInterval(Driver):
+    """Fractional Brownian motion, exact in law at every time: `torchsde.BrownianInterval` for any H.
+
+    A uniform grid of N cells is drawn by circulant embedding in O(N log N). Any other time is drawn from
+    its law given everything drawn so far, and remembered. Path i depends on `entropy`, on i and on the
+    grids and times asked for; not on the batch size, dtype, device or number of threads.
+
+    Args:
+        t0, t1: The span.
+        size: The shape of an increment: (batch, channels) for torchsde.
+        dtype, device: Of the results. The path is always drawn in float64 on the host.
+        entropy: The seed, which gives the same path within one release. By default it is drawn from
+            torch's generator.
+        dt: The largest spacing of the grid. Without it, the first use fixes the grid.
+        hurst: H in (0, 1): a number, or a tensor of shape () or (channels,), which may require grad. A tensor
+            is read at each use: after an optimiser's step the same random numbers give the path for the new H.
+        correlation: A number or a (channels, channels) matrix that couples channels of equal H.
+        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
+        first_path: The index of the batch's first path in the seed's sequence of paths.
+    """
+
+    def __init__(
+        self,
+        t0: Any = 0.0,
+        t1: Any = 1.0,
+        size: tuple[int, ...] | None = None,
+        dtype: torch.dtype | None = None,
+        device: Any = None,
+        entropy: int | None = None,
+        dt: Any = None,
+        *,
+        hurst: Any,
+        correlation: Any = None,
+        levy_area_approximation: str = "none",
+        first_path: int = 0,
+    ) -> None:
+        super().__init__(scalar_times(t0=t0, t1=t1), size, dtype, device, levy_area_approximation)
+        self._hurst = as_hurst(hurst, self._channels)
+        self._correlation = None if correlation is None else as_correlation(correlation, self._channels)
+        self._mixing()
+        self._record = _Record()
+        if dt is not None:
+            self._add_level(self._count_cells(as_positive("dt", dt)))
+        self._streams = Streams.seeded(entropy, first_path, self._size)
+
+    @property
+    def hurst(self) -> float | Tensor:
+        """The Hurst index, as a float if it was given as one, and otherwise as a tensor."""
+        return self._hurst
+
+    @property
+    def entropy(self) -> int:
+        """The seed."""
+        return self._streams.entropy
+
+    def refine(self, factor: int) -> "FractionalBrownianInterval":
+        """Cut each cell of the grid into `factor`, in place, exactly, and keeping every value. Returns self."""
+        factor = as_integer("factor", factor)
+        if not self._record.levels:
+            raise ValueError("The driver has no grid to refine yet. Make it with `dt`, or use it once first.")
+        with self._transaction():
+            self._add_level(factor)
+            self._drawn()
+        return self
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, hurst={self._hurst}, entropy={self.entropy})"
+
+    @property
+    def _channels(self) -> int:
+        return self._size[-1] if len(self._size) > 1 else 1
+
+    def _channel_hursts(self) -> list[float]:
+        values = hurst_values(self._hurst)
+        return values * (self._channels // len(values))
+
+    def _mixing(self) -> Tensor | None:
+        return (
+            None if self._correlation is None else correlation_root(self._correlation, self._channel_hursts())
+        )
+
+    def _nodes(self) -> Array | None:
+        return self._record.levels[-1].nodes if self._record.levels else None
+
+    def _count_cells(self, dt: float) -> int:
+        ends = Times(np.array([self._t0, self._t1]), self._single)
+        slack = ends.rounding(self._t0, dt, guess_single=False).sum()
+        return count_steps(self._t1 - self._t0, dt, slack)
+
+    def _add_level(self, factor: int) -> None:
+        levels = self._record.levels
+        if levels and factor == 1:
+            return
+        level = levels[-1].refined(factor) if levels else Level(self._t0, self._t1, factor)
+        self._check_size(level)
+        self._record.levels = (*levels, level)
+
+    def _check_size(self, level: Level) -> None:
+        paths, channels = paths_and_channels(self._size)
+        level.check_size(paths * channels, laws=1 if len(hurst_values(self._hurst)) == 1 else channels)
+
+    def _prepare_steps(self, dt: float, finer: int) -> None:
+        cells, levels = self._count_cells(dt), self._record.levels
+        if levels:
+            self._add_level(-(-cells // levels[-1].cells))
+        else:
+            # In two stages, so that one seed gives one path at the steps, whatever the method.
+            self._add_level(cells)
+            self._add_level(finer)
+
+    def _prepare_query(self, times: Times) -> None:
+        windows, length = len(times.values) - 1, times.values[-1] - times.values[0]
+        levels = self._record.levels
+        if length == 0 or (levels and windows == 1):
+            return
+        cells = max(1, round(min((self._t1 - self._t0) * windows / length, 2 * MAX_STEPS)))
+        fits = cells <= MAX_STEPS and Level(self._t0, self._t1, cells).holds(times)
+        if not levels:
+            self._add_level(cells if fits else min(cells, _MOST_CELLS_FOR_A_STRAY_QUERY))
+        elif fits and cells % levels[-1].cells == 0 and 2 * windows >= cells:
+            self._add_level(cells // levels[-1].cells)
+
+    def _snap(self, times: Times) -> Times:
+        return self._record.levels[-1].snap_to_points(super()._snap(times))
+
+    def _polygon(self, times: Times) -> Polygon:
+        level = self._record.levels[-1].with_times(times)
+        self._check_size(level)
+        self._record.levels = (*self._record.levels[:-1], level)
+        sample, (nodes, cells), mixing = self._drawn(), self._crop(times), self._mixing()
+
+        def as_tensor(array: Array) -> Tensor:
+            tensor = with_gradient(array, self._hurst, self._size)
+            return tensor if mixing is None else tensor @ mixing.T
+
+        polygon = Polygon(times.values, nodes, as_tensor(sample.cells[cells]), self._dtype, self._device)
+        rows = level.point_rows(times.values)
+        if (off_grid := rows >= 0).any():
+            detours = np.concatenate([np.zeros_like(sample.cells[:1]), sample.points.detours[rows[off_grid]]])
+            return replace(polygon, detours=as_tensor(detours), detour_rows=np.cumsum(off_grid) * off_grid)
+        return polygon
+
+    def _drawn(self) -> Sample:
+        """Draw whatever the levels ask for and the sample lacks; all of it again if H has changed."""
+        values = hurst_values(self._hurst)
+        hurst = np.array(values if len(values) == 1 else values * (self._streams.channels // len(values)))
+        if isinstance(self._hurst, Tensor) and is_tracked(self._hurst):
+            hurst = complex_step.seed(hurst)
+        sample, levels = self._record.sample, self._record.levels
+        if sample is None or not sample.serves(hurst):
+            sample = Sample.start(levels[0], hurst, self._streams)
+        self._record.sample = sample.caught_up(levels, self._streams)
+        return self._record.sample
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        levels, sample = self._record.levels, self._record.sample
+        try:
+            yield
+        except BaseException:
+            self._record.levels, self._record.sample = levels, sample
+            raise
+
+    def _other_paths(self, entropy: int, first_path: int, paths: int) -> "FractionalBrownianInterval":
+        other = copy.copy(self)
+        other._size = (paths, *self._size[1:])
+        other._streams = replace(self._streams, entropy=entropy, first_path=first_path, paths=paths)
+        other._record = _Record(self._record.levels)
+        return other
+
+    def _stored(self) -> dict[str, Any]:
+        # The values are stored with the seed, because another release may draw differently from it.
+        return {
+            "hurst": self._hurst,
+            "correlation": self._correlation,
+            "streams": astuple(self._streams),
+            "levels": [(level.cells, level.points, level.slack) for level in self._record.levels],
+            "sample": self._drawn().stored() if self._record.levels else None,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._hurst, self._correlation = state["hurst"], state["correlation"]
+        self._streams = Streams(*state["streams"])
+        levels = tuple(Level(self._t0, self._t1, *level) for level in state["levels"])
+        self._record = _Record(levels, Sample.restored(levels, state["sample"]) if levels else None)

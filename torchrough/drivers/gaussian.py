@@ -1,0 +1,132 @@
+"""Any centred Gaussian process, from its covariance."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import astuple, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import as_positive
+from ..derivatives import outside_transforms
+from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
+from ..times import Array, Times, count_steps, nearest, scalar_times
+from .base import Driver
+from .factor import square_root
+from .polygon import Polygon
+from .streams import Streams, as_driver_shape, paths_and_channels
+
+Covariance = Callable[[Tensor, Tensor], Tensor]
+
+
+class GaussianDriver(Driver):
+    """A centred Gaussian process with independent channels, exact on a uniform grid.
+
+    Making one costs O(N³) time and O(N²) memory for N cells. Times off the grid are refused.
+
+    Args:
+        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. If its result
+            requires grad it is evaluated again at each use, and gradients reach its parameters.
+        t0, t1: The span.
+        size: The shape of an increment, usually (batch, channels).
+        dtype, device: Of the results.
+        entropy: The seed. By default it is drawn from torch's generator.
+        dt: The largest spacing of the grid. The default is torchsde's default step.
+        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
+        first_path: The index of the batch's first path in the seed's sequence of paths.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        t0: Any,
+        t1: Any,
+        size: tuple[int, ...],
+        dtype: torch.dtype | None = None,
+        device: Any = None,
+        entropy: int | None = None,
+        dt: Any = 1e-3,
+        *,
+        levy_area_approximation: str = "none",
+        first_path: int = 0,
+    ) -> None:
+        super().__init__(scalar_times(t0=t0, t1=t1), size, dtype, device, levy_area_approximation)
+        if not callable(covariance):
+            raise ValueError(f"`covariance` must be a function of two times, but got {covariance!r}.")
+        cells = count_steps(self._t1 - self._t0, as_positive("dt", dt))
+        fix = "Use a larger `dt`. For fBm, `FractionalBrownianInterval` has no such limit."
+        check_limit("cells of a dense covariance", cells, MAX_DENSE_GRID, fix)
+        self._times = np.linspace(self._t0, self._t1, cells + 1)
+        self._check_memory(self._size)
+        with torch.enable_grad():
+            factor = self._factorise(covariance)
+        self._learnt_covariance = covariance if factor.requires_grad else None
+        with outside_transforms():
+            self._factor = factor.detach().numpy()
+        self._draw(Streams.seeded(entropy, first_path, self._size))
+
+    def _check_memory(self, size: tuple[int, ...]) -> None:
+        paths, channels = paths_and_channels(size)
+        values = (len(self._times) - 1) * paths * channels
+        check_limit("values in the driver", values, MAX_VALUES, "Use a smaller batch, or `monte_carlo`.")
+
+    def _draw(self, streams: Streams) -> None:
+        self._streams = streams
+        self._normals = streams.normals((), len(self._factor))
+
+    def _factorise(self, covariance: Covariance) -> Tensor:
+        """A square root of the covariance of the grid's increments."""
+        times = torch.tensor(self._times, device="cpu")
+        matrix = covariance(times[:, None], times[None, :])
+        if not isinstance(matrix, Tensor) or matrix.shape != (len(times), len(times)):
+            raise ValueError(
+                f"`covariance(s, t)` must broadcast its arguments to a tensor of shape {(len(times),) * 2}, "
+                f"but returned {getattr(matrix, 'shape', type(matrix))}."
+            )
+        if matrix.dtype != torch.float64:
+            raise ValueError(f"`covariance` returned {matrix.dtype}. Keep its arguments' float64 throughout.")
+        if not matrix.isfinite().all():
+            s, t = (float(times[index]) for index in (~matrix.isfinite()).nonzero()[0])
+            raise ValueError(f"`covariance({s}, {t})` is not finite. Define it on all of the span.")
+        scale = float(matrix.detach().abs().max())
+        square_root("`covariance`", matrix.detach(), scale)  # increments alone would miss a wrong constant
+        return square_root("`covariance`", matrix.diff(dim=0).diff(dim=1), scale)
+
+    def _nodes(self) -> Array:
+        return self._times
+
+    def _polygon(self, times: Times) -> Polygon:
+        closest = self._times[nearest(self._times, times.values)]
+        if (off_grid := closest != times.values).any():
+            raise ValueError(
+                f"A GaussianDriver is exact on its grid alone, and t={times.values[off_grid][0]} is not on it "
+                f"(the nearest point is {closest[off_grid][0]}). Make it with a `dt` that divides every time "
+                f"and step; its spacing is {self._times[1] - self._times[0]:.6g}."
+            )
+        nodes, cells = self._crop(times)
+        covariance = self._learnt_covariance
+        factor = torch.from_numpy(self._factor) if covariance is None else self._factorise(covariance)
+        increments = torch.tensordot(factor[cells], torch.from_numpy(self._normals), dims=1)
+        return Polygon(
+            times.values, nodes, as_driver_shape(increments, self._size), self._dtype, self._device
+        )
+
+    def _other_paths(self, entropy: int, first_path: int, paths: int) -> "GaussianDriver":
+        other = copy.copy(self)
+        other._size = (paths, *self._size[1:])
+        self._check_memory(other._size)
+        other._draw(replace(self._streams, entropy=entropy, first_path=first_path, paths=paths))
+        return other
+
+    def _stored(self) -> dict[str, Any]:
+        # The factor stands in for the function, which is often a lambda that pickle cannot store.
+        covariance = self._learnt_covariance
+        factor = self._factor if covariance is None else self._factorise(covariance).detach().numpy()
+        return {"factor": factor, "normals": self._normals, "streams": astuple(self._streams)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._factor, self._normals, self._learnt_covariance = state["factor"], state["normals"], None
+        self._streams = Streams(*state["streams"])
+        self._times = np.linspace(self._t0, self._t1, len(self._factor) + 1)

@@ -1,0 +1,127 @@
+"""A fixed view of a driver over some times: what increments, areas and signatures are read from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..times import Array
+
+
+@dataclass(frozen=True)
+class Polygon:
+    """The polygon through a driver's grid, cut into windows at `times`.
+
+    At a time off the grid the driver lies off the polygon, by that time's detour. A window starts by
+    coming back from one detour and ends by going out on the next. Going out and back adds nothing to a
+    signature, so Chen's relation holds at all times, and a new point changes no earlier answer.
+    """
+
+    times: Array  # (windows + 1,), rising
+    nodes: Array  # (cells + 1,), covering the times
+    cells: Tensor  # (cells, *size): increments between the nodes
+    dtype: torch.dtype
+    device: torch.device
+    detours: Tensor | None = None  # (1 + off-grid times, *size); row 0 is zero
+    detour_rows: Array | None = None  # (windows + 1,)
+
+    def windows(self, start: int, stop: int) -> "Polygon":
+        times = self.times[start : stop + 1]
+        first, last = covering_cells(self.nodes, times)
+        rows = None if self.detour_rows is None else self.detour_rows[start : stop + 1]
+        nodes, cells = self.nodes[first : last + 1], self.cells[first:last]
+        return replace(self, times=times, nodes=nodes, cells=cells, detour_rows=rows)
+
+    def increments(self) -> Tensor:
+        """Shape (windows, *size). May share memory with the driver."""
+        count = len(self.times) - 1
+        stride = max(1, len(self.cells) // max(count, 1))
+        if len(self.cells) == count * stride and np.array_equal(self.nodes[::stride], self.times):
+            return self.deliver(
+                self.cells if stride == 1 else _sum_pieces(self.cells.unflatten(0, (count, -1)))
+            )
+        total = self._map_pieces(lambda windows, durations, moves: _sum_pieces(moves))
+        if self.detours is not None and self.detour_rows is not None:
+            for rows, sign in ((self.detour_rows[1:], 1), (self.detour_rows[:-1], -1)):
+                (windows,) = np.nonzero(rows)
+                total.index_put_((torch.from_numpy(windows),), sign * self.detours[rows[windows]], True)
+        return self.deliver(total)
+
+    def map_segments(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """Apply `function(durations, moves)` to the straight segments of all windows, batched.
+
+        `durations` is (windows, segments) and `moves` is (windows, segments, *size), padded with zeros.
+        """
+
+        def with_detours(windows: Array, durations: Tensor, moves: Tensor) -> Tensor:
+            if self.detours is not None and self.detour_rows is not None:
+                back, out = (self.detours[self.detour_rows[windows + end]][:, None] for end in (0, 1))
+                moves = torch.cat([-back, moves, out], dim=1)
+                durations = torch.nn.functional.pad(durations, (1, 1))
+            return function(durations, moves)
+
+        return self.deliver(self._map_pieces(with_detours))
+
+    def deliver(self, tensor: Tensor) -> Tensor:
+        # In two moves, because the device may have no float64.
+        return tensor.to(self.dtype).to(self.device)
+
+    def _map_pieces(self, function: Callable[[Array, Tensor, Tensor], Tensor]) -> Tensor:
+        starts, ends = self.times[:-1], self.times[1:]
+        first = np.minimum(np.searchsorted(self.nodes, starts, "right"), len(self.cells)) - 1
+        counts = np.maximum(np.searchsorted(self.nodes, ends) - first, 1)
+        # Windows of like length go together, so that padding at most doubles the work.
+        groups = np.ceil(np.log2(counts))
+        members = [np.flatnonzero(groups == group) for group in np.unique(groups)] or [np.arange(0)]
+        results = []
+        for windows in members:
+            piece, count = np.arange(counts[windows].max(initial=1)), counts[windows, None]
+            cell = first[windows, None] + np.minimum(piece, count - 1)
+            left, right = self.nodes[cell], self.nodes[cell + 1]
+            overlap = np.minimum(right, ends[windows, None]) - np.maximum(left, starts[windows, None])
+            durations = overlap * (piece < count)
+            shares = self._like_cells(durations / (right - left))
+            moves = self.cells[torch.from_numpy(cell)].mul_(per_segment(shares, self.cells.ndim + 1))
+            results.append(function(windows, self._like_cells(durations), moves))
+        return results[0] if len(results) == 1 else torch.cat(results)[np.argsort(np.concatenate(members))]
+
+    def _like_cells(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.cells.dtype).to(self.cells.device)
+
+
+def covering_cells(nodes: Array, times: Array) -> tuple[int, int]:
+    """The range of cells, never empty, that the rising `times` lie in."""
+    first = min(int(np.searchsorted(nodes, times[0], "right")), len(nodes) - 1) - 1
+    return first, max(int(np.searchsorted(nodes, times[-1])), first + 1)
+
+
+def per_segment(values: Tensor, ndim: int) -> Tensor:
+    """Make (windows, segments) broadcast against moves of `ndim` dimensions."""
+    return values.reshape(*values.shape, *[1] * (ndim - 2))
+
+
+def space_time_integral(durations: Tensor, moves: Tensor) -> Tensor:
+    """torchsde's U: the integral of X(r) - X(start) over each window."""
+    return (_midpoints(moves) * per_segment(durations, moves.ndim)).sum(1)
+
+
+def levy_area(durations: Tensor, moves: Tensor) -> Tensor:
+    """torchsde's A: A[i, j] is half of the integral of X_i dX_j - X_j dX_i."""
+    if moves.ndim < 4:  # a size without a channel axis is a batch of scalar paths
+        return torch.zeros_like(moves[:, 0])
+    iterated = torch.einsum("ws...i,ws...j->w...ij", _midpoints(moves), moves)
+    return (iterated - iterated.mT) / 2
+
+
+def _midpoints(moves: Tensor) -> Tensor:
+    return moves.cumsum(1) - moves / 2
+
+
+def _sum_pieces(moves: Tensor) -> Tensor:
+    if moves.shape[1] == 1:
+        return moves[:, 0]
+    if moves.ndim == 4 and moves.stride(2) == 1:
+        return moves.mT.sum(1).mT  # summing in memory order is several times faster
+    return moves.sum(1)

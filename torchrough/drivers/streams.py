@@ -1,0 +1,69 @@
+"""Random numbers that belong to a path's index, whatever the batch size or the number of threads."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..checks import as_integer
+from ..times import Array
+
+_BLOCK_VALUES = 2**17  # a block of paths and its FFT stay in the cache
+
+
+@dataclass(frozen=True)
+class Streams:
+    entropy: int
+    first_path: int
+    paths: int
+    channels: int
+
+    @classmethod
+    def seeded(cls, entropy: Any, first_path: Any, size: tuple[int, ...]) -> "Streams":
+        first_path = as_integer("first_path", first_path, minimum=0)
+        if entropy is None:
+            entropy = int(torch.randint(2**62, (), device="cpu"))
+        return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size))
+
+    def for_each_block(self, key: tuple[int, ...], length: int, use: Callable[[slice, Array], None]) -> None:
+        """Call `use(paths, normals)` on blocks that cover the batch. `normals` is (paths, channels, length)."""
+        per_block = max(1, _BLOCK_VALUES // (length * self.channels))
+        per_block = 1 << (per_block.bit_length() - 1)  # so that blocks fill whole cache lines of the result
+        stop = self.first_path + self.paths
+
+        def run(block: int) -> None:
+            origin = block * per_block
+            low, high = max(origin, self.first_path), min(origin + per_block, stop)
+            seed = np.random.SeedSequence(self.entropy, spawn_key=(*key, block))
+            normals = np.random.Generator(np.random.SFC64(seed)).standard_normal(
+                (high - origin, self.channels, length)
+            )
+            use(slice(low - self.first_path, high - self.first_path), normals[low - origin :])
+
+        blocks = range(self.first_path // per_block, (stop - 1) // per_block + 1)
+        workers = min(torch.get_num_threads(), len(blocks) // 2)
+        if workers <= 1:
+            for block in blocks:
+                run(block)
+        else:
+            with ThreadPoolExecutor(workers) as pool:
+                list(pool.map(run, blocks))
+
+    def normals(self, key: tuple[int, ...], length: int) -> Array:
+        """Shape (length, channels, paths)."""
+        out = np.empty((length, self.channels, self.paths))
+        self.for_each_block(key, length, lambda paths, normals: np.copyto(out[..., paths], normals.T))
+        return out
+
+
+def paths_and_channels(size: tuple[int, ...]) -> tuple[int, int]:
+    return math.prod(size[:1]), math.prod(size[1:])
+
+
+def as_driver_shape(array: torch.Tensor, size: tuple[int, ...]) -> torch.Tensor:
+    """View (rows, channels, paths) as (rows, *size). Paths stay last in memory, where solvers want them."""
+    return array.mT.reshape(len(array), *size)

@@ -1,0 +1,99 @@
+"""Times as float64 on the host, with the rounding error that they arrived with."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .checks import as_number, as_real_tensor
+from .derivatives import outside_transforms
+from .limits import MAX_STEPS, check_limit
+
+Array = NDArray[Any]
+
+SINGLE_ROUNDING = 3 * float(np.finfo(np.float32).eps)
+_DOUBLE_ROUNDING = 4 * float(np.finfo(np.float64).eps)
+_DOUBLE_DRIFT = 1e-12  # of a float64 clock advanced by `t += dt`
+
+
+@dataclass(frozen=True)
+class Times:
+    values: Array
+    single: bool = False  # whether they were given in float32
+
+    @property
+    def falling(self) -> bool:
+        return bool(self.values[-1] < self.values[0])
+
+    def rising(self) -> "Times":
+        return Times(self.values[::-1], self.single) if self.falling else self
+
+    def rounding(self, origin: float, spacing: Array | float, *, guess_single: bool = True) -> Array:
+        """How far each time may lie from the point that it means, among points `spacing` apart."""
+        scale = np.maximum(np.abs(self.values), abs(origin))
+        double = _DOUBLE_ROUNDING * scale + _DOUBLE_DRIFT * np.abs(self.values - origin)
+        if self.single:
+            return np.minimum(SINGLE_ROUNDING * scale, spacing / 4)
+        # `ts.double()` and `float(t)` hide float32 rounding. That is only a guess, so it moves times little.
+        was_single = guess_single & (self.values.astype(np.float32) == self.values)
+        guessed = np.minimum(SINGLE_ROUNDING * scale, spacing / 1000) * was_single
+        return np.minimum(np.maximum(double, guessed), spacing / 4)
+
+
+def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False) -> Times:
+    """Check a sequence of times, which must be strictly monotonic."""
+    if isinstance(ts, list | tuple) and any(isinstance(t, Tensor) for t in ts):
+        times = scalar_times(**{f"{name}[{index}]": t for index, t in enumerate(ts)})
+    else:
+        if isinstance(ts, Tensor) and ts.requires_grad:
+            raise ValueError(
+                f"`{name}` requires grad, but no gradient can reach times. Pass `{name}.detach()`."
+            )
+        with outside_transforms():
+            tensor = as_real_tensor(name, ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64)
+            times = Times(tensor.double().numpy().copy(), tensor.dtype != torch.float64)
+    values = times.values
+    if values.ndim != 1 or len(values) == 0:
+        raise ValueError(f"`{name}` must be a 1-d sequence of times, but has shape {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"`{name}` must be finite, but holds {values[~np.isfinite(values)][0]}.")
+    gaps = np.diff(values) * (-1 if may_fall and times.falling else 1)
+    if (gaps <= 0).any():
+        index = int(np.argmax(gaps <= 0))
+        raise ValueError(
+            f"`{name}` must be strictly increasing{' or strictly decreasing' if may_fall else ''}, but "
+            f"{name}[{index}] = {values[index]} is followed by {values[index + 1]}. Sort it and drop repeats."
+        )
+    return times
+
+
+def scalar_times(**named: Any) -> Times:
+    values = np.array([as_number(name, value) for name, value in named.items()])
+    dtypes = [str(getattr(value, "dtype", "")) for value in named.values()]
+    return Times(values, any(dtype.endswith(("float32", "float16")) for dtype in dtypes))
+
+
+def count_steps(span: float, dt: float, slack: float = 0.0) -> int:
+    """The fewest equal steps that cover `span` and are no longer than `dt`, rounding apart."""
+    ratio = (span - slack) / dt
+    check_limit(f"steps of dt={dt}", ratio, MAX_STEPS, "Use a larger `dt`, or solve in pieces.")
+    nearest = round(ratio)
+    return max(1, nearest if abs(ratio - nearest) <= SINGLE_ROUNDING * ratio else math.ceil(ratio))
+
+
+def subdivide(times: Array, counts: Array) -> Array:
+    """Cut the i-th interval of `times` into `counts[i]` equal parts."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    part = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return np.append(times[owner] + np.diff(times)[owner] * (part / counts[owner]), times[-1])
+
+
+def nearest(points: Array, values: Array) -> Array:
+    """The index of the nearest of the sorted `points` to each value."""
+    right = np.minimum(np.searchsorted(points, values), len(points) - 1)
+    left = np.maximum(right - 1, 0)
+    return np.where(values - points[left] < points[right] - values, left, right)
