@@ -154,6 +154,14 @@ class Driver(torchsde.BaseBrownian):
     @abc.abstractmethod
     def _restore(self, state: dict[str, Any]) -> None: ...
 
+    @property
+    def _channels(self) -> int:
+        return self._size[-1] if len(self._size) > 1 else 1
+
+    def _roughness(self) -> list[float] | None:
+        """The Hurst index of each channel, if the driver has one."""
+        return None
+
     def _prepare_query(self, times: Times) -> None:
         """Let the grid adapt to a direct query."""
 

@@ -102,13 +102,12 @@ class FractionalBrownianInterval(Driver):
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, hurst={self._hurst}, entropy={self.entropy})"
 
-    @property
-    def _channels(self) -> int:
-        return self._size[-1] if len(self._size) > 1 else 1
-
     def _channel_hursts(self) -> list[float]:
         values = hurst_values(self._hurst)
         return values * (self._channels // len(values))
+
+    def _roughness(self) -> list[float]:
+        return self._channel_hursts()
 
     def _mixing(self) -> Tensor | None:
         return (

@@ -1,6 +1,7 @@
 """Any centred Gaussian process, from its covariance."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import astuple, replace
 from typing import Any
@@ -94,6 +95,19 @@ class GaussianDriver(Driver):
         square_root("`covariance`", matrix.detach(), scale)  # increments alone would miss a wrong constant
         return square_root("`covariance`", matrix.diff(dim=0).diff(dim=1), scale)
 
+    def _current_factor(self) -> Tensor:
+        covariance = self._learnt_covariance
+        return torch.from_numpy(self._factor) if covariance is None else self._factorise(covariance)
+
+    def _roughness(self) -> list[float] | None:
+        """Two neighbouring increments of fBm sum to 4^H times the variance of one. Read in mid-grid."""
+        middle = len(self._factor) // 2
+        if middle == 0:
+            return None
+        pair = self._current_factor().detach()[middle - 1 : middle + 1]
+        one, both = float(pair.square().sum()) / 2, float(pair.sum(0).square().sum())
+        return [math.log(max(both / one, 1.0), 4)] * self._channels if one > 0 else None
+
     def _nodes(self) -> Array:
         return self._times
 
@@ -106,9 +120,7 @@ class GaussianDriver(Driver):
                 f"and step; its spacing is {self._times[1] - self._times[0]:.6g}."
             )
         nodes, cells = self._crop(times)
-        covariance = self._learnt_covariance
-        factor = torch.from_numpy(self._factor) if covariance is None else self._factorise(covariance)
-        increments = torch.tensordot(factor[cells], torch.from_numpy(self._normals), dims=1)
+        increments = torch.tensordot(self._current_factor()[cells], torch.from_numpy(self._normals), dims=1)
         return Polygon(
             times.values, nodes, as_driver_shape(increments, self._size), self._dtype, self._device
         )
@@ -122,8 +134,7 @@ class GaussianDriver(Driver):
 
     def _stored(self) -> dict[str, Any]:
         # The factor stands in for the function, which is often a lambda that pickle cannot store.
-        covariance = self._learnt_covariance
-        factor = self._factor if covariance is None else self._factorise(covariance).detach().numpy()
+        factor = self._current_factor().detach().numpy()
         return {"factor": factor, "normals": self._normals, "streams": astuple(self._streams)}
 
     def _restore(self, state: dict[str, Any]) -> None:
