@@ -12,8 +12,11 @@ import torchsde
 from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
-from ..times import SINGLE_ROUNDING, Array, Times, as_times, nearest, scalar_times
+from ..derivatives import inside_transform, is_tracked
+from ..times import Array, Times, as_times, scalar_times
+from . import clock
 from .polygon import Polygon, covering_cells, levy_area, space_time_integral
+from .span import clip_to_span
 
 _FORMAT = 1
 _Self = TypeVar("_Self", bound="Driver")
@@ -39,6 +42,7 @@ class Driver(torchsde.BaseBrownian):
         self._levy_area_approximation = as_choice(
             "levy_area_approximation", levy_area_approximation, ("none", "space-time", "davie", "foster")
         )
+        self._readings: dict[float, float] = {}  # of drifting clocks, with the node that each means
 
     @property
     def t0(self) -> float:
@@ -91,7 +95,7 @@ class Driver(torchsde.BaseBrownian):
         """X(ts[i + 1]) - X(ts[i]) for rising or falling `ts`, of shape (len(ts) - 1, *size)."""
         times = as_times(ts, may_fall=True)
         increments = self._query(times.rising()).increments()
-        return -increments.flip(0) if times.falling else increments.clone()
+        return -increments.flip(0) if times.falling else _copy(increments)
 
     def to(self: _Self, device: Any = None, dtype: torch.dtype | None = None) -> _Self:
         """A driver of the same path on another device or in another dtype. This one is left as it is."""
@@ -126,6 +130,7 @@ class Driver(torchsde.BaseBrownian):
             "dtype": self._dtype,
             "device": str(self._device),
             "levy_area_approximation": self._levy_area_approximation,
+            "readings": self._readings,
             **self._stored(),
         }
 
@@ -138,6 +143,7 @@ class Driver(torchsde.BaseBrownian):
         self._t0, self._t1, self._single = state["span"]
         self._size, self._dtype, self._device = state["size"], state["dtype"], torch.device(state["device"])
         self._levy_area_approximation = state["levy_area_approximation"]
+        self._readings = state["readings"]
         self._restore(state)
 
     @abc.abstractmethod
@@ -173,7 +179,32 @@ class Driver(torchsde.BaseBrownian):
         """Undo any change to the driver if the block fails."""
         yield
 
+    def _has_point(self, time: float) -> bool:
+        """Whether this time has been drawn off the grid."""
+        return False
+
     def _query(self, times: Times) -> Polygon:
+        meant = clock.corrected(times.values, self._readings) if self._readings else times.values
+        node = self._follow_clock(times, meant)
+        if node is None:
+            return self._polygon_at(Times(meant, times.single))
+        polygon = self._polygon_at(Times(np.array([meant[0], node]), times.single))
+        self._readings[float(times.values[1])] = node
+        return polygon
+
+    def _follow_clock(self, times: Times, meant: Array) -> float | None:
+        """The node that a query ends on, if it is one more step of a float32 clock that has drifted."""
+        nodes = self._nodes()
+        if len(meant) != 2 or nodes is None or self._straight_between_nodes:
+            return None
+        ta, tb = times.values.tolist()
+        if tb in self._readings or not clock.is_single(times.values) or self._has_point(tb):
+            return None
+        start, end = self._snap_to_nodes(Times(meant, times.single or self._single)).values
+        node = clock.end_of_tick(nodes, start, ta, tb)
+        return None if node == end else node
+
+    def _polygon_at(self, times: Times) -> Polygon:
         times = self._clip(times)
         with self._transaction():
             self._prepare_query(times)
@@ -186,25 +217,20 @@ class Driver(torchsde.BaseBrownian):
 
     def _clip(self, times: Times) -> Times:
         """Refuse times outside the span, and pull in those that only rounding put there."""
-        times = Times(times.values, times.single or self._single)
-        span = self._t1 - self._t0
-        slack = min(SINGLE_ROUNDING * max(abs(self._t0), abs(self._t1)), span / (4 if times.single else 1000))
-        clipped = np.clip(times.values, self._t0, self._t1)
-        outside = np.abs(clipped - times.values) > slack
-        if outside.any():
-            raise ValueError(
-                f"The time {times.values[outside][0]} lies outside the driver's span [{self._t0}, {self._t1}]. "
-                "Ask for times inside it, or make the driver on a wider span."
-            )
-        return Times(clipped, times.single)
+        return clip_to_span(Times(times.values, times.single or self._single), self._t0, self._t1)
 
     def _snap(self, times: Times) -> Times:
-        """Move each time that lies within rounding of a grid point onto it."""
+        """Move each time that lies within rounding of a known time onto it."""
+        return self._snap_to_nodes(times)
+
+    def _snap_to_nodes(self, times: Times) -> Times:
         nodes = self._fixed_nodes()
-        cell = np.clip(np.searchsorted(nodes, times.values), 1, len(nodes) - 1)
-        closest = nodes[nearest(nodes, times.values)]
-        on_grid = np.abs(closest - times.values) <= times.rounding(self._t0, nodes[cell] - nodes[cell - 1])
-        return Times(np.where(on_grid, closest, times.values), times.single)
+        cell = nodes[1:-1].searchsorted(times.values)
+        left, right = nodes[cell], nodes[cell + 1]
+        closest = np.where(times.values - left < right - times.values, left, right)
+        # Near 0, where a time's own rounding vanishes, that of its position in the cell remains.
+        slack = np.maximum(times.rounding(self._t0, right - left), np.spacing(right - left))
+        return Times(np.where(np.abs(closest - times.values) <= slack, closest, times.values), times.single)
 
     def _fixed_nodes(self) -> Array:
         nodes = self._nodes()
@@ -227,6 +253,13 @@ def answer_query(window: Polygon, return_U: bool, return_A: bool) -> Any:
     if return_A:
         results.append(window.map_segments(levy_area)[0])
     return tuple(results) if len(results) > 1 else results[0]
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    if tensor.device.type != "cpu" or is_tracked(tensor) or inside_transform():
+        return tensor.clone()
+    # NumPy asks for huge pages and torch does not, so that a large `clone` is mostly page faults.
+    return torch.from_numpy(np.empty_like(tensor.numpy())).copy_(tensor)
 
 
 def _as_device(device: Any) -> torch.device:

@@ -48,8 +48,9 @@ class FractionalBrownianInterval(Driver):
         entropy: The seed, which gives the same path within one release. By default it is drawn from
             torch's generator.
         dt: The largest spacing of the grid. Without it, the first use fixes the grid.
-        hurst: H in (0, 1): a number, or a tensor of shape () or (channels,), which may require grad. A tensor
-            is read at each use: after an optimiser's step the same random numbers give the path for the new H.
+        hurst: H in (0, 1): a number, or a tensor of shape () or (channels,), which may require grad. A
+            tensor is read at each use: after an optimiser's step the same random numbers give the path for
+            the new H.
         correlation: A number or a (channels, channels) matrix that couples channels of equal H.
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
         first_path: The index of the batch's first path in the seed's sequence of paths.
@@ -90,7 +91,7 @@ class FractionalBrownianInterval(Driver):
         return self._streams.entropy
 
     def refine(self, factor: int) -> "FractionalBrownianInterval":
-        """Cut each cell of the grid into `factor`, in place, exactly, and keeping every value. Returns self."""
+        """Cut each cell into `factor`, in place, exactly, and keeping every value. Returns the driver."""
         factor = as_integer("factor", factor)
         if not self._record.levels:
             raise ValueError("The driver has no grid to refine yet. Make it with `dt`, or use it once first.")
@@ -127,7 +128,8 @@ class FractionalBrownianInterval(Driver):
         if levels and factor == 1:
             return
         level = levels[-1].refined(factor) if levels else Level(self._t0, self._t1, factor)
-        self._check_size(level)
+        # Points that become nodes must be conditioned on too.
+        self._check_size(replace(level, points=levels[-1].points) if levels else level)
         self._record.levels = (*levels, level)
 
     def _check_size(self, level: Level) -> None:
@@ -155,6 +157,9 @@ class FractionalBrownianInterval(Driver):
         elif fits and cells % levels[-1].cells == 0 and 2 * windows >= cells:
             self._add_level(cells // levels[-1].cells)
 
+    def _has_point(self, time: float) -> bool:
+        return time in self._record.levels[-1].points
+
     def _snap(self, times: Times) -> Times:
         return self._record.levels[-1].snap_to_points(super()._snap(times))
 
@@ -166,7 +171,10 @@ class FractionalBrownianInterval(Driver):
 
         def as_tensor(array: Array) -> Tensor:
             tensor = with_gradient(array, self._hurst, self._size)
-            return tensor if mixing is None else tensor @ mixing.T
+            if mixing is None:
+                return tensor
+            # As a batched product from the left, which keeps paths last in memory.
+            return (mixing.expand(*tensor.shape[:-2], -1, -1) @ tensor.mT).mT
 
         polygon = Polygon(times.values, nodes, as_tensor(sample.cells[cells]), self._dtype, self._device)
         rows = level.point_rows(times.values)
@@ -200,7 +208,7 @@ class FractionalBrownianInterval(Driver):
         other = copy.copy(self)
         other._size = (paths, *self._size[1:])
         other._streams = replace(self._streams, entropy=entropy, first_path=first_path, paths=paths)
-        other._record = _Record(self._record.levels)
+        other._record, other._readings = _Record(self._record.levels), dict(self._readings)
         return other
 
     def _stored(self) -> dict[str, Any]:
