@@ -22,7 +22,7 @@ class BrownianSample(Driver):
             "values of noise",
             len(self._times) * np.prod(size, dtype=float),
             MAX_VALUES,
-            "Use a larger `dt` or a smaller batch, or pass a `torchsde.BrownianInterval`, which stores no path.",
+            "Use a larger `dt`, a smaller batch, or a `torchsde.BrownianInterval`, which stores no path.",
         )
         self._cells = Streams.seeded(None, 0, size).normals((), len(self._times) - 1)
         self._cells *= np.sqrt(np.diff(self._times))[:, None, None]

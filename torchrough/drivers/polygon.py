@@ -36,6 +36,10 @@ class Polygon:
 
     def increments(self) -> Tensor:
         """Shape (windows, *size). May share memory with the driver."""
+        if self.cells.ndim == 3 and self.cells.stride(1) < self.cells.stride(2):
+            # Working in memory order is several times faster, and keeps paths last in the result.
+            detours = None if self.detours is None else self.detours.mT
+            return replace(self, cells=self.cells.mT, detours=detours).increments().mT
         count = len(self.times) - 1
         stride = max(1, len(self.cells) // max(count, 1))
         if len(self.cells) == count * stride and np.array_equal(self.nodes[::stride], self.times):
@@ -120,8 +124,4 @@ def _midpoints(moves: Tensor) -> Tensor:
 
 
 def _sum_pieces(moves: Tensor) -> Tensor:
-    if moves.shape[1] == 1:
-        return moves[:, 0]
-    if moves.ndim == 4 and moves.stride(2) == 1:
-        return moves.mT.sum(1).mT  # summing in memory order is several times faster
-    return moves.sum(1)
+    return moves[:, 0] if moves.shape[1] == 1 else moves.sum(1)

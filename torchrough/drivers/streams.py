@@ -12,7 +12,10 @@ import torch
 from ..checks import as_integer
 from ..times import Array
 
-_BLOCK_VALUES = 2**17  # a block of paths and its FFT stay in the cache
+_BLOCK_VALUES = 2**19  # a block of paths and its FFT stay in the last-level cache
+_MOST_PATHS_IN_A_BLOCK = 4096  # a batch that starts inside a block must draw the paths before it too
+_LEAST_VALUES_FOR_A_THREAD = 2**17
+_CACHE_LINE = 64
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,9 @@ class Streams:
         return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size))
 
     def for_each_block(self, key: tuple[int, ...], length: int, use: Callable[[slice, Array], None]) -> None:
-        """Call `use(paths, normals)` on blocks that cover the batch. `normals` is (paths, channels, length)."""
-        per_block = max(1, _BLOCK_VALUES // (length * self.channels))
+        """Call `use(paths, normals)` on each block of the batch. `normals` is (paths, channels, length)."""
+        per_path = length * self.channels
+        per_block = min(max(1, _BLOCK_VALUES // per_path), _MOST_PATHS_IN_A_BLOCK)
         per_block = 1 << (per_block.bit_length() - 1)  # so that blocks fill whole cache lines of the result
         stop = self.first_path + self.paths
 
@@ -45,7 +49,9 @@ class Streams:
             use(slice(low - self.first_path, high - self.first_path), normals[low - origin :])
 
         blocks = range(self.first_path // per_block, (stop - 1) // per_block + 1)
-        workers = min(torch.get_num_threads(), len(blocks) // 2)
+        workers = min(
+            torch.get_num_threads(), len(blocks), self.paths * per_path // _LEAST_VALUES_FOR_A_THREAD
+        )
         if workers <= 1:
             for block in blocks:
                 run(block)
@@ -53,9 +59,16 @@ class Streams:
             with ThreadPoolExecutor(workers) as pool:
                 list(pool.map(run, blocks))
 
+    def empty(self, length: int, dtype: np.dtype[Any]) -> Array:
+        """Shape (length, channels, paths). It starts on a cache line, so that blocks do not share lines."""
+        size = length * self.channels * self.paths * dtype.itemsize
+        memory = np.empty(size + _CACHE_LINE, np.uint8)
+        start = -memory.ctypes.data % _CACHE_LINE
+        return memory[start : start + size].view(dtype).reshape(length, self.channels, self.paths)
+
     def normals(self, key: tuple[int, ...], length: int) -> Array:
         """Shape (length, channels, paths)."""
-        out = np.empty((length, self.channels, self.paths))
+        out = self.empty(length, np.dtype(np.float64))
         self.for_each_block(key, length, lambda paths, normals: np.copyto(out[..., paths], normals.T))
         return out
 

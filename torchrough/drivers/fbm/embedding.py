@@ -23,9 +23,11 @@ class Embedding:
         self.normals = 2 * (half + 1)
 
     def __call__(self, normals: Array) -> Array:
-        """(paths, channels, self.normals) to (paths, channels, cells)."""
+        """(paths, channels, self.normals) to (paths, channels, cells). May overwrite `normals`."""
 
-        def transform(amplitudes: Array) -> Array:
-            return fft.irfft((normals * amplitudes).view(np.complex128), norm="forward")[..., : self._cells]
+        def transform(coefficients: Array) -> Array:
+            return fft.irfft(coefficients.view(np.complex128), norm="forward")[..., : self._cells]
 
-        return complex_step.linear(transform, self._amplitudes)
+        if np.iscomplexobj(self._amplitudes):
+            return complex_step.linear(lambda part: transform(normals * part), self._amplitudes)
+        return transform(np.multiply(normals, self._amplitudes, out=normals))

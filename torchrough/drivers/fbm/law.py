@@ -40,7 +40,7 @@ def autocovariance(hurst: Array, length: int) -> Array:
 
 
 def covariance_with_cells(hurst: Array, starts: Array, ends: Array, cells: int) -> Array:
-    """Between each increment from `starts` to `ends` and each cell, of shape (len(hurst), len(starts), cells)."""
+    """Between the increments from `starts` to `ends` and the cells: (len(hurst), len(starts), cells)."""
     nodes = np.arange(cells + 1, dtype=np.float64)
     return increment_covariance(hurst, starts[:, None], ends[:, None], nodes[:-1], nodes[1:])
 

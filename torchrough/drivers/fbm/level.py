@@ -76,7 +76,7 @@ class Level:
         check_limit("grid cells", self.cells, MAX_STEPS, "Use a larger `dt`.")
         fix = "Use a larger `dt` or a smaller batch; `monte_carlo` streams any number of paths."
         check_limit("values in the driver", (self.cells + 2 * len(self.points)) * series, MAX_VALUES, fix)
-        fix = "Make the driver with a `dt` whose grid holds these times, or call `refine` before asking for them."
+        fix = "Make the driver with a `dt` whose grid holds these times, or `refine` before asking for them."
         check_limit("times off the driver's grid", len(self.points), MAX_OFF_GRID_POINTS, fix)
         weights = laws * len(self.points) * (self.cells + len(self.points))
         check_limit("weights (off-grid times x grid cells)", weights, MAX_KRIGING_WEIGHTS, fix)

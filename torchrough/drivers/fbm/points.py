@@ -19,7 +19,8 @@ class Points:
     """K points, each as its increment v from its anchor: the nearest point that was known before it.
 
     Such increments keep the factorisation well conditioned however close two points lie. Given the grid's
-    increments x, v has the mean `weights @ x`, and `whitener` is the inverse Cholesky factor of its covariance.
+    increments x, v has the mean `weights @ x`, and `whitener` is the inverse Cholesky factor of its
+    covariance.
 
     The large arrays have spare rows, so that adding a point does not copy them. Rows below K never change.
     """
@@ -57,7 +58,7 @@ class Points:
         return self._detours[:, : len(self)].swapaxes(0, 1)
 
     def drawn(self, positions: Array, cells: Array, noise: Array) -> "Points":
-        """Add points. `noise` is (len(positions), channels, paths), with the standard deviation of one cell."""
+        """Add points. `noise` is (len(positions), channels, paths), as large as a cell's increment."""
         old = len(self)
         grown, regression, root = self.placed(positions)
         residuals = regression @ self._residuals[:, :old] + root @ noise.swapaxes(0, 1)
@@ -77,17 +78,16 @@ class Points:
         return detours - detours[self.anchor_rows] * (self.anchor_rows >= 0)[:, None, None]
 
     def placed(self, positions: Array) -> tuple["Points", Array, Array]:
-        """Add points with no values yet. Also gives their regression on the old residuals, and their own root."""
+        """Add points without values. Also gives their regression on the old residuals, and their root."""
         old, hurst = len(self), self.grid.hurst
         anchors, anchor_rows = self._choose_anchors(positions)
         all_positions, all_anchors = np.append(self.positions, positions), np.append(self.anchors, anchors)
         weights = _with_room(self._weights, (old + len(positions), self.grid.cells))
-        rows = max(1, _BLOCK_VALUES // max(self.grid.cells, len(all_positions)))
         covariance = np.zeros((len(hurst), len(positions), len(all_positions)), weights.dtype)
-        for start in range(0, len(positions), rows):
-            block, stop = slice(start, start + rows), min(old + start + rows, len(all_positions))
+        for block in row_blocks(len(positions), max(self.grid.cells, len(all_positions))):
+            start, stop = old + block.start, old + block.stop
             with_cells = covariance_with_cells(hurst, anchors[block], positions[block], self.grid.cells)
-            weights[:, old + start : stop] = self.grid.solve(with_cells.swapaxes(0, 1)).swapaxes(0, 1)
+            weights[:, start:stop] = self.grid.solve(with_cells.swapaxes(0, 1)).swapaxes(0, 1)
             prior = increment_covariance(
                 hurst, anchors[block, None], positions[block, None], all_anchors[:stop], all_positions[:stop]
             )
@@ -100,7 +100,7 @@ class Points:
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"At hurst={hurst.real.max()} these off-grid times are too nearly determined by their "
-                "neighbours to be drawn exactly in float64. Use times further apart, or a grid that holds them."
+                "neighbours to be drawn exactly in float64. Space them out, or use a grid that holds them."
             ) from None
         regression, inverse = explained @ self.whitener, complex_step.inverse_of_lower(root)
         whitener = _append(self._whitener, old, np.concatenate([-inverse @ regression, inverse], axis=2))
@@ -131,6 +131,12 @@ class Points:
         return np.array(anchors, dtype=float), np.array(
             [rows.get(anchor, -1) for anchor in anchors], dtype=int
         )
+
+
+def row_blocks(rows: int, width: int) -> list[slice]:
+    """Slices of a wide matrix that keep the temporaries of a covariance small."""
+    step = max(1, _BLOCK_VALUES // width)
+    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
 def _with_room(buffer: Array, shape: tuple[int, int]) -> Array:

@@ -10,7 +10,7 @@ from ..streams import Streams
 from .embedding import Embedding
 from .law import covariance_with_cells
 from .level import Level
-from .points import Points
+from .points import Points, row_blocks
 from .toeplitz import GridCovariance
 
 # What a stream of random numbers is for.
@@ -26,7 +26,7 @@ class Sample:
     @classmethod
     def start(cls, level: Level, hurst: Array, streams: Streams) -> "Sample":
         embedding = Embedding(hurst, level.cells, level.spacing**hurst)
-        cells = np.empty((level.cells, streams.channels, streams.paths), hurst.dtype)
+        cells = streams.empty(level.cells, hurst.dtype)
         streams.for_each_block(
             (_GRID, 0),
             embedding.normals,
@@ -72,7 +72,7 @@ class Sample:
         """Matheron's rule: an unconditional fine path, plus the kriging of its misfit to the coarse one."""
         factor, grid = fine.cells // coarse.cells, GridCovariance(self.hurst, fine.cells)
         embedding = Embedding(self.hurst, fine.cells, fine.spacing**self.hurst)
-        cells = np.empty((fine.cells, *self.cells.shape[1:]), self.cells.dtype)
+        cells = streams.empty(fine.cells, self.cells.dtype)
         coarse_variance = (factor ** (2 * self.hurst))[:, None]
 
         def refine_block(paths: slice, normals: Array) -> None:
@@ -106,8 +106,11 @@ class Sample:
         dual /= (factor ** (2 * self.hurst))[:, None, None]
 
         anchors = np.where(old.anchor_rows >= 0, positions[old.anchor_rows], old.anchors * factor)
-        explained = refined.points.grid.multiply(np.repeat(old.weights, factor, axis=-1).swapaxes(0, 1))
-        cross = covariance_with_cells(self.hurst, anchors, positions, fine.cells) - explained.swapaxes(0, 1)
+        cross = np.empty((len(self.hurst), len(positions), fine.cells), dual.dtype)
+        for rows in row_blocks(len(positions), fine.cells):
+            weights = np.repeat(old.weights[:, rows], factor, axis=-1)
+            cross[:, rows] = covariance_with_cells(self.hurst, anchors[rows], positions[rows], fine.cells)
+            cross[:, rows] -= refined.points.grid.multiply(weights.swapaxes(0, 1)).swapaxes(0, 1)
         cells = refined.cells + (cross.swapaxes(1, 2) @ dual).swapaxes(0, 1)
         detours = wanted[kept] - _between_polygons(self.cells, cells, positions[kept])
         return Sample(refined.depth, cells, trial.points.fixed_at(detours, cells))
