@@ -9,27 +9,35 @@ from ..checks import as_real_tensor
 from ..derivatives import is_tracked
 
 
-def square_root(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> Tensor:
-    """F with F Fᵀ = `matrix`, whose entries carry rounding errors of `eps * scale`."""
-    tolerance = 16 * len(matrix) * eps * scale
-    asymmetry = float((matrix - matrix.T).detach().abs().max())
+def check_covariance(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> None:
+    """Refuse a matrix that is no covariance, allowing for rounding errors of `eps * scale` in its entries."""
+    matrix, tolerance = matrix.detach(), 16 * len(matrix) * eps * scale
+    asymmetry = float((matrix - matrix.T).abs().max())
     if asymmetry > tolerance:
         raise ValueError(f"{name} must be symmetric, but differs from its transpose by {asymmetry:.3g}.")
+    # The shift lets a singular matrix pass without its eigenvalues, which cost many times more.
+    shifted = matrix.clone()
+    shifted.diagonal().add_(tolerance)
+    if torch.linalg.cholesky_ex(shifted).info and (least := torch.linalg.eigvalsh(matrix)[0]) < -tolerance:
+        raise ValueError(
+            f"{name} is indefinite: it has the eigenvalue {float(least):.3g}, so no Gaussian law has it. "
+            "Pass one that is positive semi-definite."
+        )
+
+
+def square_root(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> Tensor:
+    """F with F Fᵀ = `matrix`, which is a covariance up to rounding errors of `eps * scale`."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if not failed:
         return factor
-    eigenvalues, eigenvectors = torch.linalg.eigh(matrix.detach())
-    if eigenvalues[0] < -tolerance:
-        raise ValueError(
-            f"{name} is indefinite: it has the eigenvalue {float(eigenvalues[0]):.3g}, so no Gaussian law "
-            "has it. Pass one that is positive semi-definite."
-        )
     if is_tracked(matrix):
         raise ValueError(
             f"{name} is singular, so its square root has no gradient. Detach it, or regularise it."
         )
     # The symmetric root, unlike the eigenvectors, does not depend on LAPACK's choice of signs.
-    return (eigenvectors * torch.where(eigenvalues > tolerance / 16, eigenvalues, 0).sqrt()) @ eigenvectors.T
+    eigenvalues, eigenvectors = torch.linalg.eigh(matrix)
+    roots = torch.where(eigenvalues > len(matrix) * eps * scale, eigenvalues, 0).sqrt()
+    return (eigenvectors * roots) @ eigenvectors.T
 
 
 def as_correlation(correlation: Any, channels: int) -> Tensor:
@@ -56,7 +64,8 @@ def correlation_root(correlation: Tensor, hurst: list[float]) -> Tensor:
     if (unequal := (matrix != 0) & (indices != indices[:, None])).any():
         i, j = (int(index) for index in unequal.nonzero()[0])
         raise ValueError(
-            f"`correlation` couples channels {i} and {j}, whose Hurst indices {hurst[i]} and {hurst[j]} differ: "
-            "their mixture would be no fBm. Give them one index, or correlation 0."
+            f"`correlation` couples channels {i} and {j}, whose Hurst indices {hurst[i]} and {hurst[j]} "
+            "differ: their mixture would be no fBm. Give them one index, or correlation 0."
         )
+    check_covariance("`correlation`", matrix, 1.0, eps)
     return square_root("`correlation`", matrix, 1.0, eps)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..checks import as_positive
-from ..derivatives import outside_transforms
+from ..derivatives import is_tracked, outside_transforms
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
 from ..times import Array, Times, count_steps, nearest, scalar_times
 from .base import Driver
-from .factor import square_root
+from .factor import check_covariance, square_root
 from .polygon import Polygon
 from .streams import Streams, as_driver_shape, paths_and_channels
 
@@ -61,9 +61,9 @@ class GaussianDriver(Driver):
         check_limit("cells of a dense covariance", cells, MAX_DENSE_GRID, fix)
         self._times = np.linspace(self._t0, self._t1, cells + 1)
         self._check_memory(self._size)
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
             factor = self._factorise(covariance)
-        self._learnt_covariance = covariance if factor.requires_grad else None
+        self._learnt_covariance = covariance if is_tracked(factor) else None
         with outside_transforms():
             self._factor = factor.detach().numpy()
         self._draw(Streams.seeded(entropy, first_path, self._size))
@@ -92,7 +92,7 @@ class GaussianDriver(Driver):
             s, t = (float(times[index]) for index in (~matrix.isfinite()).nonzero()[0])
             raise ValueError(f"`covariance({s}, {t})` is not finite. Define it on all of the span.")
         scale = float(matrix.detach().abs().max())
-        square_root("`covariance`", matrix.detach(), scale)  # increments alone would miss a wrong constant
+        check_covariance("`covariance`", matrix, scale)  # increments alone would miss a wrong constant
         return square_root("`covariance`", matrix.diff(dim=0).diff(dim=1), scale)
 
     def _current_factor(self) -> Tensor:
@@ -115,7 +115,7 @@ class GaussianDriver(Driver):
         closest = self._times[nearest(self._times, times.values)]
         if (off_grid := closest != times.values).any():
             raise ValueError(
-                f"A GaussianDriver is exact on its grid alone, and t={times.values[off_grid][0]} is not on it "
+                f"A GaussianDriver is exact only on its grid, and t={times.values[off_grid][0]} is not on it "
                 f"(the nearest point is {closest[off_grid][0]}). Make it with a `dt` that divides every time "
                 f"and step; its spacing is {self._times[1] - self._times[0]:.6g}."
             )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_choice, as_real_tensor
-from ..derivatives import is_tracked
+from ..derivatives import inside_transform, is_tracked
 from ..times import Array, Times, as_times
 from .base import Driver
 from .polygon import Polygon
@@ -52,15 +52,15 @@ class PathDriver(Driver):
 
     def _polygon(self, times: Times) -> Polygon:
         nodes, cells = self._crop(times)
-        values = self._filled(self._values) if is_tracked(self._values) else self._values
-        increments = values[:, cells.start : cells.stop + 1].diff(dim=1).transpose(0, 1)
+        rows = slice(cells.start, cells.stop + 1)
+        values = self._filled(self._values) if _has_gaps(self._values[:, rows]) else self._values
+        increments = values[:, rows].diff(dim=1).transpose(0, 1)
         return Polygon(times.values, nodes, increments, self._dtype, self._device)
 
     def _filled(self, values: Tensor) -> Tensor:
-        seen = ~values.isnan()
-        if seen.all():
+        if not _has_gaps(values):
             return values
-        length = values.shape[1]
+        seen, length = ~values.isnan(), values.shape[1]
         before = last_seen(seen)
         after = length - 1 - last_seen(seen.flip(1)).flip(1)
         before = torch.where(before < 0, after, before).clamp(max=length - 1)
@@ -88,6 +88,15 @@ def last_seen(seen: Tensor) -> Tensor:
 
 
 def check_no_infinity(name: str, values: Tensor) -> None:
-    if values.isinf().any():
-        index = tuple(int(i) for i in values.isinf().nonzero()[0])
+    if (infinite := _unbatched(values.isinf())).any():
+        index = tuple(int(i) for i in infinite.nonzero()[0])
         raise ValueError(f"`{name}` is infinite at index {index}. Use NaN to mark a missing value.")
+
+
+def _has_gaps(values: Tensor) -> bool:
+    return bool(_unbatched(values.isnan()).any())
+
+
+def _unbatched(mask: Tensor) -> Tensor:
+    """Under `vmap`, the masks of all samples at once: a single sample's cannot be branched on."""
+    return torch.func.debug_unwrap(mask) if inside_transform() else mask
