@@ -1,0 +1,74 @@
+"""Small drivers, and the truth that they are compared with."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+import mpmath
+import numpy as np
+import torch
+
+import torchrough
+from torchrough.drivers.streams import Streams
+
+KINDS = ("fbm", "gaussian", "path")
+
+
+def fbm(size=(3, 2), hurst=0.3, t0=0.0, t1=1.0, **options):
+    options = {"dtype": torch.float64, "entropy": 7, "dt": (t1 - t0) / 8, **options}
+    return torchrough.FractionalBrownianInterval(t0, t1, size, hurst=hurst, **options)
+
+
+def gaussian(covariance=torch.minimum, size=(3, 2), t0=0.0, t1=1.0, **options):
+    options = {"dtype": torch.float64, "entropy": 7, "dt": (t1 - t0) / 8, **options}
+    return torchrough.GaussianDriver(covariance, t0, t1, size, **options)
+
+
+def path(**options):
+    values = np.random.default_rng(7).standard_normal((3, 9, 2))
+    return torchrough.PathDriver(values, np.linspace(0, 1, 9), **options)
+
+
+def make(kind, **options):
+    return {"fbm": fbm, "gaussian": gaussian, "path": path}[kind](**options)
+
+
+def close(actual, expected, tolerance=1e-12):
+    torch.testing.assert_close(actual, torch.as_tensor(expected, dtype=actual.dtype), rtol=0, atol=tolerance)
+
+
+@contextmanager
+def unit_normals():
+    """Give path i the i-th unit vector for all its normals. Summing products over paths then gives the
+    exact covariance, since a sample is linear in its normals. A stream that is used twice shows up too."""
+    offsets, used = {}, 0
+
+    def for_each_block(self, key, length, use):
+        nonlocal used
+        count = length * self.channels
+        if key not in offsets:
+            offsets[key], used = used, used + count
+        assert used <= self.paths, f"the test needs at least {used} paths"
+        normals = np.eye(self.paths, count, -offsets[key])
+        use(slice(None), normals.reshape(self.paths, self.channels, length))
+
+    with mock.patch.object(Streams, "for_each_block", for_each_block):
+        yield
+
+
+def fbm_covariance(hurst, intervals):
+    """Of the increments over the intervals, by the textbook formula in 60 digits."""
+    with mpmath.workdps(60):
+        times = {float(t) for interval in intervals for t in interval}
+        power = {(s, t): abs(mpmath.mpf(s) - t) ** (2 * hurst) for s in times for t in times}
+        rows = [
+            [float(power[a, d] + power[b, c] - power[a, c] - power[b, d]) / 2 for c, d in intervals]
+            for a, b in intervals
+        ]
+    return torch.tensor(rows, dtype=torch.float64)
+
+
+def assert_fbm_law(increments, hurst, intervals, tolerance=1e-10):
+    """`increments` is (intervals, paths) under `unit_normals`. Errors are relative to each one's own size."""
+    expected = fbm_covariance(hurst, intervals)
+    scale = expected.diagonal().sqrt()
+    close((increments @ increments.T - expected) / scale / scale[:, None], 0 * expected, tolerance)

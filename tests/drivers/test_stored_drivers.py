@@ -1,0 +1,40 @@
+"""Every release must open the drivers that an earlier one stored. Never rewrite the files in `stored/`."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+from driver_helpers import close, fbm
+
+STORED = Path(__file__).parent / "stored"
+EXPECTED = json.loads((STORED / "format1.json").read_text())
+
+
+def load(name):
+    return pickle.loads((STORED / f"format1_{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_format_1_gives_the_stored_values(name):
+    bm, expected = load(name), EXPECTED[name]
+    assert (type(bm).__name__, str(bm.dtype)) == (expected["class"], expected["dtype"])
+    close(bm.increments(expected["ts"]), expected["increments"], expected["tolerance"])
+
+
+def test_a_stored_fbm_can_be_drawn_further():
+    bm, expected = load("fbm"), EXPECTED["fbm"]
+    bm(0.123)
+    close(bm.refine(3).increments(expected["ts"]), expected["increments"], 1e-10)
+
+
+def test_a_stored_index_still_gets_its_gradient():
+    bm, expected = load("learnt_fbm"), EXPECTED["learnt_fbm"]
+    bm.increments(expected["ts"]).square().sum().backward()
+    close(bm.hurst.grad, expected["gradient"], 1e-10)
+
+
+def test_a_later_format_is_refused():
+    bm = fbm()
+    with pytest.raises(ValueError, match=r"format 1000.*Upgrade"):
+        bm.__setstate__({**bm.__getstate__(), "format": 1000})
