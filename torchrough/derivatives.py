@@ -19,6 +19,17 @@ def map_directions(function: Callable[..., Tensor], *directions: Tensor) -> Tens
         return torch.stack([function(*row) for row in zip(*directions, strict=True)])
 
 
+def derivative_along(
+    function: Callable[..., Tensor], point: tuple[Tensor, ...], direction: tuple[Tensor, ...]
+) -> Tensor:
+    """The Jacobian-vector product of `function`."""
+    try:
+        return torch.func.jvp(function, point, direction)[1]
+    except RuntimeError:
+        # No forward mode, as in a field that calls autograd itself: two reverse passes do the same.
+        return torch.autograd.functional.jvp(function, point, direction, torch.is_grad_enabled())[1]
+
+
 def is_tracked(tensor: Tensor) -> bool:
     """Whether reverse-mode or forward-mode differentiation follows this tensor."""
     return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
@@ -26,6 +37,12 @@ def is_tracked(tensor: Tensor) -> bool:
 
 def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
+
+
+def inside_vmap() -> bool:
+    """Whether values cannot be inspected, because `torch.func.vmap` hides an axis of them."""
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
 
 
 def outside_transforms() -> AbstractContextManager[Any]:

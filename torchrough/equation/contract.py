@@ -1,0 +1,143 @@
+"""One evaluation of the user's functions, checked against the state and the driver."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..derivatives import inside_vmap
+from .field import Field
+from .spelling import Spelling
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A field whose shapes are known to fit, and the point at which they were checked."""
+
+    field: Field
+    spelling: Spelling
+    noise_type: str
+    channels: int
+    requires_grad: bool
+    t: Tensor
+    y: Tensor  # (batch, state)
+
+    def nearby_state(self) -> Tensor:
+        return self.y.detach() * 1.0625 + 0.03125
+
+    def uneven_move(self) -> Tensor:
+        """An increment (batch, channels) in which no two channels can cancel by accident."""
+        weights = torch.arange(2, self.channels + 2, dtype=self.y.dtype, device=self.y.device).sqrt()
+        return weights.repeat(len(self.y), 1)
+
+    def couples_paths(self, h: float) -> bool:
+        """Whether moving the first path changes the field on the others. With h = 0, only g counts."""
+        if len(self.y) == 1 or inside_vmap():
+            return False
+        moved = torch.cat([self.nearby_state()[:1], self.y[1:]])
+        step, dx = torch.full_like(self.t, h), self.uneven_move()
+        before, after = (self.field(self.t, y, step, dx)[1:].detach() for y in (self.y, moved))
+        rounding = 64 * torch.finfo(before.dtype).eps * before.abs().amax(1, keepdim=True)
+        return bool(((after - before).abs() > rounding).any())
+
+
+def check_equation(
+    spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None
+) -> Equation:
+    functions, (batch, *state) = spelling.functions, y0.shape
+    vectors, matrices = {}, {}
+    if "f" in functions:
+        vectors["f"] = functions["f"](t, y0)
+    if "g" in functions:
+        matrices["g"] = functions["g"](t, y0)
+    if "f_and_g" in functions:
+        vectors["f_and_g"], matrices["f_and_g"] = _as_pair("f_and_g", functions["f_and_g"](t, y0))
+    for name, value in (*vectors.items(), *matrices.items()):
+        _check_tensor(name, value, y0)
+
+    noise_type = spelling.noise_type or _noise_type_of(spelling, matrices["g"], t, y0)
+    diagonal = noise_type == "diagonal"
+    channels = _count_channels(noise_type, y0, noise_shape, list(matrices.values()))
+    for name, value in matrices.items():
+        expected = y0.shape if diagonal else (*y0.shape, channels)
+        _check_shape(
+            f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected
+        )
+
+    dx = y0.new_zeros(y0.shape if diagonal else (batch, channels))
+    if "g_prod" in functions:
+        vectors["g_prod"] = functions["g_prod"](t, y0, dx)
+    if "f_and_g_prod" in functions:
+        pair = _as_pair("f_and_g_prod", functions["f_and_g_prod"](t, y0, dx))
+        vectors["f_and_g_prod[0]"], vectors["f_and_g_prod[1]"] = pair
+    for name, value in vectors.items():
+        _check_tensor(name, value, y0)
+        _check_shape(f"The result of `{name}`", value, y0.shape)
+
+    requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
+    field = Field(spelling, tuple(state), diagonal)
+    return Equation(field, spelling, noise_type, channels, requires_grad, t, y0.reshape(batch, -1))
+
+
+def _count_channels(
+    noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]
+) -> int:
+    fixed = {"diagonal": y0[0].numel(), "scalar": 1}.get(noise_type)
+    if shape is None:
+        if fixed is None and not matrices:
+            raise ValueError("The number of channels cannot be read from `g_prod`. Pass `bm`, or define `g`.")
+        return fixed or (matrices[0].shape[-1] if matrices[0].ndim else 1)
+    channels = fixed or math.prod(shape[1:])
+    expected = (len(y0), channels)
+    if shape != expected and not (noise_type == "diagonal" and shape == y0.shape):
+        raise ValueError(
+            f"For {noise_type} noise and `y0` of shape {tuple(y0.shape)} the driver must have shape {expected}, "
+            f"but has shape {shape}. Make it with size={expected}: nothing is broadcast."
+        )
+    return channels
+
+
+def _noise_type_of(spelling: Spelling, g: Tensor, t: Tensor, y0: Tensor) -> str:
+    if g.ndim != y0.ndim:
+        return "general"
+    if y0.ndim == 2 and 1 < y0.shape[0] == y0.shape[1]:
+        try:
+            ignores_batch = spelling.functions["g"](t, y0[:1]).shape == g.shape
+        except RuntimeError:  # it holds a value for each path
+            ignores_batch = False
+        if ignores_batch and g.shape == y0.shape:
+            raise ValueError(
+                f"`g` returns shape {tuple(g.shape)} whatever the batch, which could be one matrix or one "
+                f"diagonal for each path. Expand a matrix to shape {(*y0.shape, y0.shape[1])}; for diagonal "
+                'noise pass an object with noise_type = "diagonal".'
+            )
+    return "diagonal"
+
+
+def _as_pair(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"`{name}` must return two tensors, but returned {type(value).__name__}.")
+    return value[0], value[1]
+
+
+def _check_tensor(name: str, value: Any, y0: Tensor) -> None:
+    if not isinstance(value, Tensor):
+        raise ValueError(
+            f"`{name}` must return a tensor, but returned {value!r}. Try `torch.full_like(y, ...)`."
+        )
+    lowered_on_purpose = value.dtype.itemsize == 2 and torch.is_autocast_enabled(y0.device.type)
+    if value.device != y0.device or (value.dtype != y0.dtype and not lowered_on_purpose):
+        raise ValueError(
+            f"`{name}` returned {value.dtype} on {value.device}, but `y0` is {y0.dtype} on {y0.device}. "
+            "Convert one of them with `.to`."
+        )
+
+
+def _check_shape(what: str, value: Tensor, expected: tuple[int, ...]) -> None:
+    if value.shape != expected:
+        raise ValueError(
+            f"{what} must have shape {tuple(expected)}, but has shape {tuple(value.shape)}. "
+            "Reshape or expand it: nothing is broadcast."
+        )

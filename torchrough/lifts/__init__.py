@@ -1,0 +1,1 @@
+"""Signatures and branched lifts of a driver's polygon."""

@@ -1,0 +1,136 @@
+"""The tree-indexed lift, and the paper's metric between two of them."""
+
+import math
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import as_flag, as_integer, as_positive
+from ..derivatives import is_tracked
+from ..drivers.fractional import FractionalBrownianInterval
+from ..times import as_times
+from ..trees.combinatorics import check_tree_count, labelled_trees
+from .backends import pysiglib_branched
+from .windows import count_channels, lift_driver
+
+if TYPE_CHECKING:
+    from kauri import Tree
+
+
+class BranchedSignature(NamedTuple):
+    """`values[i, path, j]` is ⟨X, trees[j]⟩ over the i-th window."""
+
+    values: Tensor
+    trees: list["Tree"]
+
+
+def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> BranchedSignature:
+    """The tree-iterated integrals of the driver's polygon over each window [ts[i], ts[i + 1]].
+
+    Args:
+        bm: A torchrough driver of shape (batch, channels). The lift is as fine as its grid.
+        ts: Rising or falling times.
+        depth: The most nodes in a tree.
+        ito: Give Brownian motion's Itô lift, which is not geometric. Needs hurst=0.5 and rising times.
+
+    Returns:
+        The pair `values`, of shape (len(ts) - 1, batch, len(trees)), and `trees`, a list of `kauri.Tree`.
+    """
+    channels, depth = count_channels(bm), as_integer("depth", depth)
+    count = check_tree_count(channels, depth)
+    covariance = _brownian_covariance(bm, ts, channels) if as_flag("ito", ito) and depth > 1 else None
+
+    def lift(points: Tensor, durations: Tensor) -> Tensor:
+        correction = None if covariance is None else -0.5 * durations[..., None] * covariance.flatten()
+        return pysiglib_branched(points, depth, correction)
+
+    return BranchedSignature(
+        lift_driver(bm, ts, lift, count, with_time=False), labelled_trees(channels, depth)
+    )
+
+
+def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: Any, alpha: float) -> Tensor:
+    """The paper's metric ρ_α, with its supremum taken over all pairs of the times `ts`, of shape (batch,).
+
+    `x` and `y` are results of `branched_signature` on `ts`, of depth at least floor(1 / alpha). The cost is
+    quadratic in len(ts).
+    """
+    times, alpha = torch.from_numpy(as_times(ts).values), as_positive("alpha", alpha)
+    if alpha > 1:
+        raise ValueError(f"`alpha` must lie in (0, 1], but got {alpha}.")
+    depth = math.floor(1 / alpha + 1e-12)
+    first, second = (truncated_lift(name, lift, len(times) - 1, depth) for name, lift in (("x", x), ("y", y)))
+    if first.values.shape != second.values.shape:
+        raise ValueError(
+            f"`x` and `y` must have one batch and one number of channels, but up to depth {depth} have shapes "
+            f"{tuple(first.values.shape)} and {tuple(second.values.shape)}."
+        )
+    windows = torch.stack([first.values, second.values], dim=1)
+    exponents = windows.new_tensor([alpha * tree.nodes() for tree in first.trees])
+    joined, worst = windows, torch.zeros_like(windows[0, 0])
+    for lag in range(1, len(times)):
+        lengths = (times[lag:] - times[:-lag]).to(windows.dtype).to(windows.device)
+        ratios = (joined[:, 0] - joined[:, 1]).abs() / lengths[:, None, None] ** exponents
+        worst = torch.maximum(worst, ratios.amax(0))
+        joined = _concatenate(joined[:-1], windows[lag:], tuple(first.trees))
+    return worst.sum(-1)
+
+
+def truncated_lift(name: str, lift: Any, windows: int, depth: int) -> BranchedSignature:
+    """Check a lift that a user gave, and cut it to `depth`."""
+    if not (isinstance(lift, tuple) and len(lift) == 2 and isinstance(lift[0], Tensor)):
+        raise ValueError(f"`{name}` must be a result of `branched_signature`, but got {type(lift).__name__}.")
+    values, given = lift
+    if values.ndim != 3 or (len(values), values.shape[2]) != (windows, len(given)):
+        raise ValueError(
+            f"`{name}` must have shape ({windows}, batch, {len(given)}), one row for each window between the "
+            f"times, but has shape {tuple(values.shape)}."
+        )
+    trees = labelled_trees(sum(tree.nodes() == 1 for tree in given), depth)
+    if list(given[: len(trees)]) != trees:
+        raise ValueError(
+            f"`{name}` must hold all trees up to depth {depth} in the order of `labelled_trees`, but holds "
+            f"{len(given)} of up to {max(tree.nodes() for tree in given)} nodes. Compute it with depth={depth}."
+        )
+    return BranchedSignature(values[..., : len(trees)], trees)
+
+
+def _concatenate(earlier: Tensor, later: Tensor, trees: tuple["Tree", ...]) -> Tensor:
+    """Chen's relation: the product that is dual to the Connes-Kreimer coproduct."""
+    targets, counts, forests, trunks = (table.to(earlier.device) for table in _coproducts(trees))
+    earlier, later = (torch.nn.functional.pad(values, (0, 1), value=1) for values in (earlier, later))
+    terms = counts * earlier[..., forests].prod(-1) * later[..., trunks]
+    return torch.zeros_like(later[..., :-1]).index_add(-1, targets, terms)
+
+
+@lru_cache(maxsize=8)
+def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
+    """For each term of each coproduct: its tree, its count, the cut branches and the trunk. -1 is the unit."""
+    from kauri import bck
+
+    index, width = {tree: place for place, tree in enumerate(trees)}, trees[-1].nodes()
+    rows = [
+        (
+            index[tree],
+            int(count),
+            ([index.get(b, -1) for b in branches] + [-1] * width)[:width],
+            index.get(trunk[0], -1),
+        )
+        for tree in trees
+        for count, branches, trunk in bck.coproduct(tree)
+    ]
+    return tuple(torch.tensor(column, device="cpu") for column in zip(*rows, strict=True))
+
+
+def _brownian_covariance(bm: Any, ts: Any, channels: int) -> Tensor:
+    if not isinstance(bm, FractionalBrownianInterval) or set(bm._roughness() or ()) != {0.5}:
+        raise ValueError(
+            f"Only Brownian motion (hurst=0.5) has an Itô lift, but got {bm!r}. Drop `ito=True`."
+        )
+    as_times(ts)
+    mixing = bm._mixing()
+    if any(isinstance(value, Tensor) and is_tracked(value) for value in (mixing, bm.hurst)):
+        raise ValueError("The Itô lift has no gradient in `hurst` or `correlation`. Detach them.")
+    return torch.eye(channels, dtype=torch.float64, device="cpu") if mixing is None else mixing @ mixing.T

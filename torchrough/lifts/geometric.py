@@ -1,0 +1,40 @@
+"""Signatures and log-signatures."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..checks import as_choice, as_integer
+from .backends import BACKENDS
+from .windows import count_channels, lift_driver
+from .words import count_words
+
+
+def signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Tensor:
+    """The iterated integrals of the driver's polygon over each window [ts[i], ts[i + 1]].
+
+    Args:
+        bm: A torchrough driver of shape (batch, channels). The lift is as fine as its grid.
+        ts: Rising or falling times.
+        depth: The length of the longest word.
+        backend: "pysiglib" or "signatory".
+
+    Returns:
+        Shape (len(ts) - 1, batch, terms), with no leading 1: words by length, then lexicographically.
+    """
+    return _geometric_lift(bm, ts, depth, backend, log=False)
+
+
+def log_signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Tensor:
+    """The logarithm of `signature`, with the same arguments, in the basis of Lyndon brackets.
+
+    Returns:
+        Shape (len(ts) - 1, batch, terms): Lyndon words by length, then lexicographically.
+    """
+    return _geometric_lift(bm, ts, depth, backend, log=True)
+
+
+def _geometric_lift(bm: Any, ts: Any, depth: int, backend: str, log: bool) -> Tensor:
+    lift, depth = BACKENDS[as_choice("backend", backend, BACKENDS)], as_integer("depth", depth)
+    terms = count_words(count_channels(bm), depth)
+    return lift_driver(bm, ts, lambda points, _: lift(points, depth, log), terms, with_time=False)

@@ -1,0 +1,68 @@
+"""The solver without torchsde's limits."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .checks import as_flag, as_real_tensor
+from .equation.spelling import Spelling
+from .schemes.full import FullTableau
+from .schemes.tableau import Tableau
+from .solve.engine import solve
+from .solve.options import Options, Tolerances
+from .solve.problem import Problem
+from .times import as_times
+
+
+def rdeint(
+    sde: Any,
+    y0: Any,
+    ts: Any,
+    bm: Any,
+    method: str | Tableau | FullTableau = "heun3",
+    dt: Any = None,
+    *,
+    drift: Callable[[Tensor, Tensor], Tensor] | None = None,
+    compile: bool = False,
+    gradient: str = "backprop",
+    progress: bool = False,
+    adaptive: bool = False,
+    rtol: float = 1e-5,
+    atol: float = 1e-4,
+    dt_min: float = 1e-5,
+    lift: Any = None,
+    tolerance: float | None = None,
+) -> Tensor:
+    """Solve dy = f(t, y) dt + g(t, y) dX, and return the states at `ts`, of shape (len(ts), batch, *state).
+
+    Args:
+        sde: A torchsde-style object, or a plain function g(t, y). That returns (batch, *state, channels),
+            or (batch, *state) for diagonal noise, and is read in the pathwise (Stratonovich) sense.
+        y0: The state at ts[0], of shape (batch, *state).
+        ts: The output times, rising or falling. Steps end exactly on them.
+        bm: The driver X, of shape (batch, channels): ours or torchsde's. None draws a Brownian motion.
+        method: A name, a `Tableau` or a `FullTableau`.
+        dt: The longest step. None means the driver's grid.
+        drift: f(t, y), of the shape of `y0`, if `sde` is a plain function.
+        compile: Fuse blocks of steps with `torch.compile`.
+        gradient: "backprop"; "checkpoint", whose memory grows as the root of the number of steps; or
+            "reversible", whose memory is constant.
+        progress: Show a progress bar.
+        adaptive, rtol, atol, dt_min: Choose steps by step doubling, as in torchsde, starting from `dt`.
+        lift: For "taylor2" and "taylor3": a `branched_signature` over the steps, which need not be geometric,
+            or a function from the steps' times to one.
+        tolerance: For "wong_zakai": the error allowed in each step, relative to 1 + |y|.
+    """
+    limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
+    rest = {
+        "compile": compile,
+        "gradient": gradient,
+        "progress": progress,
+        "lift": lift,
+        "tolerance": tolerance,
+    }
+    options = Options.checked(method, dt, limits, rest)
+    start = y0 if isinstance(y0, Tensor) else as_real_tensor("y0", y0, getattr(bm, "dtype", None))
+    problem = Problem.checked(Spelling.of(sde, drift), start, as_times(ts, may_fall=True), bm)
+    return solve(problem, options).reshape(-1, *start.shape)

@@ -1,0 +1,61 @@
+"""A derivative-free full Runge-Kutta method that meets the order conditions to level 2."""
+
+import torch
+from torch import Tensor
+
+from ..derivatives import map_directions
+from .base import Clock, FieldFunction
+from .explicit import Explicit
+from .full import FullTableau
+from .lifted import Lifted, along, channel_basis
+
+
+class AreaRK(Lifted):
+    """Half the increment, the area, the other half. The symmetry cancels most of the level-3 error.
+
+    The area enters as Σ A[i, k] DV_k[V_i], with each derivative a central difference between two stages.
+    """
+
+    depth = 2
+
+    def __init__(self, flow: Explicit) -> None:
+        self.order, self._flow = flow.order, flow
+        self.tableau = FullTableau(self.coefficients, self.depth)
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        increment, second = self._levels(move)
+        area, half = (second - second.mT) / 2, increment[:, :-1] / 2
+        middle, h = clock.at(0.5), clock.h / 2
+        y = self._flow.step(field, Clock(clock.start, middle, h), y, half)
+
+        # A difference as wide as the step in that channel: narrower would amplify rounding.
+        tiny = torch.finfo(y.dtype).tiny ** 0.5
+        widths = (increment**4 + (area**2).sum(2) + tiny) ** 0.25 / 2
+        columns = map_directions(lambda channel: along(field, middle, y, channel), channel_basis(increment))
+        turned = y
+        for index in range(self._channels):
+            is_time = index == self._channels - 1
+            width = torch.where(h == 0, tiny, h) if is_time else widths[:, index, None]
+            shift, weights = width * columns[index], area[:, index] / (2 * width)
+            ahead = along(field, clock.end if is_time else middle, y + shift, weights)
+            behind = along(field, clock.start if is_time else middle, y - shift, weights)
+            turned = turned + (ahead - behind)
+        return self._flow.step(field, Clock(middle, clock.end, h), turned, half)
+
+    def coefficients(self, increment: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """Z and z, read off by stepping with states that are the coefficients of each V_k(Y_j)."""
+        batch, n = increment.shape
+        count, stages = 2 * len(self._flow.tableau.b) + 2 * n + 1, []
+
+        def field(t: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+            stages.append(state)
+            weights = torch.cat([dx, h.expand(batch, 1)], dim=1)
+            return torch.nn.functional.pad(
+                weights[..., None], (len(stages) - 1, count - len(stages))
+            ).flatten(1)
+
+        h, move = increment[0, -1], torch.cat([increment, second.flatten(1)], dim=1)
+        end = self.for_channels(n - 1).step(field, Clock(0 * h, h, h), move.new_zeros(batch, n * count), move)
+        return torch.stack(stages, dim=1).unflatten(2, (n, count)).transpose(1, 2), end.unflatten(
+            1, (n, count)
+        )

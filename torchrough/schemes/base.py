@@ -1,0 +1,48 @@
+"""What a scheme declares, and what it is given."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..equation.contract import Equation
+
+# F(t, y, h, dx): `t` is 0-d, `y` is (batch, state), `h` is 0-d or (batch, 1), and `dx` is (batch, channels).
+FieldFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
+
+
+class Clock(NamedTuple):
+    """The times of one step, 0-d. `h` is rounded from float64 by itself, so it is accurate at late times."""
+
+    start: Tensor
+    end: Tensor
+    h: Tensor
+
+    def at(self, fraction: float) -> Tensor:
+        return self.start if fraction == 0 else torch.lerp(self.start, self.end, fraction)
+
+
+class Scheme(abc.ABC):
+    order: int  # on ordinary differential equations
+    tableau: Any = None  # for a Runge-Kutta method
+    depth = 1  # of the lift that a step reads; 1 is the increment
+    reversible = False  # whether a step along the reversed path undoes a step, nearly or exactly
+    iterates = False  # whether a step loops until a test passes, which no graph can hold
+
+    @abc.abstractmethod
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        """`move` is the increment at depth 1, and else the flat signature of the path with time last."""
+
+    def fitted_to(self, equation: Equation) -> "Scheme":
+        """The scheme to use on this equation, or an error if it does not suit it."""
+        return self
+
+
+def require_independent_paths(equation: Equation, h: float, who: str) -> None:
+    if equation.couples_paths(h):
+        raise ValueError(
+            f"{who} needs a field that treats each path alone, but this one mixes the batch or draws random "
+            'numbers. Put interacting paths into one state, or use method="heun3".'
+        )

@@ -1,0 +1,29 @@
+"""The paper's simplified Runge-Kutta step, for an explicit tableau."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from .base import Clock, FieldFunction, Scheme
+from .tableau import Tableau
+
+
+class Explicit(Scheme):
+    def __init__(self, tableau: Tableau, order: int, reversible: bool = False) -> None:
+        self.tableau, self.order, self.reversible = tableau, order, reversible
+        self._stages = tuple(zip(tableau.c, tableau.a, strict=True))
+        self._weights = tableau.b
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        slopes: list[Tensor] = []
+        for fraction, row in self._stages:
+            slopes.append(field(clock.at(fraction), combine(y, row, slopes), clock.h, move))
+        return combine(y, self._weights, slopes)
+
+
+def combine(y: Tensor, weights: Sequence[float], slopes: Sequence[Tensor]) -> Tensor:
+    """y + Σ weight × slope, over the slopes that there are so far."""
+    for index, slope in enumerate(slopes):
+        if weights[index] != 0:
+            y = y.add(slope, alpha=weights[index])
+    return y

@@ -1,0 +1,138 @@
+"""The paper's full Runge-Kutta method, whose coefficients are functions of the step's lift."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import as_integer
+from ..derivatives import map_directions, outside_transforms
+from ..equation.contract import Equation
+from ..lifts.backends import pysiglib_branched, pysiglib_lift
+from ..lifts.words import count_words, split_levels
+from ..trees import elementary_weight, labelled_trees
+from .base import Clock, FieldFunction, require_independent_paths
+from .lifted import Lifted, along, channel_basis
+from .newton import find_root
+
+if TYPE_CHECKING:
+    from kauri import Tree
+
+
+@dataclass(frozen=True)
+class FullTableau:
+    """The method Y_i = y + Σ Z[k, i, j] V_k(Y_j), y_next = y + Σ z[k, i] V_k(Y_i), explicit or implicit.
+
+    There are n = channels + 1 fields V_k: the columns of g, and last the drift, whose channel is time.
+
+    Args:
+        coefficients: Maps the levels of the step's signature, of shapes (batch, n), (batch, n, n), ..., as
+            separate arguments, to Z of shape (batch, n, s, s) and z of shape (batch, n, s).
+        depth: The number of levels that it takes.
+    """
+
+    coefficients: Callable[..., tuple[Tensor, Tensor]]
+    depth: int = 2
+
+    def __post_init__(self) -> None:
+        if not callable(self.coefficients):
+            raise ValueError(f"`coefficients` must be a function of a lift, but got {self.coefficients!r}.")
+        as_integer("depth", self.depth)
+
+    def order_conditions(self, order: int, channels: int) -> dict["Tree", float]:
+        """The largest |a(τ) - ⟨X, τ⟩| over fixed random polygons of size 1, for each tree up to `order` nodes.
+
+        `channels` counts the noise; the label `channels` is time.
+        """
+        trees = labelled_trees(as_integer("channels", channels) + 1, order)
+        points = _generic_polygons(channels)
+        stages, weights = (part.detach() for part in _evaluate(self, points, points))
+        exact = pysiglib_branched(points, order, None).unbind(1)
+        misfits = (elementary_weight(tree, stages, weights) - x for tree, x in zip(trees, exact, strict=True))
+        return {tree: float(misfit.abs().max()) for tree, misfit in zip(trees, misfits, strict=True)}
+
+    def failing_trees(self, order: int, channels: int) -> list["Tree"]:
+        """The trees whose `order_conditions` fail by more than 1e-9."""
+        return [tree for tree, misfit in self.order_conditions(order, channels).items() if not misfit <= 1e-9]
+
+
+class Full(Lifted):
+    def __init__(self, tableau: FullTableau) -> None:
+        self.tableau = tableau
+        # Moves of depth 1 carry no time, so the shallowest lift is 2. The order is the user's to check.
+        self.depth, self.order = max(tableau.depth, 2), 3
+
+    def fitted_to(self, equation: Equation) -> Lifted:
+        fitted = super().fitted_to(equation)
+        with outside_transforms(), torch.no_grad():
+            points = _generic_polygons(equation.channels)
+            stages, weights = _evaluate(self.tableau, points, equation.y)
+            misfit = float((weights.sum(2).cpu() - points[:, -1]).abs().max())
+            delays, fitted.iterates = stages[:, -1].sum(2), bool(stages.triu().any())
+            delay_varies = float((delays - delays[0]).abs().max()) > 1e-4
+        if not misfit < 1e-4:
+            raise ValueError(
+                "Each z[k] must add up to the increment of channel k, time included, or the method solves "
+                f"another equation, but it misses by {misfit:.3g}. See `FullTableau.failing_trees`."
+            )
+        if delay_varies:
+            raise ValueError(
+                "The row sums of Z for the last channel are the stages' times, which all paths share, but here "
+                "they depend on the noise. Let them depend on the time increment alone."
+            )
+        if fitted.iterates:
+            require_independent_paths(equation, 1.0, "An implicit method")
+        return fitted
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        stages, weights = self.tableau.coefficients(*self._levels(move)[: self.tableau.depth])
+        times, basis = (clock.start + stages[0, -1].sum(1).detach()).unbind(), channel_basis(weights)
+
+        def columns(stage: int, state: Tensor) -> Tensor:
+            return map_directions(lambda channel: along(field, times[stage], state, channel), basis)
+
+        def all_columns(states: Tensor) -> list[Tensor]:
+            return [columns(i, state.contiguous()) for i, state in enumerate(states.chunk(len(times), dim=1))]
+
+        def advanced(row: Tensor, known: list[Tensor]) -> Tensor:
+            return (
+                y + torch.einsum("bkj,jkbd->bd", row[..., : len(known)], torch.stack(known)) if known else y
+            )
+
+        def residual(states: Tensor) -> Tensor:
+            known = all_columns(states)
+            return states - torch.cat([advanced(row, known) for row in stages.unbind(2)], dim=1)
+
+        if self.iterates:
+            return advanced(weights, all_columns(find_root(residual, y.repeat(1, len(times)), clock.start)))
+        known: list[Tensor] = []
+        for stage, row in enumerate(stages.unbind(2)):
+            known.append(columns(stage, advanced(row, known)))
+        return advanced(weights, known)
+
+
+def _generic_polygons(channels: int) -> Tensor:
+    """Shape (paths, points, channels + 1), from 0, with one clock as the last channel."""
+    moves = np.random.default_rng(0).normal(size=(16, 6, channels + 1)) / 2
+    moves[..., -1], moves[:, 0] = 1 / 8, 0
+    return torch.from_numpy(moves.cumsum(1))
+
+
+def _evaluate(tableau: FullTableau, points: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    batch, _, n = points.shape
+    count_words(n, tableau.depth)
+    lift = pysiglib_lift(points, tableau.depth, log=False).to(like.dtype).to(like.device)
+    result = tableau.coefficients(*split_levels(lift, n, tableau.depth))
+    shapes = (
+        [tuple(getattr(part, "shape", ())) for part in result] if isinstance(result, tuple | list) else []
+    )
+    s = shapes[-1][-1] if shapes and shapes[-1] else "s"
+    if shapes != [(batch, n, s, s), (batch, n, s)]:
+        raise ValueError(
+            f"For a batch of {batch} and {n} channels, time included, `coefficients` must return Z of shape "
+            f"{(batch, n, s, s)} and z of shape {(batch, n, s)}, but returned {shapes or type(result).__name__}."
+        )
+    return result[0], result[1]

@@ -1,0 +1,75 @@
+"""Newton's method for a batch of independent systems, differentiable by the implicit function theorem."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..derivatives import inside_transform, inside_vmap, is_tracked, map_directions
+from ..limits import MAX_VALUES, check_limit
+
+Residual = Callable[[Tensor], Tensor]
+_MOST_ITERATIONS = 50
+
+
+def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
+    """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
+    if inside_vmap():
+        raise ValueError("An implicit method cannot run under `torch.func.vmap`. Use the batch axis of `y0`.")
+    size = guess.numel() * guess.shape[1]
+    check_limit(
+        "values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method."
+    )
+    root = _iterate(residual, guess.detach(), time)
+    if not torch.is_grad_enabled() and not is_tracked(guess) and not inside_transform():
+        return root
+    misfit = residual(root)
+    if not is_tracked(misfit):
+        return root
+    # Each step from the root with its frozen Jacobian makes one more order of derivative exact.
+    solve = _linearise(residual, root)[1]
+    root = root - solve(misfit)
+    return root - solve(residual(root))
+
+
+def _iterate(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
+    info = torch.finfo(guess.dtype)
+    done = ~guess.isfinite().all(1)  # a path that has blown up is reported with the outputs
+    root, previous, is_slow = guess, torch.full_like(guess[:, 0], torch.inf), True
+    for _ in range(_MOST_ITERATIONS):
+        if is_slow:
+            misfit, solve = _linearise(residual, root)
+        else:
+            misfit = residual(root).detach()
+        update = solve(misfit).masked_fill(done[:, None], 0)
+        root = root - update
+        scale, size = root.abs() + guess.abs(), update.abs().amax(1)
+        # Rounding in the field can keep small components from settling: accept a tiny update that stalls.
+        stalled = (size > previous / 2) & (size <= info.eps ** (2 / 3) * scale.amax(1))
+        done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | stalled) & size.isfinite())
+        if done.all():
+            return root
+        is_slow, previous = bool((~done & ~(size <= previous / 10)).any()), size
+    raise RuntimeError(
+        f"Newton's method did not converge in the step from t={float(time):.6g}, on {int((~done).sum())} "
+        f"path(s), the first being path {int((~done).nonzero()[0])}. Use a smaller `dt`."
+    )
+
+
+def _linearise(residual: Residual, point: Tensor) -> tuple[Tensor, Residual]:
+    """The residual, and the solver of its Jacobian's systems."""
+    batch, n = point.shape
+    basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)
+    if inside_transform():
+        value, pull_back = torch.func.vjp(residual, point)[:2]
+        rows = map_directions(lambda row: pull_back(row)[0], basis)
+    else:
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            value = residual(point)
+        rows = map_directions(lambda row: torch.autograd.grad(value, point, row, retain_graph=True)[0], basis)
+    jacobian = rows.detach().transpose(0, 1)
+    if n == 1:
+        return value.detach(), lambda misfit: misfit / jacobian[:, 0]
+    inverse = torch.linalg.inv_ex(jacobian)[0]
+    return value.detach(), lambda misfit: (inverse @ misfit[..., None])[..., 0]

@@ -1,0 +1,50 @@
+"""The ordinary differential equation along the polygon through the steps, solved to a tolerance."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..derivatives import inside_vmap
+from .base import Clock, FieldFunction, Scheme
+from .explicit import Explicit
+from .tableau import Tableau
+
+_MOST_HALVINGS = 12
+
+
+class WongZakai(Scheme):
+    """Halves its substeps until two results differ by less than `tolerance` × (1 + |y|)."""
+
+    order = 64  # it has no truncation error to speak of
+    iterates = True
+
+    def __init__(self, tolerance: float | None = None) -> None:
+        self._tolerance = tolerance
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        if inside_vmap():
+            raise ValueError('"wong_zakai" cannot run under `torch.func.vmap`. Use the batch axis of `y0`.')
+        tolerance = self._tolerance or torch.finfo(y.dtype).eps ** 0.75
+        alive, coarse = y.isfinite().all(1), _dormand_prince().step(field, clock, y, move)
+        for parts in (2**halvings for halvings in range(1, _MOST_HALVINGS + 1)):
+            fine = y
+            for part in range(parts):
+                piece = Clock(clock.at(part / parts), clock.at((part + 1) / parts), clock.h / parts)
+                fine = _dormand_prince().step(field, piece, fine, move / parts)
+            close = ((fine - coarse).abs() <= tolerance * (1 + fine.abs())) & fine.isfinite()
+            if close[alive].all():
+                return fine
+            coarse = fine
+        raise RuntimeError(
+            f"The Wong-Zakai solve did not reach the tolerance {tolerance:.3g} in the step from "
+            f"t={float(clock.start):.6g}. The solution may blow up there; else use a larger `tolerance`."
+        )
+
+
+@cache
+def _dormand_prince() -> Explicit:
+    from scipy.integrate import DOP853
+
+    return Explicit(Tableau(np.array(DOP853.A), DOP853.B), order=8)

@@ -1,0 +1,1 @@
+"""The step grid, and the loops that run a scheme over it."""

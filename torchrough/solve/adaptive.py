@@ -1,0 +1,87 @@
+"""Step times chosen by step doubling. The solve then runs on them like on any others."""
+
+import bisect
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import warn
+from ..derivatives import inside_vmap
+from ..drivers.base import Driver
+from ..limits import MAX_STEPS, check_limit
+from ..times import Array, Times
+from .course import Course
+from .grid import step_times
+from .options import Tolerances
+from .plain import PlainLoop, walk
+
+_Trial = tuple[float, float | None, float, bool]  # start, middle, end, and whether no smaller trial exists
+
+
+@torch.no_grad()
+def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None, limits: Tolerances) -> Array:
+    """Rising times that hold `outputs`, which are in the direction of the solve."""
+    if inside_vmap():
+        raise ValueError("adaptive=True cannot run under `torch.func.vmap`. Use the batch axis of `y0`.")
+    sign = -1 if outputs.falling else 1
+    on_grid = isinstance(bm, Driver) and not bm._straight_between_nodes
+    # In the time sign * t, which always rises.
+    points = np.sort(
+        sign * (step_times(bm, outputs.rising(), None) if isinstance(bm, Driver) else outputs.values)
+    )
+    stops, grid = (sign * outputs.values, points.tolist()) if on_grid else (points, None)
+
+    def advance(state: Tensor, *times: float) -> Tensor:
+        course = Course.along(bm, np.sort(sign * np.array(times)), loop.scheme.depth)
+        return walk(loop, course if sign > 0 else course.backwards(), state, 0, np.array([len(times) - 1]))[0]
+
+    accepted, size, missed_at = [float(stops[0])], dt or float(stops[-1] - stops[0]), None
+    for stop in stops[1:].tolist():
+        while accepted[-1] < stop:
+            start, middle, end, smallest = _trial(
+                grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min
+            )
+            whole = advance(y, start, end)
+            halves = whole if middle is None else advance(y, start, middle, end)
+            error = _error(whole, halves, y, limits)
+            if error <= 1 or smallest:
+                missed_at = sign * start if missed_at is None and error > 1 else missed_at
+                y = halves
+                accepted += [end] if middle is None else [middle, end]
+                check_limit("adaptive steps", len(accepted), MAX_STEPS, "Use a larger `dt_min`.")
+            factor = min(2.0, max(0.2, 0.9 / max(error, 1e-9) ** (1 / 3)))
+            # A step that an output or the grid cut short says nothing against the size.
+            size = (end - start) * factor if error > 1 else min(size * factor, max(size, 4 * (end - start)))
+    if missed_at is not None:
+        remedy = "Refine the driver's grid, lower `dt_min`," if on_grid else "Lower `dt_min`"
+        warn(
+            f"Adaptive steps could not get small enough to meet the tolerance, first at t={missed_at:.6g}. "
+            f"{remedy} or loosen `rtol` and `atol`."
+        )
+    return np.sort(sign * np.array(accepted))
+
+
+def _trial(grid: list[float] | None, start: float, stop: float, size: float, dt_min: float) -> _Trial:
+    if grid is None:
+        end = stop if start + size >= stop - size / 16 else start + size
+        middle = (start + end) / 2
+        return (start, middle, end, size <= dt_min) if start < middle < end else (start, None, stop, True)
+    first = bisect.bisect_left(grid, start)
+    last = min(max(bisect.bisect_right(grid, start + size) - 1, first + 2), bisect.bisect_left(grid, stop))
+    return (
+        start,
+        grid[(first + last) // 2] if last > first + 1 else None,
+        grid[last],
+        last <= first + 2 or size <= dt_min,
+    )
+
+
+def _error(whole: Tensor, halves: Tensor, before: Tensor, limits: Tolerances) -> float:
+    """torchsde's norm: the root mean square over the batch, in units of the tolerance."""
+    allowed = limits.atol + limits.rtol * torch.maximum(whole.abs(), halves.abs())
+    ratios = torch.where(
+        before.isfinite().all(1, keepdim=True) & (whole != halves), (whole - halves) / allowed, 0
+    )
+    return float(ratios.square().mean().sqrt().nan_to_num(nan=torch.inf))

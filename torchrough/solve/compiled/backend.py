@@ -1,0 +1,97 @@
+"""Everything that depends on the insides of Dynamo and Inductor."""
+
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+import torch._dynamo.config
+import torch._functorch.config
+import torch._inductor.config
+from torch import Tensor, fx
+from torch._decomp import core_aten_decompositions, get_decompositions
+from torch.fx.experimental.proxy_tensor import make_fx
+
+aten = torch.ops.aten
+
+# The role of each input of a step's graph: the state, the clock's three times, the move, then constants.
+STATE, MOVE, CONSTANT = 0, 4, 5
+
+# Guards are checked once a solve and not once a block, so a long list of traced equations costs nothing.
+_DYNAMO = {"recompile_limit": 2**30, "accumulated_recompile_limit": 2**30}
+# Donated buffers forbid a second backward pass through the same graph.
+_AUTOGRAD = {"donated_buffer": False}
+_INDUCTOR = {"size_asserts": False, "alignment_asserts": False}
+_INTO_SUMS = (aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax)
+
+
+@dataclass
+class Trace:
+    """The graph of one step, valid while Dynamo's guards hold, and what has been compiled from it."""
+
+    graph: fx.GraphModule
+    built: dict[Any, Any] = field(default_factory=dict)
+
+
+class _Traced(threading.local):
+    latest: tuple[Trace, tuple[Tensor, ...]]
+
+
+_traced = _Traced()
+
+
+def _record(graph: fx.GraphModule, example_inputs: Sequence[Tensor]) -> Callable[..., Any]:
+    """A Dynamo back end that runs nothing, and only notes which graph applies, and on which tensors."""
+    if len(graph.graph.output_node().args[0]) != 1:  # type: ignore[arg-type]
+        raise RuntimeError("the field keeps a tensor that it has computed")
+    trace = Trace(graph)
+
+    def note(*inputs: Tensor) -> tuple[Tensor]:
+        _traced.latest = trace, inputs
+        return (inputs[0],)
+
+    return note
+
+
+def _call(function: Callable[..., Tensor], *args: Any) -> Tensor:
+    return function(*args)
+
+
+_traced_call = torch.compile(_call, backend=_record, fullgraph=True, dynamic=False)
+
+
+def trace(function: Callable[..., Tensor], *args: Any) -> tuple[Trace, tuple[Tensor, ...]]:
+    """The graph of `function(*args)` as things stand, and its inputs: arguments, parameters and the like."""
+    vars(_traced).clear()
+    with _settings(torch._dynamo.config, _DYNAMO):
+        _traced_call(function, *args)
+    if "latest" not in vars(_traced):
+        raise RuntimeError("torch.compile is switched off")
+    return vars(_traced).pop("latest")
+
+
+def as_aten(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> fx.GraphModule:
+    """The same function in ATen operations without mutation, each marked with its shape."""
+    plain = make_fx(graph, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
+    table = {**core_aten_decompositions(), **get_decompositions(_INTO_SUMS)}
+    return make_fx(torch.func.functionalize(plain), table, "fake", _allow_non_fake_inputs=True)(*inputs)
+
+
+def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
+    """The result checks nothing: it must get inputs of exactly these shapes and strides."""
+    with _settings(torch._inductor.config, _INDUCTOR), _settings(torch._functorch.config, _AUTOGRAD):
+        return torch._inductor.standalone_compile(graph, list(inputs), dynamic_shapes="from_example_inputs")
+
+
+def load_cpp(source: str) -> Any:
+    """Build a library with Inductor's compiler, flags and disk cache."""
+    from torch._inductor.codecache import CppCodeCache
+
+    return CppCodeCache.load(source)
+
+
+def _settings(config: Any, values: dict[str, Any]) -> AbstractContextManager[Any]:
+    """Each of these only makes things faster, so one that this torch lacks is left out."""
+    return config.patch({name: value for name, value in values.items() if name in config._config})

@@ -1,0 +1,67 @@
+"""Several copies of a traced step as one graph for Inductor: the loop for gradients and for large states."""
+
+import operator
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, fx
+
+from ..plain import PlainLoop
+from . import backend
+
+import os
+
+_NODES_IN_BLOCK = int(
+    os.environ.get("NB", 200)
+)  # compile time grows with it, and the overhead of each call shrinks
+_MOST_STEPS = 8
+
+
+class Block:
+    def __init__(
+        self, step: fx.GraphModule, roles: Sequence[int], constants: list[Tensor], y: Tensor, move: Tensor
+    ) -> None:
+        fitting = _NODES_IN_BLOCK // len(step.graph.nodes)
+        self._steps = min(_MOST_STEPS, 1 << max(0, fitting.bit_length() - 1))
+        moves = move.new_zeros(self._steps, *move.shape).requires_grad_(move.requires_grad)
+        examples = [y, y.new_zeros(self._steps, 3), moves, *constants]
+        self._run = backend.compile_graph(_unrolled(step, roles, len(constants), self._steps), examples)
+
+    def __call__(
+        self,
+        plain: PlainLoop,
+        constants: list[Tensor],
+        y: Tensor,
+        clocks: Tensor,
+        moves: Tensor,
+        keep: list[int],
+    ) -> list[Tensor]:
+        blocks, wanted, states, count = len(moves) // self._steps, set(keep), [], 0
+        whole, y = blocks * self._steps, y.contiguous()
+        if torch.is_grad_enabled() and not y.requires_grad:
+            y = y.detach().requires_grad_()
+        rows = (table[:whole].contiguous().unflatten(0, (blocks, self._steps)) for table in (clocks, moves))
+        for clock, move in zip(*rows, strict=True):
+            reached = self._run(y, clock, move, *constants)
+            states += [state for done, state in enumerate(reached, start=count + 1) if done in wanted]
+            y, count = reached[-1], count + self._steps
+        # Padding with idle steps could put 0 × inf into a gradient, so the few that are left run eagerly.
+        rest = [done - whole for done in keep if done > whole]
+        return states + plain(y, clocks[whole:], moves[whole:], rest) if rest else states
+
+
+def _unrolled(step: fx.GraphModule, roles: Sequence[int], count: int, steps: int) -> fx.GraphModule:
+    """From (y, clocks, moves, *constants), with `count` constants, to the state after each step."""
+    graph = fx.Graph()
+    state, clocks, moves, *constants = (graph.placeholder(f"input{place}") for place in range(3 + count))
+    placeholders, states = step.graph.find_nodes(op="placeholder"), []
+    for index in range(steps):
+        clock = [graph.call_function(operator.getitem, (clocks, (index, column))) for column in range(3)]
+        values = [state, *clock, graph.call_function(operator.getitem, (moves, index)), *constants]
+        given = {node: values[role] for node, role in zip(placeholders, roles, strict=True)}
+        (result,) = graph.graph_copy(step.graph, given)  # type: ignore[misc]
+        states.append(state := graph.call_method("contiguous", (result,)))
+    graph.output(tuple(states))
+    for node in graph.nodes:
+        node.meta = {}
+    return fx.GraphModule(step, graph)

@@ -1,0 +1,65 @@
+"""The times at which a solve steps: no further apart than `dt`, and through every output time."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..drivers.base import Driver
+from ..drivers.foreign import clip_times
+from ..limits import MAX_STEPS, check_limit
+from ..times import SINGLE_ROUNDING, Array, Times, subdivide
+
+
+def locate(bm: Any, times: Times, dt: float | None, finer: int) -> Times:
+    """The rising output times as the driver knows them, once its grid suits `dt`."""
+    if not isinstance(bm, Driver):
+        return clip_times(bm, times)
+    times = bm._clip(times)
+    if dt is not None:
+        bm._prepare_steps(dt, finer)
+    return bm._snap(times)
+
+
+def step_times(bm: Any, outputs: Times, dt: float | None) -> Array:
+    """Rising times that hold the located `outputs`."""
+    if not isinstance(bm, Driver):
+        if dt is None:
+            raise ValueError("`dt` is needed, because only a torchrough driver has a grid. Pass `dt`.")
+        return _cut_to(Times(np.unique(outputs.values), outputs.single), dt)
+    nodes, first, last = bm._fixed_nodes(), outputs.values[0], outputs.values[-1]
+    inner = nodes[np.searchsorted(nodes, first) : np.searchsorted(nodes, last)]
+    points = Times(np.union1d(inner, outputs.values), bm._single)
+    if dt is None:
+        return points.values
+    return _cut_to(_thin_to(points, np.searchsorted(points.values, outputs.values), dt), dt)
+
+
+def _reach(points: Times, dt: float) -> Array:
+    """The longest step from each point that counts as `dt`."""
+    return dt * (1 + SINGLE_ROUNDING) + 2 * points.rounding(points.values[0], dt / 4)
+
+
+def _thin_to(points: Times, stops: Array, dt: float) -> Times:
+    """From each stop onwards, keep the furthest point within `dt`."""
+    values = points.values
+    reached = values + _reach(points, dt)
+    if (values[2:] > reached[:-2]).all():
+        return points
+    furthest, kept = np.searchsorted(values, reached, "right") - 1, [0]
+    for index, stop in itertools.pairwise(stops.tolist()):
+        while index < stop:
+            index = min(max(furthest.item(index), index + 1), stop)
+            kept.append(index)
+    return Times(values[kept], points.single)
+
+
+def _cut_to(points: Times, dt: float) -> Array:
+    """Cut each gap that is longer than `dt` into equal steps."""
+    gaps = np.diff(points.values)
+    excess = (gaps - _reach(points, dt)[1:]).clip(min=0)
+    if not excess.any():
+        return points.values
+    counts = 1 + np.ceil(excess / (dt * (1 + SINGLE_ROUNDING)))
+    check_limit(f"steps of dt={dt}", counts.sum(), MAX_STEPS, "Use a larger `dt`, or solve in pieces.")
+    return subdivide(points.values, counts.astype(int))

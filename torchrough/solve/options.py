@@ -1,0 +1,59 @@
+"""Everything about a solve but its equation, times and driver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..checks import as_choice, as_flag, as_number, as_positive
+from ..schemes.base import Scheme
+from ..schemes.methods import METHODS, as_scheme
+from ..schemes.taylor import Taylor
+from ..schemes.wong_zakai import WongZakai
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    rtol: float
+    atol: float
+    dt_min: float
+
+    @classmethod
+    def checked(cls, rtol: Any, atol: Any, dt_min: Any) -> "Tolerances":
+        rtol, atol = as_number("rtol", rtol), as_number("atol", atol)
+        if min(rtol, atol) < 0 or rtol == atol == 0:
+            raise ValueError(f"`rtol` and `atol` must be >= 0 and not both 0, but got {rtol} and {atol}.")
+        return cls(rtol, atol, as_positive("dt_min", dt_min))
+
+
+@dataclass(frozen=True)
+class Options:
+    scheme: Scheme
+    dt: float | None
+    adaptive: Tolerances | None
+    compile: bool
+    gradient: str
+    progress: bool
+    lift: Any
+
+    @classmethod
+    def checked(cls, method: Any, dt: Any, adaptive: Tolerances | None, options: dict[str, Any]) -> "Options":
+        given = {"compile": False, "gradient": "backprop", "progress": False, "lift": None, "tolerance": None}
+        for key, value in options.items():
+            given[as_choice("An option", key, given)] = value
+        scheme = as_scheme(method)
+        gradient = as_choice("gradient", given["gradient"], ("backprop", "checkpoint", "reversible"))
+        if gradient == "reversible" and not scheme.reversible:
+            raise ValueError(
+                f'gradient="reversible" needs a method that undoes itself, and {method!r} does not. Use one of '
+                f'{[name for name, other in METHODS.items() if other.reversible]}, or gradient="checkpoint".'
+            )
+        if given["lift"] is not None and (not isinstance(scheme, Taylor) or adaptive):
+            raise ValueError(
+                f'`lift` is for "taylor2" and "taylor3" with fixed steps, but got {method!r}. Drop it.'
+            )
+        if given["tolerance"] is not None:
+            if not isinstance(scheme, WongZakai):
+                raise ValueError(f'`tolerance` is for "wong_zakai", but the method is {method!r}. Drop it.')
+            scheme = WongZakai(as_positive("tolerance", given["tolerance"]))
+        dt = None if dt is None else as_positive("dt", dt)
+        compile, progress = (as_flag(name, given[name]) for name in ("compile", "progress"))
+        return cls(scheme, dt, adaptive, compile, gradient, progress, given["lift"])

@@ -1,0 +1,34 @@
+"""Random numbers that a field draws, made repeatable."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+
+class RandomState:
+    """The state of the generators that a field with dropout would use."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._module = device, torch.get_device_module(device)
+        self._host = torch.get_rng_state()
+        self._own = None if device.type == "cpu" else self._module.get_rng_state(device)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, RandomState) or not torch.equal(self._host, other._host):
+            return False
+        return self._own is None or other._own is None or torch.equal(self._own, other._own)
+
+    def _apply(self) -> None:
+        torch.set_rng_state(self._host)
+        if self._own is not None:
+            self._module.set_rng_state(self._own, self._device)
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        now = RandomState(self._device)
+        self._apply()
+        try:
+            yield
+        finally:
+            now._apply()

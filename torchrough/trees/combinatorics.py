@@ -1,0 +1,66 @@
+"""The paper's γ, β and σ, and the lists of trees that they apply to."""
+
+import math
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+from ..checks import as_integer
+from ..limits import MAX_TREE_ORDER, MAX_TREES, check_limit
+
+if TYPE_CHECKING:
+    from kauri import Tree
+
+Nested = tuple[Any, ...]  # (*subtrees, label), sorted, so that equal trees are equal tuples
+
+
+def as_tree(tree: Any) -> "Tree":
+    import kauri  # slow to import, and most solves need no tree
+
+    if not isinstance(tree, kauri.Tree | list | tuple | None):
+        raise ValueError(f"A tree is a kauri.Tree or a nested list such as [[1], [2], 0], but got {tree!r}.")
+    return tree if isinstance(tree, kauri.Tree) else kauri.Tree(tree)
+
+
+def as_nested(tree: Any) -> Nested:
+    """The empty tree is ()."""
+    return as_tree(tree).sorted_list_repr() or ()
+
+
+def labelled_trees(channels: int, order: int) -> list["Tree"]:
+    """All trees of 1 to `order` nodes with labels 0 to `channels - 1`, in the order of `branched_signature`."""
+    channels, order = as_integer("channels", channels), as_integer("order", order)
+    check_tree_count(channels, order)
+    import pysiglib
+
+    return [as_tree(nested) for nested in pysiglib.trees(channels, order)]
+
+
+def check_tree_count(channels: int, order: int) -> int:
+    """The number of labelled trees up to `order`, by Otter's recurrence, if it is within reach."""
+    check_limit("nodes in a tree", order, MAX_TREE_ORDER, "Use a lower order or depth.")
+    counts = [0, channels]
+    for n in range(1, order):
+        weights = [sum(d * counts[d] for d in range(1, k + 1) if k % d == 0) for k in range(n + 1)]
+        counts.append(sum(weights[k] * counts[n + 1 - k] for k in range(1, n + 1)) // n)
+    fix = "Use a lower order or depth, or fewer channels."
+    check_limit(f"trees for {channels} channel(s) and order {order}", sum(counts), MAX_TREES, fix)
+    return sum(counts)
+
+
+def gamma(tree: Any) -> int:
+    """The tree factorial γ: the product of the sizes of all subtrees. It is 1 for the empty tree."""
+    return int(as_tree(tree).factorial())
+
+
+def sigma(tree: Any) -> int:
+    """The symmetry factor σ: the number of automorphisms that keep the labels, which kauri's ignores."""
+    return _sigma(as_nested(tree))
+
+
+def beta(tree: Any) -> int:
+    """The paper's β = |τ|! / (γ σ): the number of orders in which the tree can be grown from its root."""
+    return math.factorial(as_tree(tree).nodes()) // (gamma(tree) * sigma(tree))
+
+
+def _sigma(nested: Nested) -> int:
+    return math.prod(math.factorial(n) * _sigma(child) ** n for child, n in Counter(nested[:-1]).items())
