@@ -20,9 +20,7 @@ class Model:
 
 
 def paper(xp: Any) -> Model:
-    return Model(
-        lambda t, y: xp.zeros_like(y), lambda t, y: xp.stack([xp.cos(y), xp.sin(y)], -1), "general", [1.0], 2
-    )
+    return Model(lambda t, y: xp.zeros_like(y), lambda t, y: xp.stack([xp.cos(y), xp.sin(y)], -1), "general", [1.0], 2)
 
 
 def heston(xp: Any) -> Model:

@@ -36,11 +36,7 @@ def diffrax_solver(model: Model, has_drift: bool, dense: bool) -> Callable[..., 
             return increments[jnp.round(t0 / DT).astype(int)]
 
         def g(t: Any, y: Any, args: None) -> Any:
-            return (
-                lineax.DiagonalLinearOperator(model.g(t, y))
-                if model.noise_type == "diagonal"
-                else model.g(t, y)
-            )
+            return lineax.DiagonalLinearOperator(model.g(t, y)) if model.noise_type == "diagonal" else model.g(t, y)
 
         terms = diffrax.ControlTerm(g, control)
         if has_drift:
@@ -59,9 +55,7 @@ def compare(
     dense: bool = False,
 ) -> None:
     model = make(torch)
-    bm = torchrough.FractionalBrownianInterval(
-        0, END, (paths, model.channels), dtype, entropy=0, dt=DT, hurst=0.4
-    )
+    bm = torchrough.FractionalBrownianInterval(0, END, (paths, model.channels), dtype, entropy=0, dt=DT, hurst=0.4)
     y0, ts = torch.tensor(model.start, dtype=dtype).repeat(paths, 1), bm.grid if dense else [0.0, END]
     arrays = jnp.asarray(y0.numpy()), jnp.asarray(bm.increments(bm.grid).contiguous().numpy())
     solver = diffrax_solver(make(jnp), make is not paper, dense)

@@ -1,13 +1,15 @@
 """Differential equations driven by rough noise. Importing this adds its methods to torchsde."""
 
+from . import nn, trees
 from . import plugin as _plugin
-from . import trees
+from .convergence import ConvergenceStudy, convergence_study
 from .drivers.covariances import bifractional_covariance, riemann_liouville_covariance
 from .drivers.fractional import FractionalBrownianInterval
 from .drivers.gaussian import GaussianDriver
 from .drivers.path import PathDriver
 from .lifts.branched import BranchedSignature, branched_signature, rough_distance
 from .lifts.geometric import log_signature, signature
+from .monte_carlo import monte_carlo
 from .plugin import register_method
 from .rdeint import rdeint
 from .schemes.full import FullTableau
@@ -16,6 +18,7 @@ from .schemes.tableau import Tableau
 
 __all__ = [
     "BranchedSignature",
+    "ConvergenceStudy",
     "FractionalBrownianInterval",
     "FullTableau",
     "GaussianDriver",
@@ -23,8 +26,11 @@ __all__ = [
     "Tableau",
     "bifractional_covariance",
     "branched_signature",
+    "convergence_study",
     "get_tableau",
     "log_signature",
+    "monte_carlo",
+    "nn",
     "rdeint",
     "register_method",
     "riemann_liouville_covariance",

@@ -70,8 +70,6 @@ class Undifferentiable(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int | None, ...], *args: Any) -> tuple[Tensor, int]:
         def row(index: int) -> list[Any]:
-            return [
-                arg if dim is None else arg.select(dim, index) for arg, dim in zip(args, in_dims, strict=True)
-            ]
+            return [arg if dim is None else arg.select(dim, index) for arg, dim in zip(args, in_dims, strict=True)]
 
         return torch.stack([Undifferentiable.apply(*row(index)) for index in range(info.batch_size)]), 0

@@ -27,7 +27,7 @@ from .solve.problem import Problem
 from .solve.stock import run_stock
 from .times import Times, as_times
 
-_sdeint = importlib.import_module("torchsde._core.sdeint")
+_sdeint: Any = importlib.import_module("torchsde._core.sdeint")
 _STOCK_METHODS = tuple(TORCHSDE_METHODS.all())
 _stock_check_contract, _stock_select = _sdeint.check_contract, methods.select
 _stock_adjoint, _stock_default_adjoint = adjoint._SdeintAdjointMethod, adjoint._select_default_adjoint_method
@@ -47,9 +47,7 @@ def register_method(name: str, tableau: Tableau | FullTableau) -> None:
 
 def install() -> None:
     if torchsde.__version__ != "0.2.6":
-        raise ImportError(
-            f"torchrough needs torchsde 0.2.6, not {torchsde.__version__}: pip install torchsde==0.2.6"
-        )
+        raise ImportError(f"torchrough needs torchsde 0.2.6, not {torchsde.__version__}: pip install torchsde==0.2.6")
     for name in METHODS:
         setattr(TORCHSDE_METHODS, name, name)
     _sdeint.check_contract, methods.select = _check_contract, _select
@@ -66,7 +64,7 @@ class _Spelled(base_sde.BaseSDE):
     def __init__(self, sde: Any, spelling: Spelling) -> None:
         super().__init__(spelling.noise_type, sde.sde_type)
         self._base_sde = sde
-        vars(self).update(spelling.functions)
+        self.__dict__.update(spelling.functions)
 
 
 def _with_logqp(sde: Any, spelling: Spelling, y0: Tensor, bm: Any) -> Spelling:
@@ -94,9 +92,7 @@ def _check_contract(
 
     if not isinstance(y0, Tensor) or y0.ndim != 2:
         got = f"shape {tuple(y0.shape)}" if isinstance(y0, Tensor) else type(y0).__name__
-        raise ValueError(
-            f"`y0` must be a tensor of shape (batch, state), but got {got}. `rdeint` takes others."
-        )
+        raise ValueError(f"`y0` must be a tensor of shape (batch, state), but got {got}. `rdeint` takes others.")
     if not isinstance(options, dict | None):
         raise ValueError(f'`options` must be a dict such as {{"compile": True}}, but got {options!r}.')
     times, spelling = as_times(ts, may_fall=True), Spelling.of_object(sde, names or {})
@@ -115,9 +111,7 @@ def _check_contract(
     else:
         for key in options or {}:
             as_choice(f"An option of torchsde's {method!r}", key, ("grad_free",))
-        forward = _stock_check_contract(
-            _Spelled(sde, stated), y0, ts, bm, method, adaptive, options, None, logqp
-        )[0]
+        forward = _stock_check_contract(_Spelled(sde, stated), y0, ts, bm, method, adaptive, options, None, logqp)[0]
         warn_if_too_rough(problem.equation, underlying(bm), order=2)
     forward.problem = problem
     return forward, start, ts, bm, method, dict(options or {})
@@ -152,9 +146,7 @@ class _Solver:
 
     def integrate(self, y0: Tensor, ts: Tensor, extra: Any) -> tuple[Tensor, tuple[()]]:
         if len(extra):
-            raise ValueError(
-                f"This method keeps no state, but got {len(extra)} tensor(s). Drop `extra_solver_state`."
-            )
+            raise ValueError(f"This method keeps no state, but got {len(extra)} tensor(s). Drop `extra_solver_state`.")
         return solve(self.problem, self.options), ()
 
 
@@ -221,9 +213,7 @@ class _Adjoint:
         if problem is None:
             problem = Problem.checked(Spelling.of_object(sde._base_sde, {}), y0, as_times(ts), bm)
         if isinstance(solver, _Solver) and solver.options.gradient == "checkpoint":
-            raise ValueError(
-                '`sdeint_adjoint` has its own backward pass. Use `sdeint` for gradient="checkpoint".'
-            )
+            raise ValueError('`sdeint_adjoint` has its own backward pass. Use `sdeint` for gradient="checkpoint".')
         if not torch.is_grad_enabled():
             ys, state = solver.integrate(y0, ts, tuple(rest[:extras]))
             return ys, *state

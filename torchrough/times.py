@@ -50,9 +50,7 @@ def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False) -> Times:
         times = scalar_times(**{f"{name}[{index}]": t for index, t in enumerate(ts)})
     else:
         if isinstance(ts, Tensor) and ts.requires_grad:
-            raise ValueError(
-                f"`{name}` requires grad, but no gradient can reach times. Pass `{name}.detach()`."
-            )
+            raise ValueError(f"`{name}` requires grad, but no gradient can reach times. Pass `{name}.detach()`.")
         with outside_transforms():
             tensor = as_real_tensor(name, ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64)
             times = Times(tensor.double().numpy().copy(), tensor.dtype != torch.float64)

@@ -28,9 +28,7 @@ def assert_chen(bm, s, u, t):
 
 @every_kind
 def test_chens_relation_as_torchsde_has_it(kind):
-    reference = torchsde.BrownianInterval(
-        0.0, 2.0, (3, 2), torch.float64, entropy=0, levy_area_approximation="davie"
-    )
+    reference = torchsde.BrownianInterval(0.0, 2.0, (3, 2), torch.float64, entropy=0, levy_area_approximation="davie")
     assert_chen(reference, 0.0, 0.5, 1.0)  # no node of torchsde's tree, so it is composed from the pieces
     assert_chen(make(kind), 0.125, 0.5, 1.0)
 

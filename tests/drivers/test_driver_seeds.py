@@ -5,7 +5,7 @@ import pytest
 import torch
 from driver_helpers import close, fbm, gaussian
 
-from torchrough.drivers.brownian import BrownianSample
+from torchrough.drivers.increments import Increments
 from torchrough.times import as_times
 
 random_drivers = pytest.mark.parametrize("make", [fbm, gaussian])
@@ -76,5 +76,5 @@ def test_no_state_leaks_between_drivers():
 def test_brownian_sample_has_independent_increments_on_irregular_times():
     torch.manual_seed(0)
     ts = [0.0, 0.1, 1.0, 1.5]
-    x = BrownianSample(as_times(ts), (20_000, 1), torch.float64, torch.device("cpu")).increments(ts)[..., 0]
+    x = Increments.brownian(as_times(ts).values, (20_000, 1), torch.ones(1, dtype=torch.float64)).increments(ts)[..., 0]
     close(x @ x.T / 20_000, np.diag(np.diff(ts)), 0.03)

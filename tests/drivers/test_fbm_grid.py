@@ -67,9 +67,7 @@ def test_a_time_too_small_for_its_cell_is_the_start():
 
 
 # From 0.6875, steps of 1e-4 drift by half a cell, as they do from 0, in a third of the queries.
-@pytest.mark.parametrize(
-    ("dt", "grid_dt", "start"), [(1e-3, None, 0.0), (1e-3, 2.5e-4, 0.0), (1e-4, 1e-4, 0.6875)]
-)
+@pytest.mark.parametrize(("dt", "grid_dt", "start"), [(1e-3, None, 0.0), (1e-3, 2.5e-4, 0.0), (1e-4, 1e-4, 0.6875)])
 def test_drifting_float32_clock_stays_on_the_grid(dt, grid_dt, start):
     bm, steps = fbm(dt=grid_dt), round((1 - start) / dt)
     answers = torch.stack([bm(*tick) for tick in clock(dt, steps, start)])

@@ -35,9 +35,7 @@ class Driver(torchsde.BaseBrownian):
         if not isinstance(size, tuple | list):
             raise ValueError(f"`size` must be a tuple such as (batch, channels), but got {size!r}.")
         self._size = tuple(as_integer(f"size[{axis}]", length) for axis, length in enumerate(size))
-        self._dtype = as_float_dtype(
-            "A driver's dtype", torch.get_default_dtype() if dtype is None else dtype
-        )
+        self._dtype = as_float_dtype("A driver's dtype", torch.get_default_dtype() if dtype is None else dtype)
         self._device = _as_device(device)
         self._levy_area_approximation = as_choice(
             "levy_area_approximation", levy_area_approximation, ("none", "space-time", "davie", "foster")
@@ -210,9 +208,7 @@ class Driver(torchsde.BaseBrownian):
             self._prepare_query(times)
             if times.values[0] == times.values[-1]:  # nothing need be drawn, and there may be no grid yet
                 nothing = torch.zeros((1, *self._size), dtype=self._dtype, device=self._device)
-                return Polygon(
-                    times.values, np.array([self._t0, self._t1]), nothing, self._dtype, self._device
-                )
+                return Polygon(times.values, np.array([self._t0, self._t1]), nothing, self._dtype, self._device)
             return self._polygon(self._snap(times))
 
     def _clip(self, times: Times) -> Times:

@@ -31,9 +31,7 @@ def square_root(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) 
     if not failed:
         return factor
     if is_tracked(matrix):
-        raise ValueError(
-            f"{name} is singular, so its square root has no gradient. Detach it, or regularise it."
-        )
+        raise ValueError(f"{name} is singular, so its square root has no gradient. Detach it, or regularise it.")
     # The symmetric root, unlike the eigenvectors, does not depend on LAPACK's choice of signs.
     eigenvalues, eigenvectors = torch.linalg.eigh(matrix)
     roots = torch.where(eigenvalues > len(matrix) * eps * scale, eigenvalues, 0).sqrt()
@@ -57,9 +55,7 @@ def correlation_root(correlation: Tensor, hurst: list[float]) -> Tensor:
     if matrix.ndim == 0:
         matrix = identity + matrix * (1 - identity)
     if not (matrix.abs() <= 1 + 4 * eps).all() or ((matrix.diagonal() - 1).abs() > 4 * eps).any():
-        raise ValueError(
-            f"`correlation` must lie in [-1, 1], with ones on its diagonal, but got {correlation}."
-        )
+        raise ValueError(f"`correlation` must lie in [-1, 1], with ones on its diagonal, but got {correlation}.")
     indices = torch.tensor(hurst, dtype=torch.float64, device="cpu")
     if (unequal := (matrix != 0) & (indices != indices[:, None])).any():
         i, j = (int(index) for index in unequal.nonzero()[0])

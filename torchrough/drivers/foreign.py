@@ -26,9 +26,7 @@ def clip_times(bm: Any, times: Times) -> Times:
 
 def check_depth(bm: Any, depth: int) -> None:
     if depth > 1 and isinstance(bm, torchsde.ReverseBrownian):
-        raise ValueError(
-            "A `ReverseBrownian` does not reverse its areas. Give `rdeint` falling times instead."
-        )
+        raise ValueError("A `ReverseBrownian` does not reverse its areas. Give `rdeint` falling times instead.")
     if depth > 2 or (depth == 2 and bm.levy_area_approximation not in ("davie", "foster")):
         raise ValueError(
             f"This method needs a lift of depth {depth}, but a {type(bm).__name__} with levy_area_approximation="
@@ -56,9 +54,7 @@ def _increment(bm: Any, start: float, end: float) -> Tensor:
 def _signature(bm: Any, start: float, end: float) -> Tensor:
     w, u, a = bm(start, end, return_U=True, return_A=True)
     if w.ndim != 2:
-        raise ValueError(
-            f"Areas need a Brownian motion of shape (batch, channels), but it has {tuple(w.shape)}."
-        )
+        raise ValueError(f"Areas need a Brownian motion of shape (batch, channels), but it has {tuple(w.shape)}.")
     h = end - start
     x = torch.nn.functional.pad(w, (0, 1), value=h)
     area = torch.nn.functional.pad(a, (0, 1, 0, 1))

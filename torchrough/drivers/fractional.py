@@ -111,9 +111,7 @@ class FractionalBrownianInterval(Driver):
         return self._channel_hursts()
 
     def _mixing(self) -> Tensor | None:
-        return (
-            None if self._correlation is None else correlation_root(self._correlation, self._channel_hursts())
-        )
+        return None if self._correlation is None else correlation_root(self._correlation, self._channel_hursts())
 
     def _nodes(self) -> Array | None:
         return self._record.levels[-1].nodes if self._record.levels else None

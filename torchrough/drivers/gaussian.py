@@ -121,9 +121,7 @@ class GaussianDriver(Driver):
             )
         nodes, cells = self._crop(times)
         increments = torch.tensordot(self._current_factor()[cells], torch.from_numpy(self._normals), dims=1)
-        return Polygon(
-            times.values, nodes, as_driver_shape(increments, self._size), self._dtype, self._device
-        )
+        return Polygon(times.values, nodes, as_driver_shape(increments, self._size), self._dtype, self._device)
 
     def _other_paths(self, entropy: int, first_path: int, paths: int) -> "GaussianDriver":
         other = copy.copy(self)

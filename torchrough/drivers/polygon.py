@@ -43,9 +43,7 @@ class Polygon:
         count = len(self.times) - 1
         stride = max(1, len(self.cells) // max(count, 1))
         if len(self.cells) == count * stride and np.array_equal(self.nodes[::stride], self.times):
-            return self.deliver(
-                self.cells if stride == 1 else _sum_pieces(self.cells.unflatten(0, (count, -1)))
-            )
+            return self.deliver(self.cells if stride == 1 else _sum_pieces(self.cells.unflatten(0, (count, -1))))
         total = self._map_pieces(lambda windows, durations, moves: _sum_pieces(moves))
         if self.detours is not None and self.detour_rows is not None:
             for rows, sign in ((self.detour_rows[1:], 1), (self.detour_rows[:-1], -1)):

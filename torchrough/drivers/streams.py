@@ -43,15 +43,11 @@ class Streams:
             origin = block * per_block
             low, high = max(origin, self.first_path), min(origin + per_block, stop)
             seed = np.random.SeedSequence(self.entropy, spawn_key=(*key, block))
-            normals = np.random.Generator(np.random.SFC64(seed)).standard_normal(
-                (high - origin, self.channels, length)
-            )
+            normals = np.random.Generator(np.random.SFC64(seed)).standard_normal((high - origin, self.channels, length))
             use(slice(low - self.first_path, high - self.first_path), normals[low - origin :])
 
         blocks = range(self.first_path // per_block, (stop - 1) // per_block + 1)
-        workers = min(
-            torch.get_num_threads(), len(blocks), self.paths * per_path // _LEAST_VALUES_FOR_A_THREAD
-        )
+        workers = min(torch.get_num_threads(), len(blocks), self.paths * per_path // _LEAST_VALUES_FOR_A_THREAD)
         if workers <= 1:
             for block in blocks:
                 run(block)

@@ -43,9 +43,7 @@ class Equation:
         return bool(((after - before).abs() > rounding).any())
 
 
-def check_equation(
-    spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None
-) -> Equation:
+def check_equation(spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
     functions, (batch, *state) = spelling.functions, y0.shape
     vectors, matrices = {}, {}
     if "f" in functions:
@@ -62,9 +60,7 @@ def check_equation(
     channels = _count_channels(noise_type, y0, noise_shape, list(matrices.values()))
     for name, value in matrices.items():
         expected = y0.shape if diagonal else (*y0.shape, channels)
-        _check_shape(
-            f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected
-        )
+        _check_shape(f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected)
 
     dx = y0.new_zeros(y0.shape if diagonal else (batch, channels))
     if "g_prod" in functions:
@@ -81,9 +77,7 @@ def check_equation(
     return Equation(field, spelling, noise_type, channels, requires_grad, t, y0.reshape(batch, -1))
 
 
-def _count_channels(
-    noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]
-) -> int:
+def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]) -> int:
     fixed = {"diagonal": y0[0].numel(), "scalar": 1}.get(noise_type)
     if shape is None:
         if fixed is None and not matrices:
@@ -124,9 +118,7 @@ def _as_pair(name: str, value: Any) -> tuple[Any, Any]:
 
 def _check_tensor(name: str, value: Any, y0: Tensor) -> None:
     if not isinstance(value, Tensor):
-        raise ValueError(
-            f"`{name}` must return a tensor, but returned {value!r}. Try `torch.full_like(y, ...)`."
-        )
+        raise ValueError(f"`{name}` must return a tensor, but returned {value!r}. Try `torch.full_like(y, ...)`.")
     lowered_on_purpose = value.dtype.itemsize == 2 and torch.is_autocast_enabled(y0.device.type)
     if value.device != y0.device or (value.dtype != y0.dtype and not lowered_on_purpose):
         raise ValueError(

@@ -36,9 +36,7 @@ class Spelling:
         is_object = any(hasattr(sde, name) for name in ("noise_type", "sde_type", "g", "f_and_g"))
         if is_object or not callable(sde):
             if drift is not None:
-                raise ValueError(
-                    "`drift=` goes with a plain function g(t, y). Give this object a method `f`."
-                )
+                raise ValueError("`drift=` goes with a plain function g(t, y). Give this object a method `f`.")
             return cls.of_object(sde, names or {})
         if drift is not None and not callable(drift):
             raise ValueError(f"`drift` must be a function f(t, y), but got {drift!r}.")

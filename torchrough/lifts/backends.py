@@ -78,9 +78,7 @@ def signatory_lift(points: Tensor, depth: int, log: bool) -> Tensor:
         ) from None
 
     def routine(path: Tensor) -> Tensor:
-        return (
-            signatory.logsignature(path, depth, mode="brackets") if log else signatory.signature(path, depth)
-        )
+        return signatory.logsignature(path, depth, mode="brackets") if log else signatory.signature(path, depth)
 
     return _Native.apply(routine, points)
 

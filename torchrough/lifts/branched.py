@@ -46,9 +46,7 @@ def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> Br
         correction = None if covariance is None else -0.5 * durations[..., None] * covariance.flatten()
         return pysiglib_branched(points, depth, correction)
 
-    return BranchedSignature(
-        lift_driver(bm, ts, lift, count, with_time=False), labelled_trees(channels, depth)
-    )
+    return BranchedSignature(lift_driver(bm, ts, lift, count, with_time=False), labelled_trees(channels, depth))
 
 
 def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: Any, alpha: float) -> Tensor:
@@ -126,9 +124,7 @@ def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
 
 def _brownian_covariance(bm: Any, ts: Any, channels: int) -> Tensor:
     if not isinstance(bm, FractionalBrownianInterval) or set(bm._roughness() or ()) != {0.5}:
-        raise ValueError(
-            f"Only Brownian motion (hurst=0.5) has an Itô lift, but got {bm!r}. Drop `ito=True`."
-        )
+        raise ValueError(f"Only Brownian motion (hurst=0.5) has an Itô lift, but got {bm!r}. Drop `ito=True`.")
     as_times(ts)
     mixing = bm._mixing()
     if any(isinstance(value, Tensor) and is_tracked(value) for value in (mixing, bm.hurst)):

@@ -1,5 +1,7 @@
 """The truncated tensor algebra. An element is a list of levels; level k is (batch, n, ..., n) with k axes of n."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -10,9 +12,7 @@ def count_words(channels: int, depth: int) -> int:
     """The length of a signature, if it is within reach."""
     count = sum(channels**level for level in range(1, min(depth, 64) + 1))
     fix = "Use a lower depth or fewer channels."
-    check_limit(
-        f"signature terms for {channels} channel(s) at depth {depth}", count, MAX_SIGNATURE_TERMS, fix
-    )
+    check_limit(f"signature terms for {channels} channel(s) at depth {depth}", count, MAX_SIGNATURE_TERMS, fix)
     check_limit("signature levels", depth, MAX_SIGNATURE_DEPTH, fix)
     return count
 
@@ -45,8 +45,9 @@ def reverse_path(flat: Tensor, channels: int, depth: int) -> Tensor:
     return torch.cat([(-1) ** k * x.permute(0, 1, *range(k + 1, 1, -1)).flatten(2) for k, x in levels], dim=2)
 
 
-def lyndon_brackets(channels: int, depth: int) -> Tensor:
-    """The sparse matrix (words, Lyndon words) that expands a log-signature into words."""
+@lru_cache(maxsize=4)
+def lyndon_brackets(channels: int, depth: int) -> tuple[tuple[int, ...], ...]:
+    """The rows, columns and signs of the entries of the matrix that expands a log-signature into words."""
     from pysiglib import lyndon_words
 
     expansions: dict[tuple[int, ...], list[tuple[tuple[int, ...], int]]] = {}
@@ -58,15 +59,10 @@ def lyndon_brackets(channels: int, depth: int) -> Tensor:
         pairs = [(u, v, a * b) for u, a in expansions[word[:cut]] for v, b in expansions[word[cut:]]]
         expansions[word] = [(u + v, c) for u, v, c in pairs] + [(v + u, -c) for u, v, c in pairs]
     rows, columns, values = zip(
-        *(
-            (word_index(word, channels), j, c)
-            for j, terms in enumerate(expansions.values())
-            for word, c in terms
-        ),
+        *((word_index(word, channels), j, c) for j, terms in enumerate(expansions.values()) for word, c in terms),
         strict=True,
     )
-    size = (count_words(channels, depth), len(expansions))
-    return torch.sparse_coo_tensor([rows, columns], values, size, check_invariants=True).coalesce()
+    return rows, columns, values
 
 
 def word_index(word: tuple[int, ...], channels: int) -> int:

@@ -50,12 +50,8 @@ class AreaRK(Lifted):
         def field(t: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
             stages.append(state)
             weights = torch.cat([dx, h.expand(batch, 1)], dim=1)
-            return torch.nn.functional.pad(
-                weights[..., None], (len(stages) - 1, count - len(stages))
-            ).flatten(1)
+            return torch.nn.functional.pad(weights[..., None], (len(stages) - 1, count - len(stages))).flatten(1)
 
         h, move = increment[0, -1], torch.cat([increment, second.flatten(1)], dim=1)
         end = self.for_channels(n - 1).step(field, Clock(0 * h, h, h), move.new_zeros(batch, n * count), move)
-        return torch.stack(stages, dim=1).unflatten(2, (n, count)).transpose(1, 2), end.unflatten(
-            1, (n, count)
-        )
+        return torch.stack(stages, dim=1).unflatten(2, (n, count)).transpose(1, 2), end.unflatten(1, (n, count))

@@ -98,9 +98,7 @@ class Full(Lifted):
             return [columns(i, state.contiguous()) for i, state in enumerate(states.chunk(len(times), dim=1))]
 
         def advanced(row: Tensor, known: list[Tensor]) -> Tensor:
-            return (
-                y + torch.einsum("bkj,jkbd->bd", row[..., : len(known)], torch.stack(known)) if known else y
-            )
+            return y + torch.einsum("bkj,jkbd->bd", row[..., : len(known)], torch.stack(known)) if known else y
 
         def residual(states: Tensor) -> Tensor:
             known = all_columns(states)
@@ -126,9 +124,7 @@ def _evaluate(tableau: FullTableau, points: Tensor, like: Tensor) -> tuple[Tenso
     count_words(n, tableau.depth)
     lift = pysiglib_lift(points, tableau.depth, log=False).to(like.dtype).to(like.device)
     result = tableau.coefficients(*split_levels(lift, n, tableau.depth))
-    shapes = (
-        [tuple(getattr(part, "shape", ())) for part in result] if isinstance(result, tuple | list) else []
-    )
+    shapes = [tuple(getattr(part, "shape", ())) for part in result] if isinstance(result, tuple | list) else []
     s = shapes[-1][-1] if shapes and shapes[-1] else "s"
     if shapes != [(batch, n, s, s), (batch, n, s)]:
         raise ValueError(

@@ -17,9 +17,7 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     if inside_vmap():
         raise ValueError("An implicit method cannot run under `torch.func.vmap`. Use the batch axis of `y0`.")
     size = guess.numel() * guess.shape[1]
-    check_limit(
-        "values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method."
-    )
+    check_limit("values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method.")
     root = _iterate(residual, guess.detach(), time)
     if not torch.is_grad_enabled() and not is_tracked(guess) and not inside_transform():
         return root

@@ -28,9 +28,7 @@ def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None,
     sign = -1 if outputs.falling else 1
     on_grid = isinstance(bm, Driver) and not bm._straight_between_nodes
     # In the time sign * t, which always rises.
-    points = np.sort(
-        sign * (step_times(bm, outputs.rising(), None) if isinstance(bm, Driver) else outputs.values)
-    )
+    points = np.sort(sign * (step_times(bm, outputs.rising(), None) if isinstance(bm, Driver) else outputs.values))
     stops, grid = (sign * outputs.values, points.tolist()) if on_grid else (points, None)
 
     def advance(state: Tensor, *times: float) -> Tensor:
@@ -40,9 +38,7 @@ def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None,
     accepted, size, missed_at = [float(stops[0])], dt or float(stops[-1] - stops[0]), None
     for stop in stops[1:].tolist():
         while accepted[-1] < stop:
-            start, middle, end, smallest = _trial(
-                grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min
-            )
+            start, middle, end, smallest = _trial(grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min)
             whole = advance(y, start, end)
             halves = whole if middle is None else advance(y, start, middle, end)
             error = _error(whole, halves, y, limits)
@@ -81,7 +77,5 @@ def _trial(grid: list[float] | None, start: float, stop: float, size: float, dt_
 def _error(whole: Tensor, halves: Tensor, before: Tensor, limits: Tolerances) -> float:
     """torchsde's norm: the root mean square over the batch, in units of the tolerance."""
     allowed = limits.atol + limits.rtol * torch.maximum(whole.abs(), halves.abs())
-    ratios = torch.where(
-        before.isfinite().all(1, keepdim=True) & (whole != halves), (whole - halves) / allowed, 0
-    )
+    ratios = torch.where(before.isfinite().all(1, keepdim=True) & (whole != halves), (whole - halves) / allowed, 0)
     return float(ratios.square().mean().sqrt().nan_to_num(nan=torch.inf))

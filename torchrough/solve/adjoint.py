@@ -19,9 +19,7 @@ from .reversible import Retrace
 _ADJOINT_DRIFT = 0.1
 
 
-def solve_with_adjoint(
-    problem: Problem, options: Options, frozen: Sequence[Tensor], ys: Tensor | None
-) -> Tensor:
+def solve_with_adjoint(problem: Problem, options: Options, frozen: Sequence[Tensor], ys: Tensor | None) -> Tensor:
     """`ys` are the outputs, if another method has computed them. `frozen` tensors get no gradient."""
     y0, (leg, rows) = problem.equation.y, plan(problem, options)
     if leg is None:

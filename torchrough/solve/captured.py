@@ -45,7 +45,7 @@ class Captured:
             node, _ = edge = pending.pop()
             if node is None or node in visited or edge in self._computed:
                 continue
-            if isinstance(node, torch._C._functions.AccumulateGrad):
+            if node.name() == "torch::autograd::AccumulateGrad":
                 self._leaves[id(node.variable)] = weakref.ref(node.variable)
             elif node._sequence_nr() < first:
                 unknown.add(edge)
@@ -88,9 +88,7 @@ class Attributes:
         tables = [vars(owner) for owner in owners if hasattr(owner, "__dict__")]
         for owner in (*owners, *(value for table in tables for value in table.values())):
             if isinstance(owner, torch.nn.Module):
-                tables += [
-                    t for part in owner.modules() for t in (vars(part), part._parameters, part._buffers)
-                ]
+                tables += [t for part in owner.modules() for t in (vars(part), part._parameters, part._buffers)]
         self._slots = [
             (table, name, value)
             for table in tables
@@ -100,9 +98,7 @@ class Attributes:
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        swapped = [
-            (t, name, then, t[name]) for t, name, then in self._slots if name in t and t[name] is not then
-        ]
+        swapped = [(t, name, then, t[name]) for t, name, then in self._slots if name in t and t[name] is not then]
         try:
             for table, name, then, _ in swapped:
                 table[name] = then

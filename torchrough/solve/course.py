@@ -44,16 +44,12 @@ class Course:
 
         if not isinstance(bm, Driver):
             block = _steps_in_block(size)
-            course = cls(
-                times, lambda start, stop: read_moves(bm, times[start : stop + 1], depth), reverse, block
-            )
+            course = cls(times, lambda start, stop: read_moves(bm, times[start : stop + 1], depth), reverse, block)
             # torchsde draws new areas when it splits an interval, so they are read once.
             return course if depth == 1 else course.holding(course.read_all())
         polygon = bm._polygon(Times(times))
         block = _steps_in_block(size + len(polygon.cells) * batch * channels // (len(times) - 1))
-        course = cls(
-            times, lambda start, stop: _moves_of(polygon.windows(start, stop), depth), reverse, block
-        )
+        course = cls(times, lambda start, stop: _moves_of(polygon.windows(start, stop), depth), reverse, block)
         return course.holding(course.read_all()) if polygon.cells.requires_grad else course
 
     @property
@@ -97,8 +93,6 @@ def _steps_in_block(values_per_step: int) -> int:
 
 def _moves_of(polygon: Polygon, depth: int) -> Tensor:
     if depth > 1:
-        return lift_polygon(
-            polygon, lambda points, _: pysiglib_lift(points, depth, log=False), with_time=True
-        )
+        return lift_polygon(polygon, lambda points, _: pysiglib_lift(points, depth, log=False), with_time=True)
     increments = polygon.increments()
     return increments.reshape(*increments.shape[:2], -1)

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..checks import warn
 from ..derivatives import inside_vmap
 from ..drivers.base import Driver
-from ..drivers.brownian import BrownianSample
 from ..drivers.foreign import check_depth, underlying
+from ..drivers.increments import Increments
 from ..equation.meaning import warn_if_too_rough
 from ..times import Array, Times, count_steps, subdivide
 from .adaptive import adapt
@@ -44,9 +44,7 @@ def solve(problem: Problem, options: Options) -> Tensor:
             if options.gradient == "backprop" or not torch.is_grad_enabled():
                 ys = torch.stack([y0, *walk(leg.loop, leg.course, y0, 0, leg.outputs[1:])])
             else:
-                starts = (
-                    Checkpoints(leg) if options.gradient == "checkpoint" else Retrace(leg, _REVERSIBLE_DRIFT)
-                )
+                starts = Checkpoints(leg) if options.gradient == "checkpoint" else Retrace(leg, _REVERSIBLE_DRIFT)
                 ys = replayed(leg, starts, y0, owners)
         return finish(ys, rows, problem.times)
 
@@ -82,9 +80,7 @@ def plan(problem: Problem, options: Options) -> tuple[Leg | None, Array]:
     if times.falling:
         course, due = course.backwards(), course.steps - due[::-1]
     due, rows = np.unique(due, return_inverse=True)
-    return Leg(
-        _compiled(plain, equation.requires_grad) if options.compile else plain, plain, course, due
-    ), rows
+    return Leg(_compiled(plain, equation.requires_grad) if options.compile else plain, plain, course, due), rows
 
 
 def _compiled(plain: PlainLoop, field_requires_grad: bool) -> Loop:
@@ -129,7 +125,7 @@ def _brownian_motion(problem: Problem, outputs: Times, options: Options) -> Any:
         return bm
     steps = step_times(None, outputs, options.dt)
     cells = subdivide(steps, np.full(len(steps) - 1, FINER)) if lifted else steps
-    return BrownianSample(Times(cells), (len(y), problem.equation.channels), y.dtype, y.device)
+    return Increments.brownian(cells, (len(y), problem.equation.channels), y)
 
 
 @contextmanager

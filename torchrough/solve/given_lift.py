@@ -35,9 +35,7 @@ def with_lift(course: Course, lift: Any, problem: Problem, depth: int) -> Course
             f"`lift` is not over this driver and these steps: their increments differ by {gap:.3g}. Pass a "
             "function of the steps' times, such as `lambda ts: branched_signature(bm, ts, depth)`."
         )
-    return replace(course, reverse=_refuse).holding(
-        branched_moves(signatures, given, equation.channels, depth)
-    )
+    return replace(course, reverse=_refuse).holding(branched_moves(signatures, given, equation.channels, depth))
 
 
 def _refuse(moves: Tensor) -> NoReturn:

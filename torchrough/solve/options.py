@@ -47,9 +47,7 @@ class Options:
                 f'{[name for name, other in METHODS.items() if other.reversible]}, or gradient="checkpoint".'
             )
         if given["lift"] is not None and (not isinstance(scheme, Taylor) or adaptive):
-            raise ValueError(
-                f'`lift` is for "taylor2" and "taylor3" with fixed steps, but got {method!r}. Drop it.'
-            )
+            raise ValueError(f'`lift` is for "taylor2" and "taylor3" with fixed steps, but got {method!r}. Drop it.')
         if given["tolerance"] is not None:
             if not isinstance(scheme, WongZakai):
                 raise ValueError(f'`tolerance` is for "wong_zakai", but the method is {method!r}. Drop it.')

@@ -134,9 +134,7 @@ class _Replay(torch.autograd.Function):
                 found = _by_segments(ctx.leg, ctx.starts, ctx.probe, ys, tensors, grads[0])
         for tensor, grad in zip(tensors, found[2:], strict=True):
             if grad is None:
-                raise RuntimeError(
-                    _CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}")
-                )
+                raise RuntimeError(_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
         return None, None, None, None, None, *found
 
 
@@ -171,8 +169,7 @@ def _by_segments(
         if grad_moves is not None:
             grad_moves[start:stop] = found.pop(0)
         totals = [
-            new if old is None else old if new is None else old + new
-            for old, new in zip(totals, found, strict=True)
+            new if old is None else old if new is None else old + new for old, new in zip(totals, found, strict=True)
         ]
     return [grad_y + grad_ys[0], grad_moves, *totals]
 
@@ -188,7 +185,5 @@ def _through_whole_graph(
     with probe.random_state.restored(), probe.autocast():
         ys = torch.stack([y, *walk(leg.plain, course, y, 0, leg.outputs[1:])])
     with stopping_at([y, *moves, *tensors]):
-        grad_y, *found = torch.autograd.grad(
-            ys, [y, *moves, *tensors], grad_ys, create_graph=True, allow_unused=True
-        )
+        grad_y, *found = torch.autograd.grad(ys, [y, *moves, *tensors], grad_ys, create_graph=True, allow_unused=True)
     return [grad_y, *([] if moves else [None]), *found]

@@ -42,9 +42,7 @@ class Retrace(Starts):
             peak = torch.maximum(peak, _size(y))
             if start == leg.outputs[output - 1]:
                 output -= 1
-                trouble = trouble or self._trouble(
-                    y, ys[output], ys[output + 1], peak, leg.course.times[start]
-                )
+                trouble = trouble or self._trouble(y, ys[output], ys[output + 1], peak, leg.course.times[start])
                 y, peak = ys[output], _size(ys[output])
             yield y
         if trouble:

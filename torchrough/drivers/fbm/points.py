@@ -128,9 +128,7 @@ class Points:
             anchors.append(min((abs(other - position), other) for other in neighbours)[1])
             known.insert(place, position)
             rows[position] = len(rows)
-        return np.array(anchors, dtype=float), np.array(
-            [rows.get(anchor, -1) for anchor in anchors], dtype=int
-        )
+        return np.array(anchors, dtype=float), np.array([rows.get(anchor, -1) for anchor in anchors], dtype=int)
 
 
 def row_blocks(rows: int, width: int) -> list[slice]:
@@ -143,8 +141,7 @@ def _with_room(buffer: Array, shape: tuple[int, int]) -> Array:
     if all(have >= need for have, need in zip(buffer.shape[1:], shape, strict=True)):
         return buffer
     room = [
-        have if have >= need else max(need, have * 3 // 2)
-        for have, need in zip(buffer.shape[1:], shape, strict=True)
+        have if have >= need else max(need, have * 3 // 2) for have, need in zip(buffer.shape[1:], shape, strict=True)
     ]
     larger = np.zeros((len(buffer), *room), buffer.dtype)
     larger[:, : buffer.shape[1], : buffer.shape[2]] = buffer

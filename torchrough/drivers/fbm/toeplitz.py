@@ -70,9 +70,7 @@ class GridCovariance:
         share = np.arange(n) / n
         eigenvalues = fft.rfft((1 - share) * column + share * np.roll(column[::-1], 1)).real
         matrix = LinearOperator((n, n), lambda x: self._convolve(self._spectra[0][law], x), dtype=float)
-        preconditioner = LinearOperator(
-            (n, n), lambda x: fft.irfft(fft.rfft(x) / eigenvalues, n), dtype=float
-        )
+        preconditioner = LinearOperator((n, n), lambda x: fft.irfft(fft.rfft(x) / eigenvalues, n), dtype=float)
         solution, failed = cg(matrix, np.eye(1, n)[0], rtol=1e-14, maxiter=500, M=preconditioner)
         if failed:
             raise ValueError(

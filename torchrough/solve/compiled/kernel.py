@@ -37,9 +37,7 @@ def _clamp(x: Any, min: Any = None, max: Any = None) -> str:
     return f"{raised}" if max is None else f"at::vec::minimum({raised}, {max})"
 
 
-_METHODS = (
-    "abs acos asin atan atan2 ceil cos cosh erf erfc exp expm1 floor log log10 log1p log2 neg reciprocal"
-)
+_METHODS = "abs acos asin atan atan2 ceil cos cosh erf erfc exp expm1 floor log log10 log1p log2 neg reciprocal"
 _METHODS += " round rsqrt sin sinh sqrt tan tanh trunc"
 _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 
@@ -49,7 +47,7 @@ def _method(name: str) -> Callable[..., str]:
 
 
 # A truth value is held as 0 or 1.
-_LOGICAL: dict[str, Callable[..., str]] = {name: _method(name) for name in _COMPARISONS} | {
+_LOGICAL: dict[str, Any] = {name: _method(name) for name in _COMPARISONS} | {
     **dict.fromkeys(("logical_not", "bitwise_not"), lambda a: f"{a}.eq(V(0))"),
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: f"{a}.ne(V(0)) * {b}.ne(V(0))"),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: f"({a}.abs() + {b}.abs()).ne(V(0))"),
@@ -99,9 +97,7 @@ class Kernel:
         per_path = [constants[place].reshape(len(y), -1)[:, entry] for place, entry in self._read[True]]
         tables = [torch.stack(rows).to(y) if rows else y for rows in (shared, per_path)]
         out = y.new_empty(len(keep), *y.shape)
-        arrays = [
-            x.contiguous() for x in (y, clocks, moves.mT, *tables, torch.tensor(keep, device="cpu"), out)
-        ]
+        arrays = [x.contiguous() for x in (y, clocks, moves.mT, *tables, torch.tensor(keep, device="cpu"), out)]
         self._solve(*(array.data_ptr() for array in arrays), len(y), len(moves), torch.get_num_threads())
         return list(out.unbind())
 
@@ -148,8 +144,6 @@ def _expression(scalar: Scalar) -> str:
         return format(spelled(scalar.args[0]))
     table = _LOGICAL if scalar.dtype == torch.bool else _REAL if scalar.dtype.is_floating_point else {}
     try:
-        return table[scalar.name](
-            *map(spelled, scalar.args), **{key: spelled(arg) for key, arg in scalar.kwargs}
-        )
+        return table[scalar.name](*map(spelled, scalar.args), **{key: spelled(arg) for key, arg in scalar.kwargs})
     except (KeyError, TypeError):  # an operation, or an option of one, that the tables lack
         raise NotScalar(scalar.name) from None

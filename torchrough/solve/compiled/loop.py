@@ -1,5 +1,6 @@
 """The loop that runs compiled steps, and falls back to the eager one with a warning."""
 
+import os
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -15,7 +16,6 @@ from . import backend
 from .block import Block
 from .kernel import Kernel
 from .scalars import NotScalar, ScalarProgram
-import os
 
 _reported: set[str] = set()
 
@@ -28,9 +28,7 @@ class CompiledLoop:
         self._loops: dict[tuple[bool, bool], Loop] = {}
 
     def __call__(self, y: Tensor, clocks: Tensor, moves: Tensor, keep: list[int]) -> list[Tensor]:
-        tracked = torch.is_grad_enabled() and (
-            self._field_requires_grad or y.requires_grad or moves.requires_grad
-        )
+        tracked = torch.is_grad_enabled() and (self._field_requires_grad or y.requires_grad or moves.requires_grad)
         mode = (tracked, tracked and moves.requires_grad)
         if mode not in self._loops:
             with torch.set_grad_enabled(tracked):
@@ -46,9 +44,7 @@ class CompiledLoop:
                 raise RuntimeError("this method iterates until it converges, which no graph can hold")
             if inside_transform() or torch.autograd.forward_ad._current_level >= 0:
                 raise RuntimeError("the solve is inside a `torch.func` transform or forward-mode autograd")
-            return self._compiled(
-                _fresh(y, mode[0]), Clock(*(_fresh(t) for t in times)), _fresh(move, mode[1])
-            )
+            return self._compiled(_fresh(y, mode[0]), Clock(*(_fresh(t) for t in times)), _fresh(move, mode[1]))
         except Exception as error:  # if the fault is the field's own, the eager loop raises it
             if os.environ.get("RAISE"):
                 raise
@@ -74,9 +70,7 @@ class CompiledLoop:
         built = trace.built[roles]
         if isinstance(built, Exception):
             raise built
-        return (
-            partial(built, constants) if isinstance(built, Kernel) else partial(built, self._plain, constants)
-        )
+        return partial(built, constants) if isinstance(built, Kernel) else partial(built, self._plain, constants)
 
 
 def _step(plain: PlainLoop, clock: Clock, y: Tensor, move: Tensor) -> Tensor:

@@ -15,11 +15,8 @@ import torch
 from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves, tree_map
 
-_MOVES_DATA = frozenset(
-    """alias cat clone detach diagonal diagonal_scatter diagonal_copy expand flip index index_select lift_fresh_copy narrow permute
-    repeat roll select select_scatter slice slice_scatter split split_with_sizes squeeze stack t transpose unbind
-    unsqueeze""".split()
-)
+_MOVES_DATA = {"alias", "clone", "detach", "lift_fresh_copy", "expand", "permute", "squeeze", "unsqueeze", "diagonal"}
+_MOVES_DATA |= {"cat", "flip", "repeat", "select", "slice", "split_with_sizes", "select_scatter", "slice_scatter"}
 _RESHAPES = frozenset({"view", "_unsafe_view", "reshape"})
 _REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 _MOST_SCALARS = 4000  # beyond this, matrix routines win
@@ -36,9 +33,12 @@ class Ref:
 
 @dataclass(frozen=True)
 class Scalar:
-    """The ATen operation `name(*args, **kwargs)`, where a `Ref` stands for an earlier scalar; or an input's entry; or a constant."""
+    """The ATen operation `name(*args, **kwargs)`, where a `Ref` stands for an earlier scalar.
 
-    name: str  # "input" has args (input, entry, whether it has one for each path); "constant" has (value,)
+    "input" has the args (input, entry, whether each path has its own), and "constant" has (value,).
+    """
+
+    name: str
     args: tuple[Any, ...]
     dtype: torch.dtype
     kwargs: tuple[tuple[str, Any], ...] = ()
@@ -69,9 +69,7 @@ class ScalarProgram(fx.Interpreter):
         self._one = self._add(Scalar("constant", (1.0,), like.dtype))
         (output,) = self.run(*(self._input(place, value) for place, value in enumerate(inputs)))
         indices, paths = self._decode(self._labels(output).codes)
-        if (indices != indices[0]).any() or (
-            (paths != 0) & (paths != 1 + np.arange(self._batch)[:, None])
-        ).any():
+        if (indices != indices[0]).any() or ((paths != 0) & (paths != 1 + np.arange(self._batch)[:, None])).any():
             raise NotScalar
         self.results: list[int] = indices[0].tolist()
 
@@ -86,7 +84,8 @@ class ScalarProgram(fx.Interpreter):
     def run_node(self, node: fx.Node) -> Any:
         if node.op != "call_function" or node.target is operator.getitem:
             return super().run_node(node)
-        op, meta = node.target, node.meta.get("val")
+        op = node.target
+        meta: Any = node.meta.get("val")
         args, kwargs = self.fetch_args_kwargs_from_env(node)
         if not isinstance(op, torch._ops.OpOverload) or torch.Tag.nondeterministic_seeded in op.tags:
             raise NotScalar(op)
@@ -121,9 +120,7 @@ class ScalarProgram(fx.Interpreter):
             return self._converted(source.codes.expand(meta.shape), meta.dtype)
         if name in ("mm", "bmm"):
             left, right = (self._labels(x).codes for x in args)
-            products = self._pointwise(
-                "mul", (Labels(left[..., None]), Labels(right[..., None, :, :])), {}, meta.dtype
-            )
+            products = self._pointwise("mul", (Labels(left[..., None]), Labels(right[..., None, :, :])), {}, meta.dtype)
             return self._reduce("add", products, [-2], meta)
         if name in _REDUCTIONS and meta.is_floating_point():
             dims = args[1] if len(args) > 1 else None
@@ -138,26 +135,22 @@ class ScalarProgram(fx.Interpreter):
         if len(terms) > _MOST_SCALARS:
             raise NotScalar
         start = self._converted(terms[0], meta.dtype)
-        return functools.reduce(
-            lambda a, b: self._pointwise(op, (a, Labels(b)), {}, meta.dtype), terms[1:], start
-        )
+        return functools.reduce(lambda a, b: self._pointwise(op, (a, Labels(b)), {}, meta.dtype), terms[1:], start)
 
     def _converted(self, codes: Tensor, dtype: torch.dtype) -> Labels:
         return self._pointwise("_to_copy", (Labels(codes),), {"dtype": dtype}, dtype)
 
-    def _pointwise(
-        self, op: str, args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype
-    ) -> Labels:
+    def _pointwise(self, op: str, args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype) -> Labels:
         places = [place for place, arg in enumerate(args) if isinstance(arg, Labels | Tensor)]
         operands = [
-            self._decode(codes)
-            for codes in torch.broadcast_tensors(*(self._labels(args[p]).codes for p in places))
+            self._decode(codes) for codes in torch.broadcast_tensors(*(self._labels(args[p]).codes for p in places))
         ]
         path = functools.reduce(np.maximum, (paths for _, paths in operands))
-        if any(((paths != 0) & (paths != path)).any() for _, paths in operands) or _tensors(kwargs):
+        if any(((paths != 0) & (paths != path)).any() for _, paths in operands):
             raise NotScalar  # it mixes paths
         # Number the distinct combinations of operands, in linear time.
-        combination, combinations = np.zeros_like(path), [()]
+        combination = np.zeros_like(path)
+        combinations: list[tuple[int, ...]] = [()]
         for indices, _ in operands:
             keys = combination * len(self.scalars) + indices
             seen = np.bincount(keys.reshape(-1)) > 0
@@ -186,9 +179,7 @@ class ScalarProgram(fx.Interpreter):
         count = value.numel() // self._batch if per_path else value.numel()
         if count > _MOST_SCALARS or (value.is_floating_point() and value.dtype != self._dtype):
             raise NotScalar
-        indices = [
-            self._add(Scalar("input", (place, entry, per_path), value.dtype)) for entry in range(count)
-        ]
+        indices = [self._add(Scalar("input", (place, entry, per_path), value.dtype)) for entry in range(count)]
         codes = torch.tensor(indices, dtype=torch.int64, device="cpu") * self._stride
         paths = torch.arange(1, self._batch + 1, device="cpu")[:, None] if per_path else 0
         return Labels((codes + paths).reshape(value.shape))
@@ -232,4 +223,4 @@ class ScalarProgram(fx.Interpreter):
 
 
 def _tensors(value: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor | Labels)]
+    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]

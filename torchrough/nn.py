@@ -1,0 +1,195 @@
+"""Neural rough differential equations (Morrill et al., arXiv 2009.08295)."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .checks import as_choice, as_integer, as_real_tensor
+from .drivers.increments import Increments
+from .drivers.path import PathDriver, check_no_infinity
+from .equation.spelling import Spelling
+from .lifts.geometric import log_signature
+from .lifts.words import count_words, lyndon_brackets, split_levels
+from .schemes.lifted import word_series
+from .solve.engine import solve
+from .solve.options import Options
+from .solve.problem import Problem
+from .times import Times
+
+__all__ = ["NeuralRDE", "Windows"]
+
+
+class Windows(NamedTuple):
+    """All that a `NeuralRDE` reads of a data set. Both parts have the batch first, so they can be sliced."""
+
+    first: Tensor  # (batch, input_channels)
+    log_signatures: Tensor  # (batch, windows, terms)
+
+
+class NeuralRDE(nn.Module):
+    """Maps series (batch, length, input_channels) to (batch, output_channels).
+
+    The log-signature of each window of the series, with time as a last channel, drives one step of a
+    learnt field. Depth 1 is a neural CDE.
+
+    Args:
+        input_channels, hidden_channels, output_channels: Sizes, without the time channel.
+        depth: Of the log-signatures.
+        window: Segments in a window. The last window takes what is left.
+        form: "columns" learns a field for each term of the log-signature. "brackets" learns one for each
+            channel and takes their Lie brackets (Walker et al.'s Log-NCDE).
+        field: A network from (batch, hidden_channels) to (batch, hidden_channels, columns), or to the same
+            flattened. `NeuralRDE.count_columns` gives `columns`.
+        width: Of the default field's hidden layer.
+        method, gradient, compile: As in `rdeint`, for a method that reads no lift.
+    """
+
+    def __init__(
+        self,
+        input_channels: int,
+        hidden_channels: int,
+        output_channels: int,
+        depth: int = 2,
+        window: int = 4,
+        *,
+        form: str = "columns",
+        field: nn.Module | None = None,
+        width: int = 64,
+        method: Any = "heun3",
+        gradient: str = "backprop",
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        self._columns = self.count_columns(input_channels, depth, form)
+        self._terms = self.count_columns(input_channels, depth)
+        self._inputs, self._hidden = int(input_channels), as_integer("hidden_channels", hidden_channels)
+        self._depth, self._window, self._form = int(depth), as_integer("window", window), form
+        self._options = Options.checked(method, None, None, {"gradient": gradient, "compile": compile})
+        if self._options.scheme.depth > 1:
+            raise ValueError(f'The log-signatures are the lift already, so {method!r} has none. Use "heun3".')
+        if field is not None and not callable(field):
+            raise ValueError(f"`field` must be a module, but got {field!r}.")
+        self.initial = nn.Linear(self._inputs, self._hidden)
+        self.field = _Field(self._hidden, as_integer("width", width), self._columns) if field is None else field
+        self.readout = nn.Linear(self._hidden, as_integer("output_channels", output_channels))
+
+    @staticmethod
+    def count_columns(input_channels: int, depth: int = 2, form: str = "columns") -> int:
+        """The number of fields that `field` must return."""
+        channels = as_integer("input_channels", input_channels) + 1
+        count_words(channels, as_integer("depth", depth))
+        if as_choice("form", form, ("columns", "brackets")) == "brackets":
+            return channels
+        from pysiglib import log_sig_length
+
+        return int(log_sig_length(channels, int(depth)))
+
+    def windows(self, x: Any, ts: Any = None) -> Windows:
+        """The log-signatures of a data set, to compute once and pass to `forward` in place of `x`.
+
+        Args:
+            x: Shape (batch, length, input_channels). NaN means missing: the channel holds its last value, or
+                0 before its first. Time holds on a row of NaN only, so padding changes no output.
+            ts: Times of shape (length,) or (batch, length), by default 0, 1, 2, ... The time channel is
+                (ts - ts[0]) / window.
+        """
+        like = self.initial.weight
+        x = x if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
+        self._check("x", x, (-1, -1, self._inputs))
+        check_no_infinity("x", x)
+        absent = x.isnan().all(2)
+        clock = (_elapsed(ts, absent) / self._window).to(x.dtype).to(x.device).masked_fill(absent, torch.nan)
+        path = torch.cat([x, clock[..., None]], dim=2)
+        first = path[:, :1].nan_to_num(0.0)
+        if x.shape[1] == 1:
+            path = torch.cat([first, first], dim=1)
+        ends = np.append(np.arange(0, path.shape[1] - 1, self._window), path.shape[1] - 1)
+        terms = log_signature(PathDriver(torch.cat([first, path[:, 1:]], dim=1)), ends, self._depth)
+        return Windows(first[:, 0, :-1], terms.transpose(0, 1))
+
+    def forward(self, x: Any, ts: Any = None, *, per_window: bool = False) -> Tensor:
+        """Shape (batch, output_channels); with `per_window`, (batch, windows, output_channels).
+
+        `x` and `ts` are as in `windows`, or `x` is the pair that it returned.
+        """
+        is_pair = isinstance(x, tuple | list) and [getattr(part, "ndim", 0) for part in x] == [2, 3]
+        if is_pair and ts is not None:
+            raise ValueError("`ts` is already part of the log-signatures. Pass it to `windows` alone.")
+        first, terms = x if is_pair else self.windows(x, ts)
+        self._check("first", first, (-1, self._inputs))
+        self._check("log_signatures", terms, (len(first), -1, self._terms))
+        moves, times = terms.transpose(0, 1), np.arange(terms.shape[1] + 1.0)
+        if self._form == "brackets":
+            moves = self._as_words(moves)
+        functions = {"g": self._matrix} if self._form == "columns" else {"g_prod": self._brackets}
+        problem = Problem.checked(
+            Spelling(functions, "general", False, (self,)),
+            self.initial(first),
+            Times(times if per_window else times[[0, -1]]),
+            Increments(times, moves, moves.dtype, moves.device),
+        )
+        states = solve(problem, self._options)
+        return self.readout(states[1:].transpose(0, 1) if per_window else states[-1])
+
+    def _matrix(self, t: Tensor, z: Tensor) -> Tensor:
+        value, shape = self.field(z), (z.shape[0], self._hidden, self._columns)
+        if value.shape != shape and value.shape != (shape[0], shape[1] * shape[2]):
+            raise ValueError(f"`field` must return shape {shape}, but returned {tuple(value.shape)}.")
+        return value.reshape(shape)
+
+    def _brackets(self, t: Tensor, z: Tensor, words: Tensor) -> Tensor:
+        def field(time: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+            return (self._matrix(time, state) * torch.cat([dx, h], dim=1).unsqueeze(1)).sum(2)
+
+        return word_series(field, t, z, split_levels(words, self._columns, self._depth))
+
+    def _as_words(self, terms: Tensor) -> Tensor:
+        rows, columns, signs = (
+            torch.tensor(table, device=terms.device) for table in lyndon_brackets(self._columns, self._depth)
+        )
+        words = terms.new_zeros(*terms.shape[:2], count_words(self._columns, self._depth))
+        return words.index_add(2, rows, terms[..., columns] * signs)
+
+    def _check(self, name: str, value: Tensor, shape: tuple[int, ...]) -> None:
+        fits = value.ndim == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, value.shape, strict=True))
+        if not fits:
+            expected = ", ".join("any" if n < 0 else str(n) for n in shape)
+            raise ValueError(f"This model needs `{name}` of shape ({expected}), but got {tuple(value.shape)}.")
+        if value.dtype != self.initial.weight.dtype:
+            raise ValueError(f"`{name}` is {value.dtype}, but the model is {self.initial.weight.dtype}. Convert one.")
+
+
+class _Field(nn.Module):
+    """Bounded, and scaled so that a step's size does not grow with the number of terms."""
+
+    def __init__(self, hidden: int, width: int, columns: int) -> None:
+        super().__init__()
+        self.inner, self.outer = nn.Linear(hidden, width), nn.Linear(width, hidden * columns)
+        self._scale = 1 / math.sqrt(columns)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.outer(self.inner(z).tanh()).tanh() * self._scale
+
+
+def _elapsed(ts: Any, absent: Tensor) -> Tensor:
+    """Time since the first row, in float64 on the host, of shape (batch, length)."""
+    if ts is None:
+        return torch.arange(absent.shape[1], dtype=torch.float64, device="cpu").expand(absent.shape)
+    times = as_real_tensor("ts", ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64).double()
+    if times.shape not in (absent.shape, absent.shape[1:]):
+        raise ValueError(
+            f"`ts` must have shape {tuple(absent.shape[1:])} or {tuple(absent.shape)}, but has {tuple(times.shape)}."
+        )
+    times, seen = times.expand(absent.shape), ~absent.cpu()
+    latest = times.masked_fill(~seen, -torch.inf).cummax(1).values.roll(1, 1)
+    latest[:, 0] = -torch.inf
+    if (wrong := seen & ~(times.isfinite() & times[:, :1].isfinite() & (times > latest))).any():
+        path, row = wrong.nonzero()[0].tolist()
+        raise ValueError(
+            f"`ts` must be finite at its start, and strictly increasing over the observed rows, but series {path} "
+            f"has {float(times[path, row])} at row {row}. Sort it and drop repeats."
+        )
+    return times - times[:, :1]
