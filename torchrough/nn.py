@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import as_choice, as_integer, as_real_tensor
+from .checks import as_choice, as_flag, as_integer, as_real_tensor
 from .drivers.increments import Increments
 from .drivers.path import PathDriver, check_no_infinity
 from .equation.spelling import Spelling
@@ -33,7 +33,8 @@ class NeuralRDE(nn.Module):
     """Maps series (batch, length, input_channels) to (batch, output_channels).
 
     The log-signature of each window of the series, with time as a last channel, drives one step of a
-    learnt field. Depth 1 is a neural CDE.
+    learnt field. Depth 1 is a neural CDE. The state z starts as a linear map of the first row, and the
+    output is a linear map of z / sqrt(1 + mean(z²)), which stays bounded however long the series.
 
     Args:
         input_channels, hidden_channels, output_channels: Sizes, without the time channel.
@@ -69,9 +70,9 @@ class NeuralRDE(nn.Module):
         self._depth, self._window, self._form = int(depth), as_integer("window", window), form
         self._options = Options.checked(method, None, None, {"gradient": gradient, "compile": compile})
         if self._options.scheme.depth > 1:
-            raise ValueError(f'The log-signatures are the lift already, so {method!r} has none. Use "heun3".')
-        if field is not None and not callable(field):
-            raise ValueError(f"`field` must be a module, but got {field!r}.")
+            raise ValueError(f'{method!r} would lift the log-signatures again. Use a method such as "heun3".')
+        if field is not None and not isinstance(field, nn.Module):
+            raise ValueError(f"`field` must be a `torch.nn.Module`, so that it is trained, but got {field!r}.")
         self.initial = nn.Linear(self._inputs, self._hidden)
         self.field = _Field(self._hidden, as_integer("width", width), self._columns) if field is None else field
         self.readout = nn.Linear(self._hidden, as_integer("output_channels", output_channels))
@@ -92,17 +93,17 @@ class NeuralRDE(nn.Module):
 
         Args:
             x: Shape (batch, length, input_channels). NaN means missing: the channel holds its last value, or
-                0 before its first. Time holds on a row of NaN only, so padding changes no output.
+                0 before its first. Time holds on a row of NaN only, so padding at the end changes no output.
             ts: Times of shape (length,) or (batch, length), by default 0, 1, 2, ... The time channel is
-                (ts - ts[0]) / window.
+                log(1 + (ts - ts[0]) / window), so that it does not drown the data of a long series.
         """
         like = self.initial.weight
         x = x if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
         self._check("x", x, (-1, -1, self._inputs))
         check_no_infinity("x", x)
         absent = x.isnan().all(2)
-        clock = (_elapsed(ts, absent) / self._window).to(x.dtype).to(x.device).masked_fill(absent, torch.nan)
-        path = torch.cat([x, clock[..., None]], dim=2)
+        clock = (_elapsed(ts, absent) / self._window).log1p().to(x.dtype).to(x.device)
+        path = torch.cat([x, clock.masked_fill(absent, torch.nan)[..., None]], dim=2)
         first = path[:, :1].nan_to_num(0.0)
         if x.shape[1] == 1:
             path = torch.cat([first, first], dim=1)
@@ -121,18 +122,19 @@ class NeuralRDE(nn.Module):
         first, terms = x if is_pair else self.windows(x, ts)
         self._check("first", first, (-1, self._inputs))
         self._check("log_signatures", terms, (len(first), -1, self._terms))
+        per_window = as_flag("per_window", per_window)
         moves, times = terms.transpose(0, 1), np.arange(terms.shape[1] + 1.0)
         if self._form == "brackets":
             moves = self._as_words(moves)
         functions = {"g": self._matrix} if self._form == "columns" else {"g_prod": self._brackets}
         problem = Problem.checked(
             Spelling(functions, "general", False, (self,)),
-            self.initial(first),
+            self.initial(first).to(first.dtype),  # autocast may lower the layers, but not the state
             Times(times if per_window else times[[0, -1]]),
             Increments(times, moves, moves.dtype, moves.device),
         )
         states = solve(problem, self._options)
-        return self.readout(states[1:].transpose(0, 1) if per_window else states[-1])
+        return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
 
     def _matrix(self, t: Tensor, z: Tensor) -> Tensor:
         value, shape = self.field(z), (z.shape[0], self._hidden, self._columns)
@@ -157,7 +159,10 @@ class NeuralRDE(nn.Module):
         fits = value.ndim == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, value.shape, strict=True))
         if not fits:
             expected = ", ".join("any" if n < 0 else str(n) for n in shape)
-            raise ValueError(f"This model needs `{name}` of shape ({expected}), but got {tuple(value.shape)}.")
+            raise ValueError(
+                f"This model needs `{name}` of shape ({expected}), with the batch first and no empty axis, but got "
+                f"{tuple(value.shape)}."
+            )
         if value.dtype != self.initial.weight.dtype:
             raise ValueError(f"`{name}` is {value.dtype}, but the model is {self.initial.weight.dtype}. Convert one.")
 
@@ -169,13 +174,21 @@ class _Field(nn.Module):
         super().__init__()
         self.inner, self.outer = nn.Linear(hidden, width), nn.Linear(width, hidden * columns)
         self._scale = 1 / math.sqrt(columns)
+        with torch.no_grad():  # a quiet start: thousands of noisy windows add up
+            self.outer.weight *= 0.1
+            self.outer.bias *= 0.1
 
     def forward(self, z: Tensor) -> Tensor:
-        return self.outer(self.inner(z).tanh()).tanh() * self._scale
+        return self.outer(self.inner(_squashed(z)).tanh()).tanh() * self._scale
+
+
+def _squashed(z: Tensor) -> Tensor:
+    """One-to-one and bounded. Its slope falls as the state wanders off, which damps the growth of gradients."""
+    return z * (1 + z.square().mean(-1, keepdim=True)).rsqrt()
 
 
 def _elapsed(ts: Any, absent: Tensor) -> Tensor:
-    """Time since the first row, in float64 on the host, of shape (batch, length)."""
+    """Time since the first row, or 0 on an absent one, in float64 on the host, of shape (batch, length)."""
     if ts is None:
         return torch.arange(absent.shape[1], dtype=torch.float64, device="cpu").expand(absent.shape)
     times = as_real_tensor("ts", ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64).double()
@@ -183,13 +196,16 @@ def _elapsed(ts: Any, absent: Tensor) -> Tensor:
         raise ValueError(
             f"`ts` must have shape {tuple(absent.shape[1:])} or {tuple(absent.shape)}, but has {tuple(times.shape)}."
         )
-    times, seen = times.expand(absent.shape), ~absent.cpu()
-    latest = times.masked_fill(~seen, -torch.inf).cummax(1).values.roll(1, 1)
+    times, absent = times.expand(absent.shape), absent.cpu()
+    values, start = times.detach(), times.detach()[:, :1]
+    latest = values.masked_fill(absent, -torch.inf).cummax(1).values.roll(1, 1)
     latest[:, 0] = -torch.inf
-    if (wrong := seen & ~(times.isfinite() & times[:, :1].isfinite() & (times > latest))).any():
+    wrong = ~absent & ~(values.isfinite() & (values >= start) & (values > latest))
+    wrong[:, :1] |= ~start.isfinite()
+    if wrong.any():
         path, row = wrong.nonzero()[0].tolist()
         raise ValueError(
-            f"`ts` must be finite at its start, and strictly increasing over the observed rows, but series {path} "
-            f"has {float(times[path, row])} at row {row}. Sort it and drop repeats."
+            f"`ts` must start finite and rise strictly over the observed rows, but series {path} has "
+            f"{float(values[path, row])} at row {row}. Sort it and drop repeats."
         )
-    return times - times[:, :1]
+    return (times - times[:, :1]).masked_fill(absent, 0)
