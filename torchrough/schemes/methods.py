@@ -32,6 +32,8 @@ _EES27 = _lower(
     [(145 * _R - 176) / 168, (24 - 15 * _R) / 56, (9 - 3 * _R) / 7],
     b=[(5 - 3 * _R) / 14, (3 + _R) / 14, (6 * _R - 3) / 14, (9 - 4 * _R) / 14],
 )
+# Three midpoint steps. The backward one must be in the middle: anywhere else the order is only 3.
+_DIRK4 = _lower([_P / 2], [_P, 1 / 2 - _P], [_P, 1 - 2 * _P, _P / 2], b=[_P, 1 - 2 * _P, _P])
 
 METHODS: dict[str, Scheme] = {
     "heun3": _HEUN3,
@@ -41,7 +43,7 @@ METHODS: dict[str, Scheme] = {
     "ees27": Explicit(_EES27, order=2, reversible=True),
     "implicit_midpoint": Implicit(Tableau([[1 / 2]], [1]), order=2),
     "gauss4": Implicit(Tableau([[1 / 4, 1 / 4 - _Q], [1 / 4 + _Q, 1 / 4]], [1 / 2, 1 / 2]), order=4),
-    "dirk4": Implicit(_lower([_P / 2], [_P, _P / 2], [_P, _P, 1 / 2 - _P], b=[_P, _P, 1 - 2 * _P]), order=4),
+    "dirk4": Implicit(_DIRK4, order=4),
     "taylor2": Taylor(2),
     "taylor3": Taylor(3),
     "log_ode2": LogODE(2, _RK4),
