@@ -28,9 +28,11 @@ class AreaRK(Lifted):
         middle, h = clock.at(0.5), clock.h / 2
         y = self._flow.step(field, Clock(clock.start, middle, h), y, half)
 
-        # A difference as wide as the step in that channel: narrower would amplify rounding.
-        tiny = torch.finfo(y.dtype).tiny ** 0.5
-        widths = (increment**4 + (area**2).sum(2) + tiny) ** 0.25 / 2
+        # A difference as wide as the step in its own channel, so that the channels' units do not matter.
+        # The area only sets a floor against rounding, for a channel that ends where it started.
+        info = torch.finfo(y.dtype)
+        tiny = info.tiny**0.5
+        widths = (increment**2 + info.eps ** (2 / 3) * area.abs().sum(2) + tiny).sqrt() / 2
         columns = map_directions(lambda channel: along(field, middle, y, channel), channel_basis(increment))
         turned = y
         for index in range(self._channels):
