@@ -13,7 +13,7 @@ from ..derivatives import map_directions, outside_transforms
 from ..equation.contract import Equation
 from ..lifts.backends import pysiglib_branched, pysiglib_lift
 from ..lifts.words import count_words, split_levels
-from ..trees import elementary_weight, labelled_trees
+from ..trees import elementary_weight, gamma, labelled_trees
 from .base import Clock, FieldFunction, require_independent_paths
 from .lifted import Lifted, along, channel_basis
 from .newton import find_root
@@ -62,8 +62,8 @@ class FullTableau:
 class Full(Lifted):
     def __init__(self, tableau: FullTableau) -> None:
         self.tableau = tableau
-        # Moves of depth 1 carry no time, so the shallowest lift is 2. The order is the user's to check.
-        self.depth, self.order = max(tableau.depth, 2), 3
+        self.depth = max(tableau.depth, 2)  # moves of depth 1 carry no time
+        self.order = 1  # until it is fitted: the coefficients depend on the number of channels
 
     def fitted_to(self, equation: Equation) -> Lifted:
         fitted = super().fitted_to(equation)
@@ -73,6 +73,7 @@ class Full(Lifted):
             misfit = float((weights.sum(2).cpu() - points[:, -1]).abs().max())
             delays, fitted.iterates = stages[:, -1].sum(2), bool(stages.triu().any())
             delay_varies = float((delays - delays[0]).abs().max()) > 1e-4
+            fitted.order = _classical_order(stages, weights)
         if not misfit < 1e-4:
             raise ValueError(
                 "Each z[k] must add up to the increment of channel k, time included, or the method solves "
@@ -110,6 +111,18 @@ class Full(Lifted):
         for stage, row in enumerate(stages.unbind(2)):
             known.append(columns(stage, advanced(row, known)))
         return advanced(weights, known)
+
+
+def _classical_order(stages: Tensor, weights: Tensor) -> int:
+    """The order, up to 4, when all fields are equal. It tells the solver how rough a driver may be."""
+    scale = weights.sum((1, 2)).abs().max()
+    a, b = stages.sum(1, keepdim=True) / scale, weights.sum(1, keepdim=True) / scale
+    increment, rounding = b.sum((1, 2)), torch.finfo(b.dtype).eps ** 0.5
+    for tree in labelled_trees(1, 4)[1:]:
+        exact = increment ** tree.nodes() / gamma(tree)
+        if not (elementary_weight(tree, a, b) - exact).abs().max() <= rounding:
+            return int(tree.nodes()) - 1
+    return 4
 
 
 def _generic_polygons(channels: int) -> Tensor:
