@@ -40,11 +40,12 @@ def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> Br
     """
     channels, depth = count_channels(bm), as_integer("depth", depth)
     count = check_tree_count(channels, depth)
-    covariance = _brownian_covariance(bm, ts, channels) if as_flag("ito", ito) and depth > 1 else None
+    covariance = _brownian_covariance(bm, ts, channels) if as_flag("ito", ito) else None
 
     def lift(points: Tensor, durations: Tensor) -> Tensor:
-        correction = None if covariance is None else -0.5 * durations[..., None] * covariance.flatten()
-        return pysiglib_branched(points, depth, correction)
+        if covariance is None or depth == 1:
+            return pysiglib_branched(points, depth, None)
+        return pysiglib_branched(points, depth, -0.5 * durations[..., None] * covariance.flatten())
 
     return BranchedSignature(lift_driver(bm, ts, lift, count, with_time=False), labelled_trees(channels, depth))
 
@@ -125,7 +126,11 @@ def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
 def _brownian_covariance(bm: Any, ts: Any, channels: int) -> Tensor:
     if not isinstance(bm, FractionalBrownianInterval) or set(bm._roughness() or ()) != {0.5}:
         raise ValueError(f"Only Brownian motion (hurst=0.5) has an Itô lift, but got {bm!r}. Drop `ito=True`.")
-    as_times(ts)
+    if (times := as_times(ts, may_fall=True)).falling:
+        raise ValueError(
+            f"The Itô lift needs rising times, but `ts` falls from {times.values[0]} to {times.values[-1]}. "
+            "Flip `ts`, or drop `ito=True`."
+        )
     mixing = bm._mixing()
     if any(isinstance(value, Tensor) and is_tracked(value) for value in (mixing, bm.hurst)):
         raise ValueError("The Itô lift has no gradient in `hurst` or `correlation`. Detach them.")

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from ..checks import as_integer
@@ -16,9 +17,15 @@ Nested = tuple[Any, ...]  # (*subtrees, label), sorted, so that equal trees are 
 def as_tree(tree: Any) -> "Tree":
     import kauri  # slow to import, and most solves need no tree
 
-    if not isinstance(tree, kauri.Tree | list | tuple | None):
-        raise ValueError(f"A tree is a kauri.Tree or a nested list such as [[1], [2], 0], but got {tree!r}.")
-    return tree if isinstance(tree, kauri.Tree) else kauri.Tree(tree)
+    if isinstance(tree, kauri.Tree):
+        return tree
+    if isinstance(tree, list | tuple | None):
+        with suppress(ValueError):
+            return kauri.Tree(tree)
+    raise ValueError(
+        f"A tree is a kauri.Tree or a nested list such as [[1], [2], 0], with each node's label last and at "
+        f"least 0, but got {tree!r}."
+    )
 
 
 def as_nested(tree: Any) -> Nested:
