@@ -1,0 +1,63 @@
+import pytest
+import torch
+from scheme_helpers import F64, IMPLICIT, Y0, close, f, fbm, g, grid, path_of
+
+from torchrough import PathDriver, get_tableau, rdeint
+
+
+@pytest.mark.parametrize("method", IMPLICIT)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-11), (torch.float32, 1e-4)])
+def test_stiff_linear_drift_follows_the_stability_function(method, dtype, tolerance):
+    bm, ts, tableau = fbm((4, 1), 25, end=0.5, dtype=dtype), grid(25, 0.5), get_tableau(method)
+    ys = rdeint(lambda t, y: 0.1 * y, torch.ones(4, 1, dtype=dtype), ts, bm, method, drift=lambda t, y: -1000 * y)
+    a, b = (torch.tensor(part, dtype=F64) for part in (tableau.a, tableau.b))
+    z = 0.1 * bm.increments(ts).double() - 20
+    factors = 1 + z * (torch.linalg.inv(torch.eye(len(b)) - z[..., None] * a).sum(-1) @ b)[..., None]
+    close(ys[1:].double(), factors.cumprod(0), tolerance)
+    assert ys[-1].abs().max() < 0.02
+
+
+@pytest.mark.parametrize("method", IMPLICIT)
+def test_nonlinear_stiff_drift(method):
+    # y = cos t + X / 10 solves this equation, and attracts every other solution at the rate 1000.
+    slopes, ts = torch.tensor([[1.0], [-2.0]], dtype=F64), grid(25, 0.5)
+    bm = PathDriver(torch.stack([0 * slopes, slopes], 1))
+
+    def drift(t, y):
+        gap = y - t.cos() - t * slopes / 10
+        return -1000 * (gap + gap**3) - t.sin()
+
+    ys = rdeint(lambda t, y: 0.1 + 0 * y, torch.full((2, 1), 1.1, dtype=F64), ts, bm, method, drift=drift)
+    close(ys[-1], ts[-1].cos() + slopes / 20, 2e-3)
+
+
+@pytest.mark.parametrize("method", IMPLICIT)
+def test_the_kubo_oscillator_keeps_its_energy(method):
+    def turn(t, y):
+        return torch.stack([-y[:, 1], y[:, 0]], 1)
+
+    bm, ts = fbm((2, 1), 100, end=2), grid(100, 2)
+    ys = rdeint(lambda t, y: turn(t, y)[..., None] / 2, Y0, ts, bm, method, drift=turn)
+    close(ys.square().sum(2), Y0.square().sum(1).expand(101, 2), 1e-9)
+    exact = torch.view_as_complex(Y0) * torch.exp(1j * (ts[:, None] + path_of(bm, ts)[..., 0] / 2))
+    close(ys, torch.view_as_real(exact), 0.03)
+
+
+@pytest.mark.parametrize("method", IMPLICIT)
+def test_first_and_second_derivatives(method):
+    def solve(y0, values, gain):
+        return rdeint(lambda t, y: gain * g(t, y), y0, [0, 0.2], PathDriver(values, [0, 0.1, 0.2]), method, drift=f)
+
+    inputs = [x.requires_grad_() for x in (Y0.clone(), torch.randn(2, 3, 2, dtype=F64) / 5, torch.ones((), dtype=F64))]
+    assert torch.autograd.gradcheck(solve, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("method", IMPLICIT)
+def test_a_stage_with_no_solution_names_its_time(method):
+    def drift(t, y):
+        return (t > 0.5) * 100 * (1 + y**2)
+
+    bm = PathDriver(torch.zeros(1, 5, 1, dtype=F64), grid(4, 1))
+    with pytest.raises(RuntimeError, match=r"from t=0\.5\b"):
+        rdeint(lambda t, y: 0 * y, torch.ones(1, 1, dtype=F64), [0, 1], bm, method, drift=drift)
