@@ -26,8 +26,24 @@ def derivative_along(
     try:
         return torch.func.jvp(function, point, direction)[1]
     except RuntimeError:
-        # No forward mode, as in a field that calls autograd itself: two reverse passes do the same.
-        return torch.autograd.functional.jvp(function, point, direction, torch.is_grad_enabled())[1]
+        if torch.is_inference_mode_enabled():
+            raise
+        # No forward mode, as in a field that calls autograd itself, or inside the user's own forward mode.
+        return _by_two_reverse_passes(function, point, direction)
+
+
+def _by_two_reverse_passes(
+    function: Callable[..., Tensor], point: tuple[Tensor, ...], direction: tuple[Tensor, ...]
+) -> Tensor:
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Offsets, because detaching the point would drop its own derivatives.
+        offsets = [torch.zeros_like(x).requires_grad_() for x in point]
+        value = function(*(x + offset for x, offset in zip(point, offsets, strict=True)))
+        weights = torch.zeros_like(value).requires_grad_()
+        pulled = torch.autograd.grad((value * weights).sum(), offsets, create_graph=True, materialize_grads=True)
+        pairing = sum(((x * v).sum() for x, v in zip(pulled, direction, strict=True)), 0 * weights.sum())
+        return torch.autograd.grad(pairing, weights, create_graph=keep_graph)[0]
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -37,6 +53,10 @@ def is_tracked(tensor: Tensor) -> bool:
 
 def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
+
+
+def inside_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
 
 
 def inside_vmap() -> bool:

@@ -5,24 +5,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..derivatives import inside_transform, inside_vmap, is_tracked, map_directions
+from ..derivatives import inside_forward_mode, inside_transform, inside_vmap, is_tracked, map_directions
 from ..limits import MAX_VALUES, check_limit
 
 Residual = Callable[[Tensor], Tensor]
 _MOST_ITERATIONS = 50
+_FEW_UNKNOWNS = 3  # up to here a loop is cheaper than `vmap`
 
 
 def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
-    if inside_vmap():
-        raise ValueError("An implicit method cannot run under `torch.func.vmap`. Use the batch axis of `y0`.")
     size = guess.numel() * guess.shape[1]
     check_limit("values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method.")
     root = _iterate(residual, guess.detach(), time)
-    if not torch.is_grad_enabled() and not is_tracked(guess) and not inside_transform():
+    if not (torch.is_grad_enabled() or inside_forward_mode() or inside_transform()):
         return root
     misfit = residual(root)
-    if not is_tracked(misfit):
+    if not is_tracked(misfit) and not inside_transform():
         return root
     # Each step from the root with its frozen Jacobian makes one more order of derivative exact.
     solve = _linearise(residual, root)[1]
@@ -45,7 +44,7 @@ def _iterate(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
         # Rounding in the field can keep small components from settling: accept a tiny update that stalls.
         stalled = (size > previous / 2) & (size <= info.eps ** (2 / 3) * scale.amax(1))
         done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | stalled) & size.isfinite())
-        if done.all():
+        if _all(done):
             return root
         is_slow, previous = bool((~done & ~(size <= previous / 10)).any()), size
     raise RuntimeError(
@@ -54,18 +53,31 @@ def _iterate(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     )
 
 
+def _all(done: Tensor) -> bool:
+    try:
+        return bool(done.all())
+    except RuntimeError:
+        if inside_vmap():  # of the state; `jacfwd` maps over tangents alone, and gets through
+            raise ValueError("An implicit method cannot run under `torch.func.vmap`. Use the batch axis.") from None
+        raise
+
+
 def _linearise(residual: Residual, point: Tensor) -> tuple[Tensor, Residual]:
     """The residual, and the solver of its Jacobian's systems."""
     batch, n = point.shape
     basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)
-    if inside_transform():
+    if inside_transform() or torch.is_inference_mode_enabled():
         value, pull_back = torch.func.vjp(residual, point)[:2]
         rows = map_directions(lambda row: pull_back(row)[0], basis)
     else:
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             value = residual(point)
-        rows = map_directions(lambda row: torch.autograd.grad(value, point, row, retain_graph=True)[0], basis)
+
+        def row_of(weights: Tensor) -> Tensor:
+            return torch.autograd.grad(value, point, weights, retain_graph=True)[0]
+
+        rows = torch.stack([row_of(row) for row in basis]) if n <= _FEW_UNKNOWNS else map_directions(row_of, basis)
     jacobian = rows.detach().transpose(0, 1)
     if n == 1:
         return value.detach(), lambda misfit: misfit / jacobian[:, 0]

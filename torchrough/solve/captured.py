@@ -39,7 +39,7 @@ class Captured:
 
     def _follow(self, results: list[Tensor], first: int) -> set[_Edge]:
         """Note the leaves, and return the new edges into the graph from before sequence number `first`."""
-        pending = [(result.grad_fn, result.output_nr) for result in results]
+        pending: list[_Edge] = [(result.grad_fn, result.output_nr) for result in results]
         visited, unknown = set(), set()
         while pending:
             node, _ = edge = pending.pop()

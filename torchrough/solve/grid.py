@@ -18,6 +18,7 @@ def locate(bm: Any, times: Times, dt: float | None, finer: int) -> Times:
     times = bm._clip(times)
     if dt is not None:
         bm._prepare_steps(dt, finer)
+    bm._fixed_nodes()  # refuses a driver that still has no grid
     return bm._snap(times)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import inside_transform
+from ..derivatives import inside_forward_mode, inside_transform
 from ..times import Array
 from .captured import Attributes, Captured, stopping_at
 from .course import Course
@@ -58,8 +58,8 @@ def replayed(
 
     `ys` replaces their values, if another method has computed them.
     """
-    if inside_transform():
-        raise ValueError('Only gradient="backprop" composes with `torch.func`. Use it, or `torch.autograd`.')
+    if inside_transform() or inside_forward_mode():
+        raise ValueError('Only gradient="backprop" composes with `torch.func` and forward mode. Use it.')
     captured, y, states = Captured(), y0.detach(), [y0.detach()]
     probe = Probe(leg, y)
     for segment, start in enumerate(starts.bounds[:-1].tolist()):

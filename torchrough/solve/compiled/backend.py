@@ -8,11 +8,13 @@ from typing import Any
 
 import torch
 import torch._dynamo.config
-import torch._functorch.config
 import torch._inductor.config
 from torch import Tensor, fx
 from torch._decomp import core_aten_decompositions, get_decompositions
+from torch._guards import TracingContext, tracing
+from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 aten = torch.ops.aten
 
@@ -21,8 +23,6 @@ STATE, MOVE, CONSTANT = 0, 4, 5
 
 # Guards are checked once a solve and not once a block, so a long list of traced equations costs nothing.
 _DYNAMO = {"recompile_limit": 2**30, "accumulated_recompile_limit": 2**30}
-# Donated buffers forbid a second backward pass through the same graph.
-_AUTOGRAD = {"donated_buffer": False}
 _INDUCTOR = {"size_asserts": False, "alignment_asserts": False}
 _INTO_SUMS = (aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax)
 
@@ -81,8 +81,22 @@ def as_aten(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> fx.GraphModule:
 
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
     """The result checks nothing: it must get inputs of exactly these shapes and strides."""
-    with _settings(torch._inductor.config, _INDUCTOR), _settings(torch._functorch.config, _AUTOGRAD):
-        return torch._inductor.standalone_compile(graph, list(inputs), dynamic_shapes="from_example_inputs")
+    from torch._inductor.compile_fx import compile_fx
+
+    copies = [tensor.detach().clone().requires_grad_(tensor.requires_grad) for tensor in inputs]
+    context = TracingContext(FakeTensorMode(shape_env=ShapeEnv()))
+    with _settings(torch._inductor.config, _INDUCTOR), torch.random.fork_rng(devices=[]):
+        with tracing(context):
+            run: Any = compile_fx(graph, list(inputs), ignore_shape_env=True)
+        # The first backward pass builds its kernels, and decides whether later ones may keep the graph.
+        if (total := sum(output.sum() for output in run(*copies))).requires_grad:
+            total.backward(retain_graph=True)
+    return run
+
+
+def root_cause(error: BaseException) -> BaseException:
+    inner = getattr(error, "inner_exception", None)
+    return error if inner is None else root_cause(inner)
 
 
 def load_cpp(source: str) -> Any:

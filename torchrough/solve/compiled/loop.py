@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, fx
 
 from ...checks import warn
-from ...derivatives import inside_transform
+from ...derivatives import inside_forward_mode, inside_transform
 from ...schemes.base import Clock
 from ..plain import Loop, PlainLoop
 from . import backend
@@ -42,13 +42,13 @@ class CompiledLoop:
         try:
             if self._plain.scheme.iterates:
                 raise RuntimeError("this method iterates until it converges, which no graph can hold")
-            if inside_transform() or torch.autograd.forward_ad._current_level >= 0:
+            if inside_transform() or inside_forward_mode():
                 raise RuntimeError("the solve is inside a `torch.func` transform or forward-mode autograd")
             return self._compiled(_fresh(y, mode[0]), Clock(*(_fresh(t) for t in times)), _fresh(move, mode[1]))
         except Exception as error:  # if the fault is the field's own, the eager loop raises it
             if os.environ.get("RAISE"):
                 raise
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:400]
+            cause = " ".join(str(backend.root_cause(error)).split())[:400]
             if cause not in _reported:
                 _reported.add(cause)
                 warn(f"The solve runs eagerly, because it could not be compiled. {cause}")

@@ -17,6 +17,8 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 _MOVES_DATA = {"alias", "clone", "detach", "lift_fresh_copy", "expand", "permute", "squeeze", "unsqueeze", "diagonal"}
 _MOVES_DATA |= {"cat", "flip", "repeat", "select", "slice", "split_with_sizes", "select_scatter", "slice_scatter"}
+_MOVES_DATA |= {"broadcast_in_dim"}
+_UNTAGGED_POINTWISE = {"add", "sub", "mul", "div", "sqrt"}  # as primitives, which decompositions give
 _RESHAPES = frozenset({"view", "_unsafe_view", "reshape"})
 _REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 _MOST_SCALARS = 4000  # beyond this, matrix routines win
@@ -125,7 +127,7 @@ class ScalarProgram(fx.Interpreter):
         if name in _REDUCTIONS and meta.is_floating_point():
             dims = args[1] if len(args) > 1 else None
             return self._reduce(_REDUCTIONS[name], args[0], [dims] if isinstance(dims, int) else dims, meta)
-        if torch.Tag.pointwise in op.tags and isinstance(meta, Tensor) and not op._schema.is_mutable:
+        if (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE) and isinstance(meta, Tensor) and not op._schema.is_mutable:
             return self._pointwise(name, args, kwargs, meta.dtype)
         raise NotScalar(name)
 

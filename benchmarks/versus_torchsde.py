@@ -1,0 +1,100 @@
+"""heun3 against torchsde's midpoint at equal field evaluations, and against a loop written by hand."""
+
+import torch
+import torchsde
+from models import paper
+from timing import RATIO_COLUMNS, alternate, print_header, print_ratio, seconds
+from torch import Tensor, nn
+
+import torchrough
+
+F64 = torch.float64
+
+
+class NeuralSDE(nn.Module):
+    noise_type, sde_type = "general", "stratonovich"
+
+    def __init__(self, state: int = 32, channels: int = 4, width: int = 64) -> None:
+        super().__init__()
+        self.drift, self.diffusion = (
+            nn.Sequential(nn.Linear(state, width), nn.Tanh(), nn.Linear(width, outputs), nn.Tanh())
+            for outputs in (state, state * channels)
+        )
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.drift(y)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.diffusion(y).unflatten(1, (y.shape[1], -1))
+
+
+def eager_with_sampling(paths: int = 4096, steps: int = 1024) -> None:
+    sde, y0 = paper(torch), torch.ones(paths, 1, dtype=F64)
+
+    def ours() -> Tensor:
+        bm = torchrough.FractionalBrownianInterval(0.0, 0.25, (paths, 2), F64, hurst=0.5)
+        return torchsde.sdeint(sde, y0, [0, 0.25], bm, "heun3", 0.25 / steps)
+
+    def theirs() -> Tensor:
+        dt = 0.25 / (1.5 * steps)
+        return torchsde.sdeint(sde, y0, [0, 0.25], torchsde.BrownianInterval(0, 0.25, (paths, 2), F64, dt=dt), "midpoint", dt)
+
+    # Each draws its own paths, so the two agree in law.
+    torch.testing.assert_close(ours()[-1].std(), theirs()[-1].std(), atol=0.03, rtol=0)
+    print_ratio("Paper's equation, eager, sampling included", "torchsde `midpoint`", *alternate(ours, theirs, rounds=3))
+
+
+def eager_overhead(paths: int, steps: int = 1024) -> None:
+    g, y0 = paper(torch).g, torch.ones(paths, 1, dtype=F64)
+    bm = torchrough.FractionalBrownianInterval(0.0, 0.25, (paths, 2), F64, dt=0.25 / steps, hurst=0.4)
+
+    def ours() -> Tensor:
+        return torchrough.rdeint(g, y0, [0, 0.25], bm)[-1]
+
+    def by_hand() -> Tensor:
+        y = y0
+        for dx in bm.increments(bm.grid).contiguous().unsqueeze(2):
+            first = (g(None, y) * dx).sum(2)
+            second = (g(None, y + first / 3) * dx).sum(2)
+            y = y + first / 4 + 3 / 4 * (g(None, y + 2 / 3 * second) * dx).sum(2)
+        return y
+
+    torch.testing.assert_close(ours(), by_hand())
+    print_ratio(f"Paper's equation, eager, {paths} path(s)", "a bare loop", *alternate(ours, by_hand, rounds=5))
+
+
+def training_step(batch: int, compile: bool, steps: int = 128) -> None:
+    sde, y0 = NeuralSDE(), torch.randn(batch, 32)
+
+    def gradient(bm: torchsde.BaseBrownian, method: str, dt: float, **options: bool) -> Tensor:
+        loss = torchsde.sdeint(sde, y0, [0, 1], bm, method, dt, options=options)[-1].square().mean()
+        return torch.cat([grad.flatten() for grad in torch.autograd.grad(loss, list(sde.parameters()))])
+
+    def ours() -> Tensor:
+        bm = torchrough.FractionalBrownianInterval(0.0, 1.0, (batch, 4), entropy=0, hurst=0.5)
+        return gradient(bm, "heun3", 1 / steps, compile=compile)
+
+    def theirs() -> Tensor:
+        dt = 1 / (1.5 * steps)
+        return gradient(torchsde.BrownianInterval(0.0, 1.0, (batch, 4), dt=dt), "midpoint", dt)
+
+    note = f"first call {seconds(ours):.1f} s" if compile else ""
+    same_path = torchrough.FractionalBrownianInterval(0.0, 1.0, (batch, 4), entropy=0, dt=1 / steps, hurst=0.5)
+    torch.testing.assert_close(ours(), gradient(same_path, "midpoint", 1 / steps), atol=2e-3, rtol=0.02)
+    work = f"Training step, {'compiled' if compile else 'eager'}, batch {batch}"
+    print_ratio(work, "torchsde `midpoint`", *alternate(ours, theirs), note)
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    eager_with_sampling()
+    for paths in (4096, 1):
+        eager_overhead(paths)
+    for compile in (True, False):
+        for batch in (32, 256):
+            training_step(batch, compile)
+
+
+if __name__ == "__main__":
+    print_header(*RATIO_COLUMNS)
+    main()

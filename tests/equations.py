@@ -1,0 +1,73 @@
+"""Small equations and drivers that several test files share."""
+
+from types import SimpleNamespace
+
+import torch
+import torchsde
+
+import torchrough
+
+F64 = torch.float64
+NOISE_TYPES = ("general", "diagonal", "scalar", "additive")
+
+
+def fbm(size, hurst=0.4, dt=None, t1=1.0, dtype=F64, entropy=7, **more):
+    return torchrough.FractionalBrownianInterval(0.0, t1, size, dtype, entropy=entropy, dt=dt, hurst=hurst, **more)
+
+
+def brownian(size, t1=1.0, dtype=F64, **more):
+    return torchsde.BrownianInterval(0.0, t1, size, dtype, entropy=7, **more)
+
+
+def ones(*shape):
+    return torch.ones(shape, dtype=F64)
+
+
+def sde_of(noise_type="diagonal", sde_type="stratonovich", **functions):
+    return SimpleNamespace(noise_type=noise_type, sde_type=sde_type, **functions)
+
+
+def geometric(sde_type="stratonovich"):
+    """dy = y dX."""
+    return sde_of("diagonal", sde_type, f=lambda t, y: torch.zeros_like(y), g=lambda t, y: y)
+
+
+def paper_field(t, y):
+    return torch.stack([y.cos(), y.sin()], dim=-1)
+
+
+class Smooth(torch.nn.Module):
+    """Two states, with a time-dependent drift and fields that do not commute."""
+
+    def __init__(self, noise_type="general", sde_type="stratonovich"):
+        super().__init__()
+        self.noise_type, self.sde_type = noise_type, sde_type
+        self.channels = 1 if noise_type == "scalar" else 2
+        self.rate = torch.nn.Parameter(torch.tensor([0.5, -0.3], dtype=F64))
+        self.scale = torch.nn.Parameter(torch.tensor(0.4, dtype=F64))
+
+    def f(self, t, y):
+        return self.rate * y.flip(1).sin() + t
+
+    def h(self, t, y):
+        return -y
+
+    def g(self, t, y):
+        if self.noise_type == "diagonal":
+            return self.scale * (1.5 + y.cos())
+        z = torch.ones_like(y) * (1 + t) if self.noise_type == "additive" else y
+        return self.scale * torch.stack([z.cos(), 1 + z.flip(1).sin()], dim=-1)[..., : self.channels]
+
+
+def start(batch=3):
+    return torch.linspace(-0.5, 1.0, 2 * batch, dtype=F64).reshape(batch, 2)
+
+
+def gradients(ys, *inputs):
+    """Of a loss that weighs every output differently, as one vector."""
+    weights = torch.linspace(0.5, 1.5, ys.numel(), dtype=ys.dtype).reshape(ys.shape)
+    return torch.cat([grad.reshape(-1) for grad in torch.autograd.grad((weights * ys.sin()).sum(), inputs)])
+
+
+def assert_close(actual, expected, tolerance=1e-12):
+    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance)
