@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
-from sktime.datasets import load_japanese_vowels
+from sktime.datasets import load_japanese_vowels  # type: ignore[import-untyped]
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from tqdm import tqdm

@@ -175,8 +175,8 @@ class _Field(nn.Module):
         self.inner, self.outer = nn.Linear(hidden, width), nn.Linear(width, hidden * columns)
         self._scale = 1 / math.sqrt(columns)
         with torch.no_grad():  # a quiet start: thousands of noisy windows add up
-            self.outer.weight *= 0.1
-            self.outer.bias *= 0.1
+            self.outer.weight.mul_(0.1)
+            self.outer.bias.mul_(0.1)
 
     def forward(self, z: Tensor) -> Tensor:
         return self.outer(self.inner(_squashed(z)).tanh()).tanh() * self._scale
