@@ -1,11 +1,9 @@
 """The memory and time of a forward and backward pass in each gradient mode. Needs Linux, and 5 GB."""
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-
 import torch
-from timing import print_header, print_row, seconds
+from memory import in_new_process, peak_and_time
+from models import NeuralSDE
+from timing import print_header, print_row
 from torch import Tensor, nn
 
 import torchrough
@@ -14,25 +12,14 @@ BATCH, STATE, CHANNELS, WIDTH, STEPS, ACCURACY_STEPS = 256, 32, 4, 64, 2048, 256
 TARGETS = {"backprop": "", "checkpoint": "≤ 1/8", "reversible": "≤ 1/20"}
 
 
-class Model(nn.Module):
-    noise_type, sde_type = "general", "stratonovich"
-
+class Model(NeuralSDE):
     def __init__(self, steps: int, dtype: torch.dtype) -> None:
-        super().__init__()
         torch.manual_seed(0)
-        self.drift, self.diffusion = (
-            nn.Sequential(nn.Linear(STATE, WIDTH), nn.Tanh(), nn.Linear(WIDTH, size), nn.Tanh()).to(dtype)
-            for size in (STATE, STATE * CHANNELS)
-        )
+        super().__init__(STATE, CHANNELS, WIDTH)
+        self.to(dtype)
         self.y0 = nn.Parameter(torch.randn(BATCH, STATE, dtype=dtype))
         self.bm = torchrough.FractionalBrownianInterval(0, 1, (BATCH, CHANNELS), dtype, dt=1 / steps, hurst=0.4)
         self.bm(0.0, 1.0)  # draws the path, which is no part of the gradient's cost
-
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.drift(y)
-
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.diffusion(y).view(-1, STATE, CHANNELS)
 
     def gradient(self, mode: str) -> Tensor:
         ys = torchrough.rdeint(self, self.y0, [0.0, 1.0], self.bm, "ees27", gradient=mode)
@@ -40,28 +27,17 @@ class Model(nn.Module):
         return nn.utils.parameters_to_vector(parts)
 
 
-def resident_bytes(key: str) -> int:
-    """The system's count: tracemalloc does not see tensors, and `ru_maxrss` starts from the parent's peak."""
-    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
-    return 1024 * int(status[key].split()[0])
-
-
 def measure(mode: str, steps: int) -> tuple[int, float]:
-    """The peak above what was resident before, in bytes, and the time."""
     Model(2, torch.float32).gradient("checkpoint")  # loads the code that a first call loads
     model = Model(steps, torch.float32)
-    before = resident_bytes("VmRSS")
-    time = seconds(lambda: model.gradient(mode))
-    return resident_bytes("VmHWM") - before, time
+    return peak_and_time(lambda: model.gradient(mode))
 
 
 def print_memory() -> None:
     print_header(f"ees27, float32, {STEPS} steps", "Extra peak, MB", "Of backprop's", "Target", "s", "Of backprop's")
     results = {}
     for mode, target in TARGETS.items():
-        # A fresh process for each, since a peak never falls.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            peak, time = results[mode] = pool.submit(measure, mode, STEPS).result()
+        peak, time = results[mode] = in_new_process(measure, mode, STEPS)
         full_peak, full_time = results["backprop"]
         share = "1" if mode == "backprop" else f"1/{full_peak / max(peak, 1):.0f}"
         print_row(mode, f"{peak / 1e6:,.0f}", share, target, f"{time:.1f}", f"{time / full_time:.2f}×")

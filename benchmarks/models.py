@@ -1,10 +1,11 @@
-"""Small models, each written once for `xp` = torch or jax.numpy, in the styles that users write."""
+"""A neural SDE, and small models in the styles that users write, each for `xp` = torch or jax.numpy."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor, nn
 
 Field = Callable[[Any, Any], Any]
 
@@ -86,3 +87,20 @@ def rigid_body(xp: Any) -> Model:
 
 
 OTHERS = (heston, lorenz, duffing, langevin, rigid_body)
+
+
+class NeuralSDE(nn.Module):
+    noise_type, sde_type = "general", "stratonovich"
+
+    def __init__(self, state: int = 32, channels: int = 4, width: int = 64) -> None:
+        super().__init__()
+        self.drift, self.diffusion = (
+            nn.Sequential(nn.Linear(state, width), nn.Tanh(), nn.Linear(width, outputs), nn.Tanh())
+            for outputs in (state, state * channels)
+        )
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.drift(y)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.diffusion(y).unflatten(1, (y.shape[1], -1))

@@ -30,7 +30,7 @@ class Heun3(diffrax.AbstractERK, diffrax.AbstractStratonovichSolver):
     interpolation_cls: ClassVar = staticmethod(lambda k, **ends: diffrax.LocalLinearInterpolation(**ends))
 
 
-def diffrax_solver(model: Model, has_drift: bool, dense: bool) -> Callable[..., Any]:
+def diffrax_solver(model: Model, has_drift: bool, dense: bool, interpolated: bool) -> Callable[..., Any]:
     def one_path(y0: Any, increments: Any) -> Any:
         def control(t0: Any, t1: Any) -> Any:
             return increments[jnp.round(t0 / DT).astype(int)]
@@ -38,7 +38,9 @@ def diffrax_solver(model: Model, has_drift: bool, dense: bool) -> Callable[..., 
         def g(t: Any, y: Any, args: None) -> Any:
             return lineax.DiagonalLinearOperator(model.g(t, y)) if model.noise_type == "diagonal" else model.g(t, y)
 
-        terms = diffrax.ControlTerm(g, control)
+        values = jnp.pad(increments.cumsum(0), ((1, 0), (0, 0)))
+        path = diffrax.LinearInterpolation(jnp.linspace(0, END, STEPS + 1), values) if interpolated else control
+        terms = diffrax.ControlTerm(g, path)
         if has_drift:
             terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, args: model.f(t, y)), terms)
         saveat = diffrax.SaveAt(steps=True) if dense else diffrax.SaveAt(t1=True)
@@ -53,12 +55,13 @@ def compare(
     paths: int,
     dtype: torch.dtype = torch.float64,
     dense: bool = False,
+    interpolated: bool = False,
 ) -> None:
     model = make(torch)
     bm = torchrough.FractionalBrownianInterval(0, END, (paths, model.channels), dtype, entropy=0, dt=DT, hurst=0.4)
     y0, ts = torch.tensor(model.start, dtype=dtype).repeat(paths, 1), bm.grid if dense else [0.0, END]
     arrays = jnp.asarray(y0.numpy()), jnp.asarray(bm.increments(bm.grid).contiguous().numpy())
-    solver = diffrax_solver(make(jnp), make is not paper, dense)
+    solver = diffrax_solver(make(jnp), make is not paper, dense, interpolated)
 
     def ours() -> torch.Tensor:
         return torchsde.sdeint(model, y0, ts, bm=bm, method="heun3", dt=DT, options={"compile": True})
@@ -75,6 +78,7 @@ def compare(
 def main() -> None:
     compare("Paper's equation, 4096 paths", paper, 4096)
     compare("The same, one path", paper, 1)
+    compare("The same, with the peer's path as its `LinearInterpolation`", paper, 1, interpolated=True)
     compare("The same, 4096 paths, output at every step", paper, 4096, dense=True)
     compare("The same, 4096 paths, float32", paper, 4096, torch.float32)
     for make in OTHERS:

@@ -2,30 +2,13 @@
 
 import torch
 import torchsde
-from models import paper
+from models import NeuralSDE, paper
 from timing import RATIO_COLUMNS, alternate, print_header, print_ratio, seconds
-from torch import Tensor, nn
+from torch import Tensor
 
 import torchrough
 
 F64 = torch.float64
-
-
-class NeuralSDE(nn.Module):
-    noise_type, sde_type = "general", "stratonovich"
-
-    def __init__(self, state: int = 32, channels: int = 4, width: int = 64) -> None:
-        super().__init__()
-        self.drift, self.diffusion = (
-            nn.Sequential(nn.Linear(state, width), nn.Tanh(), nn.Linear(width, outputs), nn.Tanh())
-            for outputs in (state, state * channels)
-        )
-
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.drift(y)
-
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.diffusion(y).unflatten(1, (y.shape[1], -1))
 
 
 def eager_with_sampling(paths: int = 4096, steps: int = 1024) -> None:
@@ -37,7 +20,9 @@ def eager_with_sampling(paths: int = 4096, steps: int = 1024) -> None:
 
     def theirs() -> Tensor:
         dt = 0.25 / (1.5 * steps)
-        return torchsde.sdeint(sde, y0, [0, 0.25], torchsde.BrownianInterval(0, 0.25, (paths, 2), F64, dt=dt), "midpoint", dt)
+        return torchsde.sdeint(
+            sde, y0, [0, 0.25], torchsde.BrownianInterval(0, 0.25, (paths, 2), F64, dt=dt), "midpoint", dt
+        )
 
     # Each draws its own paths, so the two agree in law.
     torch.testing.assert_close(ours()[-1].std(), theirs()[-1].std(), atol=0.03, rtol=0)
@@ -51,12 +36,16 @@ def eager_overhead(paths: int, steps: int = 1024) -> None:
     def ours() -> Tensor:
         return torchrough.rdeint(g, y0, [0, 0.25], bm)[-1]
 
+    def slope(y: Tensor, dx: Tensor) -> Tensor:
+        matrix = g(None, y)
+        return matrix[..., 0] * dx[:, :1] + matrix[..., 1] * dx[:, 1:]
+
     def by_hand() -> Tensor:
         y = y0
-        for dx in bm.increments(bm.grid).contiguous().unsqueeze(2):
-            first = (g(None, y) * dx).sum(2)
-            second = (g(None, y + first / 3) * dx).sum(2)
-            y = y + first / 4 + 3 / 4 * (g(None, y + 2 / 3 * second) * dx).sum(2)
+        for dx in bm.increments(bm.grid).contiguous():
+            first = slope(y, dx)
+            second = slope(y.add(first, alpha=1 / 3), dx)
+            y = y.add(first, alpha=1 / 4).add(slope(y.add(second, alpha=2 / 3), dx), alpha=3 / 4)
         return y
 
     torch.testing.assert_close(ours(), by_hand())

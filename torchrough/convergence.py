@@ -31,7 +31,7 @@ class ConvergenceStudy:
         rate: The slope of the log of the mean error against the log of the step size.
         interval: Its 95% confidence interval, by resampling paths; for one path, that of the regression.
             It covers the noise of the sample, not the bias of coarse steps or of the reference.
-        theoretical_rate: min(2H - 1/2, 1) for a simplified scheme of order 3 or more on several channels,
+        theoretical_rate: 2H - 1/2 for a simplified scheme of order 3 or more on several channels,
             where fields that commute do better. Otherwise None.
         wong_zakai_errors, scheme_errors: If asked for, the two terms of the paper's bound, like `errors`:
             from the solution to the ODE along the steps' polygon, and from that to the method.
@@ -53,9 +53,7 @@ class ConvergenceStudy:
             lines.append(f"{steps:>8}" + "".join(f"{float(means[row]):>18.3e}" for means in columns.values()))
         lines.append(f"fitted rate {self.rate:.3f}, 95% interval [{self.interval[0]:.3f}, {self.interval[1]:.3f}]")
         if self.theoretical_rate is not None:
-            lines.append(
-                f"theoretical rate {self.theoretical_rate:.3f} (2H - 1/2, at most 1), unless the fields commute"
-            )
+            lines.append(f"theoretical rate {self.theoretical_rate:.3f} (2H - 1/2), unless the fields commute")
         return "\n".join(lines)
 
     def plot(self, file: Any = None, paths: int = 3) -> Any:
@@ -144,7 +142,7 @@ def convergence_study(
     total, *terms = (torch.stack(column) for column in zip(*errors, strict=True))
     h, hursts = span / np.array(counts), bm._roughness()
     applies = hursts is not None and len(hursts) > 1 and min(hursts) > 0.25 and scheme.depth == 1 and scheme.order > 2
-    theory = min(2 * min(hursts) - 0.5, 1.0) if hursts and applies else None
+    theory = 2 * min(hursts) - 0.5 if hursts and applies else None
     rate, interval = _fit(h, total.numpy())
     polygon_term, scheme_term = terms or (None, None)
     return ConvergenceStudy(counts, tuple(h.tolist()), total, rate, interval, theory, polygon_term, scheme_term)

@@ -189,52 +189,37 @@ class _Adjoint:
     """Stands in for torchsde's autograd function, and takes the same arguments."""
 
     @staticmethod
-    def apply(*args: Any) -> Any:
-        (
-            sde,
-            ts,
-            dt,
-            bm,
-            solver,
-            method,
-            adjoint_method,
-            adaptive,
-            rtol,
-            atol,
-            dt_min,
-            options,
-            extras,
-            y0,
-            *rest,
-        ) = args
+    def apply(sde: Any, ts: Tensor, dt: Any, bm: Any, solver: Any, method: Any, adjoint_method: Any, *rest: Any) -> Any:
+        def by_torchsde() -> Any:
+            return _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
+
         problem: Problem | None = getattr(sde, "problem", None)
         if problem is None and not _is_ours(adjoint_method):
-            return _stock_adjoint.apply(*args)
-        if problem is None:
-            problem = Problem.checked(Spelling.of_object(sde._base_sde, {}), y0, as_times(ts), bm)
+            return by_torchsde()
+        adaptive, rtol, atol, dt_min, options, extras, y0, *tensors = rest
+        state, params = tuple(tensors[:extras]), tensors[extras:]
+        problem = problem or Problem.checked(Spelling.of_object(sde._base_sde, {}), y0, as_times(ts), bm)
         if isinstance(solver, _Solver) and solver.options.gradient == "checkpoint":
             raise ValueError('`sdeint_adjoint` has its own backward pass. Use `sdeint` for gradient="checkpoint".')
         if not torch.is_grad_enabled():
-            ys, state = solver.integrate(y0, ts, tuple(rest[:extras]))
+            ys, state = solver.integrate(y0, ts, state)
             return ys, *state
 
-        params = rest[extras:]
         frozen = [p for p in sde.parameters() if not any(p is other for other in params)]
-        one_pass = method == adjoint_method and not extras and not adaptive
+        one_pass = method == adjoint_method and not state and not adaptive
         if bm is None and not one_pass:  # two passes must see one path
             bm = brownian_interval(problem, as_positive("dt", dt), with_areas=True)
             problem = solver.problem = replace(problem, bm=bm)
         with unchanged_on_failure(bm):
             if not _is_ours(adjoint_method):
-                results = _stock_adjoint.apply(sde, ts, dt, bm, *args[4:])
+                results = by_torchsde()
                 check_stock_adjoint(problem, [*params, *frozen])
                 return results
-            backward = Options.checked(
-                adjoint_method, dt, Tolerances.checked(rtol, atol, dt_min) if adaptive else None, options
-            )
+            tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive else None
+            backward = Options.checked(adjoint_method, dt, tolerances, options)
             if one_pass:
                 both = replace(solver.options, compile=solver.options.compile or backward.compile)
                 return (solve_with_adjoint(problem, both, frozen, None),)
             with torch.no_grad():
-                ys, state = solver.integrate(y0, ts, tuple(rest[:extras]))
+                ys, state = solver.integrate(y0, ts, state)
             return solve_with_adjoint(problem, backward, frozen, ys), *state

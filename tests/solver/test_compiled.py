@@ -95,7 +95,9 @@ def test_the_kernel_computes_each_operation_as_eager_does(no_inductor, dtype, to
     assert_close(*both(lambda t, y: every_operation(t, y, matrix, per_path), y0, bm.grid, bm, euler), tolerance)
 
 
-@pytest.mark.parametrize(("method", "sde_type"), [("heun3", "ito"), ("taylor2", "stratonovich"), ("area_rk", "stratonovich")])
+@pytest.mark.parametrize(
+    ("method", "sde_type"), [("heun3", "ito"), ("taylor2", "stratonovich"), ("area_rk", "stratonovich")]
+)
 @torch.no_grad()
 def test_derivatives_and_lifts_in_the_kernel(no_inductor, method, sde_type):
     assert_close(*both(Smooth("general", sde_type), start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
@@ -153,7 +155,9 @@ print(*(str(warning.message) for warning in caught if warning.category is UserWa
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    (message,) = subprocess.check_output([sys.executable, "-c", WITHOUT_COMPILER], env=environment, text=True).splitlines()
+    (message,) = subprocess.check_output(
+        [sys.executable, "-c", WITHOUT_COMPILER], env=environment, text=True
+    ).splitlines()
     assert "runs eagerly" in message
     assert "C++ compiler" in message
 

@@ -111,14 +111,18 @@ def test_loose_times(ts, solve):
 def test_loose_states():
     bm = fbm((3, 2), dt=0.25)
     for y0 in (start().numpy(), start().tolist(), start().T.contiguous().T):
-        assert torch.equal(torchrough.rdeint(Smooth(), y0, [0, 1], bm), torchrough.rdeint(Smooth(), start(), [0, 1], bm))
+        assert torch.equal(
+            torchrough.rdeint(Smooth(), y0, [0, 1], bm), torchrough.rdeint(Smooth(), start(), [0, 1], bm)
+        )
 
 
 def test_later_data_change_no_earlier_output():
     values = torch.randn(3, 12, 2, dtype=F64) / 4
     values[0, 5:8] = torch.nan
     changed = torch.cat([values[:, :7], torch.randn(3, 5, 2, dtype=F64)], dim=1)
-    first, second = (torchrough.rdeint(Smooth(), start(), range(12), torchrough.PathDriver(x)) for x in (values, changed))
+    first, second = (
+        torchrough.rdeint(Smooth(), start(), range(12), torchrough.PathDriver(x)) for x in (values, changed)
+    )
     assert torch.equal(first[:7], second[:7])
     assert not torch.equal(first[7], second[7])
 

@@ -10,7 +10,7 @@ from equations import F64, NOISE_TYPES, assert_close, brownian, fbm, gradients, 
 import torchrough
 from torchrough.schemes.methods import METHODS
 
-REVERSIBLE = {"ees25", "ees27", "implicit_midpoint", "gauss4"}
+REVERSIBLE = {"ees25", "ees27", "implicit_midpoint", "gauss4", "dirk4"}
 NEEDS_DEPTH_3 = {"taylor3", "log_ode3"}
 END = 0.25
 

@@ -13,7 +13,9 @@ import torchrough
 
 def step_starts(bm, ts, dt, dtype=F64, solve=torchrough.rdeint, **more):
     seen = []
-    sde = sde_of("additive", f=lambda t, y: (seen.append(float(t)), -y)[1], g=lambda t, y: torch.ones_like(y)[..., None])
+    sde = sde_of(
+        "additive", f=lambda t, y: (seen.append(float(t)), -y)[1], g=lambda t, y: torch.ones_like(y)[..., None]
+    )
     solve(sde, torch.ones(1, 1, dtype=dtype), ts, bm, torchrough.Tableau([[0]], [1]), dt, **more)
     return np.array(seen[1:])  # the first call checks shapes
 
@@ -44,7 +46,7 @@ def test_steps_are_short_enough_and_end_at_every_output(ticks, dt, kind):
     data = torchrough.PathDriver(torch.randn(1, 30, 1, dtype=F64), np.linspace(0, 1, 30) ** 2)
     bm = {"none": None, "fresh": fbm((1, 1)), "fine": fbm((1, 1), dt=1 / 256), "data": data}[kind]
     times = np.append(step_starts(bm, ts, dt), ts[-1])
-    assert 0 < np.diff(times).min() and np.diff(times).max() <= dt * (1 + 1e-6)
+    assert np.diff(times).min() > 0 and np.diff(times).max() <= dt * (1 + 1e-6)
     assert np.isin(ts, times).all()
     if kind in ("fresh", "fine"):
         assert np.isin(times, np.union1d(bm.grid, ts)).all()

@@ -58,5 +58,5 @@ def test_torchsdes_reverse_brownian_undoes_a_solve(method):
 
 
 def test_our_options_are_not_ignored_by_a_stock_method():
-    with pytest.raises(ValueError, match="'midpoint'.*'compile'"):
+    with pytest.raises(ValueError, match=r"'midpoint'.*'compile'"):
         torchsde.sdeint(Smooth(), start(), [0, 1], fbm((3, 2)), "midpoint", 0.1, options={"compile": True})

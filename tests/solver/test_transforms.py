@@ -45,7 +45,7 @@ def test_vmap_over_starts_parameters_and_data():
 
     inputs = torch.randn(4, 3, 2, dtype=F64), torch.randn(4, dtype=F64), torch.randn(4, 3, 3, 2, dtype=F64)
     assert_close(torch.func.vmap(run)(*inputs), torch.stack([run(*row) for row in zip(*inputs, strict=True)]))
-    with pytest.raises(ValueError, match="cannot run under `torch.func.vmap`"):
+    with pytest.raises(ValueError, match=r"cannot run under `torch\.func\.vmap`"):
         torch.func.vmap(run)(*inputs, method="gauss4")
 
 

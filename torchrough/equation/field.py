@@ -48,6 +48,15 @@ class Field:
             return g * dx
         if g.ndim != 3:
             g = g.reshape(g.shape[0], -1, g.shape[-1])
+        # ATen sums over a short last axis slowly, so each number of channels has its own fastest form.
+        if g.shape[2] <= (8 if torch.compiler.is_compiling() else 2):
+            columns, weights = g.unbind(2), dx.unsqueeze(1).unbind(2)
+            total = columns[0] * weights[0]
+            for channel in range(1, len(columns)):
+                total = torch.addcmul(total, columns[channel], weights[channel])
+            return total
+        if g.shape[2] < 16:
+            return torch.bmm(g, dx.unsqueeze(2)).squeeze(2)
         return (g * dx.unsqueeze(1)).sum(2)
 
     def _shaped(self, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,8 @@ import torch._inductor.config
 from torch import Tensor, fx
 from torch._decomp import core_aten_decompositions, get_decompositions
 from torch._guards import TracingContext, tracing
+from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+from torch._inductor.inductor_prims import force_stride_order
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
@@ -23,8 +25,34 @@ STATE, MOVE, CONSTANT = 0, 4, 5
 
 # Guards are checked once a solve and not once a block, so a long list of traced equations costs nothing.
 _DYNAMO = {"recompile_limit": 2**30, "accumulated_recompile_limit": 2**30}
-_INDUCTOR = {"size_asserts": False, "alignment_asserts": False}
 _INTO_SUMS = (aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax)
+_COSTLY = {"tanh", "sigmoid", "exp", "log", "log1p", "erf", "sin", "cos"}
+
+
+class _StoreCostlyValues(CustomGraphPass):
+    """Give each activation its own contiguous loop. Inlined into the strided product g dx, it is not vectorised."""
+
+    def __call__(self, graph: fx.Graph) -> None:
+        for node in list(graph.nodes):
+            name = getattr(getattr(node.target, "overloadpacket", None), "__name__", None)
+            if name in _COSTLY and node.meta["val"].ndim > 1 and node.meta["val"].shape[-1] >= 16:
+                users = list(node.users)
+                with graph.inserting_after(node):
+                    stored = graph.call_function(force_stride_order, (node, node.meta["val"].stride()))
+                stored.meta = dict(node.meta)
+                for user in users:
+                    user.replace_input_with(node, stored)
+
+    def uuid(self) -> bytes:
+        return get_hash_for_files((__file__,))
+
+
+_INDUCTOR = {
+    "size_asserts": False,
+    "alignment_asserts": False,
+    "post_grad_custom_post_pass": _StoreCostlyValues(),
+    "cpp_wrapper": True,  # a step is many small calls, which Python would make slowly
+}
 
 
 @dataclass
@@ -83,13 +111,14 @@ def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[.
     """The result checks nothing: it must get inputs of exactly these shapes and strides."""
     from torch._inductor.compile_fx import compile_fx
 
-    copies = [tensor.detach().clone().requires_grad_(tensor.requires_grad) for tensor in inputs]
+    # The trial run must not change a buffer. Only a contiguous tensor keeps its strides when cloned.
+    copies = [(x.clone() if x.is_contiguous() else x).detach().requires_grad_(x.requires_grad) for x in inputs]
     context = TracingContext(FakeTensorMode(shape_env=ShapeEnv()))
     with _settings(torch._inductor.config, _INDUCTOR), torch.random.fork_rng(devices=[]):
         with tracing(context):
             run: Any = compile_fx(graph, list(inputs), ignore_shape_env=True)
         # The first backward pass builds its kernels, and decides whether later ones may keep the graph.
-        if (total := sum(output.sum() for output in run(*copies))).requires_grad:
+        if (total := torch.stack(run(*copies)).sum()).requires_grad:
             total.backward(retain_graph=True)
     return run
 

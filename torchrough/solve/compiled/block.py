@@ -1,7 +1,6 @@
 """Several copies of a traced step as one graph for Inductor: the loop for gradients and for large states."""
 
 import operator
-import os
 from collections.abc import Sequence
 
 import torch
@@ -10,8 +9,8 @@ from torch import Tensor, fx
 from ..plain import PlainLoop
 from . import backend
 
-_NODES_IN_BLOCK = int(os.environ.get("NB", 200))  # compile time grows with it, and the overhead of each call shrinks
-_MOST_STEPS = 8
+_NODES_IN_BLOCK = 160  # compile time grows with it, and the overhead of each call shrinks
+_MOST_STEPS = 4
 
 
 class Block:

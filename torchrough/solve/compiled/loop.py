@@ -1,6 +1,5 @@
 """The loop that runs compiled steps, and falls back to the eager one with a warning."""
 
-import os
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -46,8 +45,6 @@ class CompiledLoop:
                 raise RuntimeError("the solve is inside a `torch.func` transform or forward-mode autograd")
             return self._compiled(_fresh(y, mode[0]), Clock(*(_fresh(t) for t in times)), _fresh(move, mode[1]))
         except Exception as error:  # if the fault is the field's own, the eager loop raises it
-            if os.environ.get("RAISE"):
-                raise
             cause = " ".join(str(backend.root_cause(error)).split())[:400]
             if cause not in _reported:
                 _reported.add(cause)
@@ -86,7 +83,7 @@ def _build(
     move: Tensor,
 ) -> Any:
     if y.device.type == "cpu" and not torch.is_grad_enabled():
-        with suppress(*([] if os.environ.get("RAISE") == "2" else [NotScalar])):
+        with suppress(NotScalar):
             return Kernel(ScalarProgram(backend.as_aten(step, inputs), inputs, y), roles, y, move)
     return Block(step, roles, constants, y, move)
 

@@ -19,6 +19,7 @@ _MOVES_DATA = {"alias", "clone", "detach", "lift_fresh_copy", "expand", "permute
 _MOVES_DATA |= {"cat", "flip", "repeat", "select", "slice", "split_with_sizes", "select_scatter", "slice_scatter"}
 _MOVES_DATA |= {"broadcast_in_dim"}
 _UNTAGGED_POINTWISE = {"add", "sub", "mul", "div", "sqrt"}  # as primitives, which decompositions give
+_FORWARD_MODE_ZEROS = {"_efficientzerotensor", "_new_zeros_with_same_feature_meta"}
 _RESHAPES = frozenset({"view", "_unsafe_view", "reshape"})
 _REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 _MOST_SCALARS = 4000  # beyond this, matrix routines win
@@ -94,13 +95,13 @@ class ScalarProgram(fx.Interpreter):
         if any(x.is_complex() or (x.is_floating_point() and x.dtype != self._dtype) for x in _tensors(meta)):
             raise NotScalar  # promotion treats 0-d tensors differently
         name = op.overloadpacket.__name__
+        if "empty" in name or name in _FORWARD_MODE_ZEROS:
+            return torch.zeros(meta.shape, dtype=meta.dtype, device="cpu")
         if name.endswith("_like") or name.startswith("new_"):
             template = node.all_input_nodes[0].meta["val"]
             args = (torch.zeros(template.shape, dtype=template.dtype, device="cpu"), *args[1:])
         if any(isinstance(leaf, Labels) for leaf in tree_leaves((args, kwargs))):
             return self._apply(name, op, args, kwargs, meta)
-        if "empty" in name or name == "_efficientzerotensor":
-            return torch.zeros(meta.shape, dtype=meta.dtype, device="cpu")
         return op(*args, **(kwargs | {"device": "cpu"} if "device" in kwargs else kwargs))
 
     def _apply(self, name: str, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], meta: Any) -> Any:
@@ -127,7 +128,11 @@ class ScalarProgram(fx.Interpreter):
         if name in _REDUCTIONS and meta.is_floating_point():
             dims = args[1] if len(args) > 1 else None
             return self._reduce(_REDUCTIONS[name], args[0], [dims] if isinstance(dims, int) else dims, meta)
-        if (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE) and isinstance(meta, Tensor) and not op._schema.is_mutable:
+        if (
+            (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE)
+            and isinstance(meta, Tensor)
+            and not op._schema.is_mutable
+        ):
             return self._pointwise(name, args, kwargs, meta.dtype)
         raise NotScalar(name)
 

@@ -1,0 +1,20 @@
+"""The tables of docs/performance.md. Each benchmark gets its own process, so no peer's threads outlive it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+BENCHMARKS = (
+    "versus_diffrax",
+    "versus_torchsde",
+    "versus_torchcde",
+    "sampling",
+    "solver_costs",
+    "gradient_memory",
+    "driver_growth",
+)
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or BENCHMARKS:
+        print(f"\n{name}\n", flush=True)
+        subprocess.run([sys.executable, Path(__file__).with_name(f"{name}.py")], check=True)
