@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import stochastic_rs  # type: ignore[import-untyped, unused-ignore]
+import stochastic_rs
 import torch
-import torchfbm  # type: ignore[import-untyped, unused-ignore]
+import torchfbm
 from timing import RATIO_COLUMNS, alternate, print_header, print_ratio
 
 import torchrough

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-import torchcde  # type: ignore[import-untyped]
+import torchcde
 from timing import RATIO_COLUMNS, alternate, print_header, print_ratio
 from torch import Tensor, nn
 

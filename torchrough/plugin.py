@@ -126,17 +126,7 @@ def _select(method: Any, sde_type: str) -> Callable[..., Any]:
 class _Solver:
     """Our engine, behind the interface that `sdeint` expects of a solver."""
 
-    def __init__(
-        self,
-        method: Any,
-        *,
-        sde: Any,
-        bm: Any,
-        dt: Any,
-        adaptive: Any,
-        options: dict[str, Any],
-        **limits: Any,
-    ) -> None:
+    def __init__(self, method: Any, *, sde: Any, bm: Any, dt: Any, adaptive: Any, options: Any, **limits: Any) -> None:
         tolerances = Tolerances.checked(**limits) if as_flag("adaptive", adaptive) else None
         self.problem: Problem = sde.problem
         self.options = Options.checked(method, dt, tolerances, options)

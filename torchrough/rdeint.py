@@ -55,13 +55,7 @@ def rdeint(
         tolerance: For "wong_zakai": the error allowed in each step, relative to 1 + |y|.
     """
     limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
-    rest = {
-        "compile": compile,
-        "gradient": gradient,
-        "progress": progress,
-        "lift": lift,
-        "tolerance": tolerance,
-    }
+    rest = {"compile": compile, "gradient": gradient, "progress": progress, "lift": lift, "tolerance": tolerance}
     options = Options.checked(method, dt, limits, rest)
     start = y0 if isinstance(y0, Tensor) else as_real_tensor("y0", y0, getattr(bm, "dtype", None))
     problem = Problem.checked(Spelling.of(sde, drift), start, as_times(ts, may_fall=True), bm)

@@ -47,12 +47,7 @@ class Starts(abc.ABC):
 
 
 def replayed(
-    leg: Leg,
-    starts: Starts,
-    y0: Tensor,
-    owners: Sequence[Any],
-    frozen: Sequence[Tensor] = (),
-    ys: Tensor | None = None,
+    leg: Leg, starts: Starts, y0: Tensor, owners: Sequence[Any], frozen: Sequence[Tensor] = (), ys: Tensor | None = None
 ) -> Tensor:
     """The outputs (len(leg.outputs), batch, state), differentiable in all they depend on but `frozen`.
 
@@ -111,13 +106,7 @@ class Probe:
 class _Replay(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        leg: Leg,
-        starts: Starts,
-        probe: Probe,
-        attributes: Attributes,
-        ys: tuple[Tensor],
-        *inputs: Any,
+        ctx: Any, leg: Leg, starts: Starts, probe: Probe, attributes: Attributes, ys: tuple[Tensor], *inputs: Any
     ) -> Tensor:
         ctx.leg, ctx.starts, ctx.probe, ctx.attributes, ctx.inputs = leg, starts, probe, attributes, inputs
         ctx.save_for_backward(ys[0], *inputs)  # so that autograd notices a change in place
@@ -158,11 +147,7 @@ def _by_segments(
         seeds = [grad_y, *grad_ys[remaining - due : remaining]]
         with stopping_at(tensors):
             grad_y, *found = torch.autograd.grad(
-                [states[-1], *states[:due]],
-                [y, *moves, *tensors],
-                seeds,
-                retain_graph=True,
-                allow_unused=True,
+                [states[-1], *states[:due]], [y, *moves, *tensors], seeds, retain_graph=True, allow_unused=True
             )
         del states
         remaining -= due

@@ -3,12 +3,4 @@
 from .combinatorics import beta, gamma, labelled_trees, sigma
 from .series import b_series, elementary_differential, elementary_weight
 
-__all__ = [
-    "b_series",
-    "beta",
-    "elementary_differential",
-    "elementary_weight",
-    "gamma",
-    "labelled_trees",
-    "sigma",
-]
+__all__ = ["b_series", "beta", "elementary_differential", "elementary_weight", "gamma", "labelled_trees", "sigma"]

@@ -28,9 +28,7 @@ class Sample:
         embedding = Embedding(hurst, level.cells, level.spacing**hurst)
         cells = streams.empty(level.cells, hurst.dtype)
         streams.for_each_block(
-            (_GRID, 0),
-            embedding.normals,
-            lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T),
+            (_GRID, 0), embedding.normals, lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T)
         )
         return cls(0, cells, Points.none(GridCovariance(hurst, level.cells), cells))
 

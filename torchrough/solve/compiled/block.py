@@ -24,13 +24,7 @@ class Block:
         self._run = backend.compile_graph(_unrolled(step, roles, len(constants), self._steps), examples)
 
     def __call__(
-        self,
-        plain: PlainLoop,
-        constants: list[Tensor],
-        y: Tensor,
-        clocks: Tensor,
-        moves: Tensor,
-        keep: list[int],
+        self, plain: PlainLoop, constants: list[Tensor], y: Tensor, clocks: Tensor, moves: Tensor, keep: list[int]
     ) -> list[Tensor]:
         blocks, wanted, states, count = len(moves) // self._steps, set(keep), [], 0
         whole, y = blocks * self._steps, y.contiguous()

@@ -75,10 +75,7 @@ class Kernel:
 
     def __init__(self, program: ScalarProgram, roles: Sequence[int], y: Tensor, move: Tensor) -> None:
         self._program, self._roles = program, roles
-        self._read: dict[bool, list[tuple[int, int]]] = {
-            False: [],
-            True: [],
-        }  # entries of constants, by per_path
+        self._read: dict[bool, list[tuple[int, int]]] = {False: [], True: []}  # entries of constants, by per_path
         for_all, for_each = self._statements()
         source = Template(files(__package__).joinpath("kernel.cpp").read_text()).safe_substitute(
             real="double" if y.dtype == torch.float64 else "float",

@@ -75,12 +75,7 @@ def _step(plain: PlainLoop, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
 
 
 def _build(
-    step: fx.GraphModule,
-    inputs: list[Tensor],
-    roles: tuple[int, ...],
-    constants: list[Tensor],
-    y: Tensor,
-    move: Tensor,
+    step: fx.GraphModule, inputs: list[Tensor], roles: tuple[int, ...], constants: list[Tensor], y: Tensor, move: Tensor
 ) -> Any:
     if y.device.type == "cpu" and not torch.is_grad_enabled():
         with suppress(NotScalar):

@@ -168,16 +168,8 @@ class ScalarProgram(fx.Interpreter):
         made = []
         for indices in combinations:
             refs = dict(zip(places, map(Ref, indices), strict=True))
-            made.append(
-                self._add(
-                    Scalar(
-                        op,
-                        tuple(refs.get(p, arg) for p, arg in enumerate(args)),
-                        dtype,
-                        tuple(kwargs.items()),
-                    )
-                )
-            )
+            scalar_args = tuple(refs.get(place, arg) for place, arg in enumerate(args))
+            made.append(self._add(Scalar(op, scalar_args, dtype, tuple(kwargs.items()))))
         indices = np.array(made)[combination]
         return Labels(torch.from_numpy(np.asarray(indices * self._stride + path)))
 
