@@ -1,7 +1,7 @@
 """Small additions to PyTorch's differentiation."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -23,11 +23,12 @@ def derivative_along(
     function: Callable[..., Tensor], point: tuple[Tensor, ...], direction: tuple[Tensor, ...]
 ) -> Tensor:
     """The Jacobian-vector product of `function`."""
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        with outside_inference_mode():
+            return torch.func.jvp(function, point, direction)[1]
     try:
         return torch.func.jvp(function, point, direction)[1]
     except RuntimeError:
-        if torch.is_inference_mode_enabled():
-            raise
         # No forward mode, as in a field that calls autograd itself, or inside the user's own forward mode.
         return _by_two_reverse_passes(function, point, direction)
 
@@ -68,6 +69,14 @@ def inside_vmap() -> bool:
 def outside_transforms() -> AbstractContextManager[Any]:
     """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
     return temporarily_clear_interpreter_stack()
+
+
+@contextmanager
+def outside_inference_mode() -> Iterator[None]:
+    """In inference mode, `torch.func` of torch 2.9 gives zero for every derivative."""
+    grad_enabled = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled):
+        yield
 
 
 class Undifferentiable(torch.autograd.Function):

@@ -103,6 +103,15 @@ def test_derivatives_and_lifts_in_the_kernel(no_inductor, method, sde_type):
     assert_close(*both(Smooth("general", sde_type), start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
 
 
+@pytest.mark.parametrize(("batch", "most_scalars"), [(5, 4000), (6, 0)], ids=["kernel", "inductor"])
+def test_inference_mode_keeps_the_ito_correction(batch, most_scalars, monkeypatch):
+    monkeypatch.setattr("torchrough.solve.compiled.scalars._MOST_SCALARS", most_scalars)
+    sde, bm = Smooth("general", "ito"), fbm((batch, 2), 0.5, dt=1 / 8)
+    with torch.inference_mode():
+        found = torchrough.rdeint(sde, start(batch), [0, 1], bm, "ees25", compile=True)
+    assert_close(found, torchrough.rdeint(sde, start(batch), [0, 1], bm, "ees25"))
+
+
 @pytest.mark.parametrize("mix", [lambda y: y - y.mean(0), lambda y: y.flip(0), lambda y: y.T @ y, lambda y: y * y[0]])
 def test_a_step_that_mixes_paths_never_becomes_a_kernel(mix):
     y = torch.randn(3, 3)

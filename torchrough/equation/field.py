@@ -1,5 +1,10 @@
 """The field that every scheme steps with."""
 
+from collections.abc import Callable
+from functools import partial
+from types import MethodType
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,7 +15,7 @@ class Field:
     """F(t, y, h, dx), linear in (h, dx). `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d."""
 
     def __init__(self, spelling: Spelling, state: tuple[int, ...], diagonal: bool) -> None:
-        functions = spelling.functions
+        functions = {key: _unbound(function) for key, function in spelling.functions.items()}
         self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
         self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
         self._state, self._diagonal = state, diagonal
@@ -67,3 +72,8 @@ class Field:
 
     def _flat(self, value: Tensor) -> Tensor:
         return value if len(self._state) == 1 else value.reshape(value.shape[0], -1)
+
+
+def _unbound(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Each lookup makes a new bound method, for which torch 2.9 would compile again."""
+    return partial(function.__func__, function.__self__) if isinstance(function, MethodType) else function

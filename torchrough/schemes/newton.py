@@ -5,7 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..derivatives import inside_forward_mode, inside_transform, inside_vmap, is_tracked, map_directions
+from ..derivatives import (
+    inside_forward_mode,
+    inside_transform,
+    inside_vmap,
+    is_tracked,
+    map_directions,
+    outside_inference_mode,
+)
 from ..limits import MAX_VALUES, check_limit
 
 Residual = Callable[[Tensor], Tensor]
@@ -67,8 +74,9 @@ def _linearise(residual: Residual, point: Tensor) -> tuple[Tensor, Residual]:
     batch, n = point.shape
     basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)
     if inside_transform() or torch.is_inference_mode_enabled():
-        value, pull_back = torch.func.vjp(residual, point)[:2]
-        rows = map_directions(lambda row: pull_back(row)[0], basis)
+        with outside_inference_mode():
+            value, pull_back = torch.func.vjp(residual, point)[:2]
+            rows = map_directions(lambda row: pull_back(row)[0], basis)
     else:
         with torch.enable_grad():
             point = point.detach().requires_grad_()

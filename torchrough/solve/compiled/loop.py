@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, fx
 
 from ...checks import warn
-from ...derivatives import inside_forward_mode, inside_transform
+from ...derivatives import inside_forward_mode, inside_transform, outside_inference_mode
 from ...schemes.base import Clock
 from ..plain import Loop, PlainLoop
 from . import backend
@@ -30,7 +30,7 @@ class CompiledLoop:
         tracked = torch.is_grad_enabled() and (self._field_requires_grad or y.requires_grad or moves.requires_grad)
         mode = (tracked, tracked and moves.requires_grad)
         if mode not in self._loops:
-            with torch.set_grad_enabled(tracked):
+            with outside_inference_mode(), torch.set_grad_enabled(tracked):
                 self._loops[mode] = self._compiled_or_plain(y, clocks[0], moves[0], mode)
         if self._loops[mode] is self._plain:
             return self._plain(y, clocks, moves, keep)
