@@ -18,15 +18,16 @@ def eager_with_sampling(paths: int = 4096, steps: int = 1024) -> None:
         bm = torchrough.FractionalBrownianInterval(0.0, 0.25, (paths, 2), F64, hurst=0.5)
         return torchsde.sdeint(sde, y0, [0, 0.25], bm, "heun3", 0.25 / steps)
 
-    def theirs() -> Tensor:
+    def theirs(hinted: bool) -> Tensor:
         dt = 0.25 / (1.5 * steps)
-        return torchsde.sdeint(
-            sde, y0, [0, 0.25], torchsde.BrownianInterval(0, 0.25, (paths, 2), F64, dt=dt), "midpoint", dt
-        )
+        bm = torchsde.BrownianInterval(0, 0.25, (paths, 2), F64, dt=dt) if hinted else None
+        return torchsde.sdeint(sde, y0, [0, 0.25], bm, "midpoint", dt)
 
     # Each draws its own paths, so the two agree in law.
-    torch.testing.assert_close(ours()[-1].std(), theirs()[-1].std(), atol=0.03, rtol=0)
-    print_ratio("Paper's equation, eager, sampling included", "torchsde `midpoint`", *alternate(ours, theirs, rounds=3))
+    torch.testing.assert_close(ours()[-1].std(), theirs(True)[-1].std(), atol=0.03, rtol=0)
+    our_time, *peer_times = alternate(ours, lambda: theirs(False), lambda: theirs(True), rounds=5)
+    for note, time in zip(("peer's default noise", "peer's noise is told dt"), peer_times, strict=True):
+        print_ratio("Paper's equation, eager, sampling included", "torchsde `midpoint`", our_time, time, note)
 
 
 def eager_overhead(paths: int, steps: int = 1024) -> None:
