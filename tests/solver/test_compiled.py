@@ -15,6 +15,7 @@ from torchrough.solve.compiled import backend
 from torchrough.solve.compiled.scalars import NotScalar, ScalarProgram
 
 COMPILE = {"compile": True}
+MIDPOINT = torchrough.Tableau([[0, 0], [0.5, 0]], [0, 1])  # quick to build
 
 
 class Counted(Smooth):
@@ -72,6 +73,39 @@ def test_gradients_equal_eager(gradient):
     Counted.calls = 0
     torchrough.rdeint(sde, y0, [0, 1], fbm((3, 2), hurst), "ees25", 1 / 64, gradient=gradient, compile=True).sum()
     assert Counted.calls <= 7
+
+
+@torch.no_grad()
+def test_hooks_and_tied_parameters_are_seen(no_inductor):
+    net, bm = torch.nn.Sequential(*(torch.nn.Linear(2, 2, dtype=F64) for _ in range(2))), fbm((3, 2), dt=0.25)
+    own_weight = net[1].weight
+    for change in (
+        lambda: setattr(net[1], "weight", net[0].weight),
+        lambda: setattr(net[1], "weight", own_weight),
+        lambda: net[0].register_forward_hook(lambda module, inputs, output: 2 * output),
+    ):
+        change()
+        assert_close(*both(lambda t, y: net(y), start(), [0, 1], bm, MIDPOINT))
+
+
+def test_a_latent_ito_sde_trains():
+    """Its log-ratio has no noise, and so a derivative that torch holds as zeros without memory."""
+    sde, bm = Smooth("diagonal", "ito"), fbm((3, 2), 0.5, dt=0.25)
+
+    def gradient(**options):
+        ys, log_ratio = torchsde.sdeint(sde, start(), [0, 1], bm, MIDPOINT, 0.25, logqp=True, options=options)
+        return gradients(ys + log_ratio[..., None], *sde.parameters())
+
+    assert_close(gradient(compile=True), gradient(), 1e-10)
+
+
+def test_a_global_hook_makes_the_solve_eager():
+    net = torch.nn.Tanh()
+    with (
+        torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, output: 2 * output),
+        pytest.warns(UserWarning, match="runs eagerly.*hook"),
+    ):
+        assert torch.equal(*both(lambda t, y: net(y), start(), [0, 1], fbm((3, 2), dt=0.25)))
 
 
 def every_operation(t, y, matrix, per_path):

@@ -24,7 +24,14 @@ aten = torch.ops.aten
 STATE, MOVE, CONSTANT = 0, 4, 5
 
 # Guards are checked once a solve and not once a block, so a long list of traced equations costs nothing.
-_DYNAMO = {"recompile_limit": 2**30, "accumulated_recompile_limit": 2**30}
+# Nor do the guards that Dynamo skips by default, without which a changed field could run as it was.
+_DYNAMO = {
+    "recompile_limit": 2**30,
+    "accumulated_recompile_limit": 2**30,
+    "skip_nnmodule_hook_guards": False,
+    "skip_no_tensor_aliasing_guards_on_parameters": False,
+    "skip_tensor_guards_with_matching_dict_tags": False,
+}
 _INTO_SUMS = (aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax)
 _COSTLY = {"tanh", "sigmoid", "exp", "log", "log1p", "erf", "sin", "cos"}
 
@@ -73,7 +80,7 @@ _traced = _Traced()
 def _record(graph: fx.GraphModule, example_inputs: Sequence[Tensor]) -> Callable[..., Any]:
     """A Dynamo back end that runs nothing, and only notes which graph applies, and on which tensors."""
     if len(graph.graph.output_node().args[0]) != 1:  # type: ignore[arg-type]
-        raise RuntimeError("the field keeps a tensor that it has computed")
+        raise RuntimeError("the field stores a tensor that it computes, as `spectral_norm` does: move that out of it")
     trace = Trace(graph)
 
     def note(*inputs: Tensor) -> tuple[Tensor]:
@@ -92,6 +99,8 @@ _traced_call = torch.compile(_call, backend=_record, fullgraph=True, dynamic=Fal
 
 def trace(function: Callable[..., Tensor], *args: Any) -> tuple[Trace, tuple[Tensor, ...]]:
     """The graph of `function(*args)` as things stand, and its inputs: arguments, parameters and the like."""
+    if torch.nn.modules.module._has_any_global_hook():
+        raise RuntimeError("a hook is registered on all modules, which Dynamo can miss")
     vars(_traced).clear()
     with _settings(torch._dynamo.config, _DYNAMO):
         _traced_call(function, *args)
@@ -110,13 +119,16 @@ def as_aten(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> fx.GraphModule:
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
     """The result checks nothing: it must get inputs of exactly these shapes and strides."""
     from torch._inductor.compile_fx import compile_fx
+    from torch._inductor.decomposition import select_decomp_table
 
+    # Forward mode makes zeros that have no memory, which a fused kernel would read and crash on.
+    table: dict[Any, Any] = {**select_decomp_table(), aten._efficientzerotensor.default: torch.zeros}
     # The trial run must not change a buffer. Only a contiguous tensor keeps its strides when cloned.
     copies = [(x.clone() if x.is_contiguous() else x).detach().requires_grad_(x.requires_grad) for x in inputs]
     context = TracingContext(FakeTensorMode(shape_env=ShapeEnv()))
     with _settings(torch._inductor.config, _INDUCTOR), torch.random.fork_rng(devices=[]):
         with tracing(context):
-            run: Any = compile_fx(graph, list(inputs), ignore_shape_env=True)
+            run: Any = compile_fx(graph, list(inputs), decompositions=table, ignore_shape_env=True)
         # The first backward pass builds its kernels, and decides whether later ones may keep the graph.
         if (total := torch.stack(run(*copies)).sum()).requires_grad:
             total.backward(retain_graph=True)
@@ -136,5 +148,5 @@ def load_cpp(source: str) -> Any:
 
 
 def _settings(config: Any, values: dict[str, Any]) -> AbstractContextManager[Any]:
-    """Each of these only makes things faster, so one that this torch lacks is left out."""
+    """An option that this torch lacks is left out, as it then lacks what the option controls."""
     return config.patch({name: value for name, value in values.items() if name in config._config})

@@ -48,7 +48,7 @@ class CompiledLoop:
             cause = " ".join(str(backend.root_cause(error)).split())[:400]
             if cause not in _reported:
                 _reported.add(cause)
-                warn(f"The solve runs eagerly, because it could not be compiled. {cause}")
+                warn(f"The solve runs eagerly, because it could not be compiled: {cause}")
             return self._plain
 
     def _compiled(self, y: Tensor, clock: Clock, move: Tensor) -> Loop:
