@@ -105,7 +105,8 @@ def _check_contract(
     if logqp:
         spelling, start = _with_logqp(sde, spelling, y0, bm), torch.nn.functional.pad(y0, (0, 1))
     problem = Problem.checked(spelling, start, times, bm)
-    ts = torch.tensor(times.values, dtype=y0.dtype, device=y0.device)
+    # torchsde's own methods take the length of a step from its two times.
+    ts = torch.tensor(times.values, dtype=torch.float64 if times.blurred_in(y0.dtype) else y0.dtype, device=y0.device)
     if _is_ours(method):
         forward = base_sde.ForwardSDE(_Spelled(sde, spelling))
     else:
@@ -162,7 +163,7 @@ def _on_our_grid(stock: Any) -> type:
                     driver._prepare_steps(dt, 1)
                     return stock.integrate(self, y0, ts, extra)
                 times: Times = as_times(ts) if problem is None else problem.times
-                return run_stock(step, driver, y0, extra, times, dt, FINER if reads_areas else 1, mirrored)
+                return run_stock(step, driver, y0, extra, times, ts.dtype, dt, FINER if reads_areas else 1, mirrored)
         finally:
             self.bm = bm
 
@@ -172,6 +173,11 @@ def _on_our_grid(stock: Any) -> type:
 def _default_adjoint(sde: Any, method: Any, adjoint_method: Any) -> Any:
     if adjoint_method is None and _is_ours(method):
         return method
+    if adjoint_method == "adjoint_reversible_heun" and _is_ours(method):
+        raise ValueError(
+            f'adjoint_method="adjoint_reversible_heun" only undoes method="reversible_heun", but got {method!r}. '
+            'Drop `adjoint_method`; "ees25" and "ees27" undo themselves.'
+        )
     return _stock_default_adjoint(sde, method, adjoint_method)
 
 

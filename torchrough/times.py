@@ -32,6 +32,11 @@ class Times:
     def rising(self) -> "Times":
         return Times(self.values[::-1], self.single) if self.falling else self
 
+    def blurred_in(self, dtype: torch.dtype) -> bool:
+        """Whether `dtype` would round these times by a visible part of their span, as float32 does timestamps."""
+        first, last = self.values[0], self.values[-1]
+        return not self.single and 0 < abs(last - first) < 1000 * torch.finfo(dtype).eps * max(abs(first), abs(last))
+
     def rounding(self, origin: float, spacing: Array | float, *, guess_single: bool = True) -> Array:
         """How far each time may lie from the point that it means, among points `spacing` apart."""
         scale = np.maximum(np.abs(self.values), abs(origin))

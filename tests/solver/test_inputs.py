@@ -144,3 +144,24 @@ def test_an_interrupted_solve_leaves_the_driver_as_it_was(method):
 def test_outputs_too_large_to_hold_are_refused():
     with pytest.raises(ValueError, match="values of output"):
         torchrough.rdeint(geometric(), ones(1, 1).expand(10**6, 1), np.arange(10**4), None, dt=1.0)
+
+
+def test_timestamps_with_a_float32_state_are_right_or_warned_of():
+    ts = 1.7e9 + torch.arange(61, dtype=F64)
+
+    def end(f, method):
+        bm = torchrough.PathDriver(torch.zeros(1, 61, 1), ts)
+        return torchsde.sdeint(sde_of(f=f, g=lambda t, y: y), torch.zeros(1, 1), ts, bm, method, 1.0)[-1]
+
+    def ramp(t, y):
+        return (t - 1.7e9) * torch.ones_like(y)
+
+    assert end(lambda t, y: torch.ones_like(y), "heun3") == 60
+    assert end(ramp, "midpoint") == 60**2 / 2
+    with pytest.warns(UserWarning, match="multiples of 128"):
+        end(ramp, "heun3")
+
+
+def test_the_adjoint_of_reversible_heun_is_refused_for_our_methods():
+    with pytest.raises(ValueError, match="Drop `adjoint_method`"):
+        torchsde.sdeint_adjoint(Smooth(), start(), [0, 1], fbm((3, 2)), adjoint_method="adjoint_reversible_heun")

@@ -1,5 +1,7 @@
 """The Itô correction, and the pairs of equation and driver that are refused or doubted."""
 
+import math
+
 import pytest
 import torch
 import torchsde
@@ -100,3 +102,29 @@ def test_a_field_that_mixes_paths_is_refused_where_it_would_be_wrong(sde_type, m
     sde = sde_of("diagonal", sde_type, f=lambda t, y: 0 * y, g=lambda t, y: y - y.mean(0))
     with pytest.raises(ValueError, match="mixes the batch"):
         torchrough.rdeint(sde, start(), [0, 1], fbm((3, 2), 0.5), method, 0.5)
+
+
+@pytest.mark.parametrize("hide", [torch.Tensor.detach, lambda y: torch.from_numpy(y.detach().numpy())])
+@pytest.mark.parametrize(
+    ("sde_type", "method", "name"),
+    [("ito", "heun3", "g"), ("stratonovich", "taylor2", "g"), ("stratonovich", "log_ode2", "f")],
+)
+def test_a_derivative_that_autograd_cannot_see_is_refused(hide, sde_type, method, name):
+    functions = {"f": lambda t, y: -y, "g": lambda t, y: y} | {name: lambda t, y: hide(y) / 2}
+    with pytest.raises(ValueError, match=f"derivative of `{name}`"):
+        torchrough.rdeint(sde_of("diagonal", sde_type, **functions), ones(2, 1), [0, 1], fbm((2, 1), 0.5), method, 0.5)
+
+
+@pytest.mark.parametrize("g", [torch.sign, torch.relu, torch.ones_like, lambda y: y.sin() ** 2 + y.cos() ** 2])
+def test_a_field_that_is_flat_in_places_is_not_refused(g):
+    y0 = torch.linspace(-0.1, 0.1, 20001, dtype=F64)[:, None]
+    sde = sde_of("diagonal", "ito", f=lambda t, y: -y, g=lambda t, y: g(y))
+    assert torchrough.rdeint(sde, y0, [0, 1], None, dt=1.0).isfinite().all()
+
+
+def test_the_cir_process_has_its_mean_and_variance():
+    rate, level, sigma = 1.5, 0.04, 0.3
+    sde = sde_of("diagonal", "ito", f=lambda t, y: rate * (level - y), g=lambda t, y: sigma * y.clamp(1e-12).sqrt())
+    end = torchrough.rdeint(sde, level * ones(8000, 1), [0, 1], fbm((8000, 1), 0.5), dt=0.01)[-1]
+    assert end.mean() == pytest.approx(level, rel=0.03)
+    assert end.var() == pytest.approx(level * sigma**2 / (2 * rate) * (1 - math.exp(-2 * rate)), rel=0.08)

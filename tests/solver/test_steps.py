@@ -127,3 +127,9 @@ def test_adaptive_steps_without_bm():
 def test_progress_counts_the_steps(capsys):
     torchrough.rdeint(Smooth(), start(), [0, 1], fbm((3, 2)), dt=0.01, progress=True)
     assert "100/100" in capsys.readouterr().err
+
+
+def test_adaptive_steps_that_cannot_be_tested_say_so():
+    bm = fbm((2, 1), dt=1 / 16)
+    with pytest.warns(UserWarning, match="could not test the tolerance, first at t=0,"):
+        torchrough.rdeint(lambda t, y: y, ones(2, 1), bm.grid, bm, adaptive=True)

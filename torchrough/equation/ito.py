@@ -6,6 +6,7 @@ from torch import Tensor
 from ..derivatives import derivative_along, inside_vmap, map_directions
 from .contract import Equation
 from .field import Field
+from .probes import require_visible_derivative
 
 _FEW_CHANNELS = 8
 
@@ -21,6 +22,7 @@ class ItoCorrected(Field):
             def along(z: Tensor) -> Tensor:
                 return self.noise(t, z, direction.expand(len(y), -1))
 
+            # A NaN, as from `y.clamp(min=0).sqrt()`, is kept: with a zero in its place the solve can be far off.
             return derivative_along(along, (y,), (along(y),))
 
         drift, noise = self._field.terms(t, y, dx)
@@ -38,6 +40,7 @@ def stratonovich_form(equation: Equation, mixing: Tensor | None) -> Field:
             "The Itô correction needs a diffusion that treats each path alone, but this one mixes the batch "
             'or draws random numbers. Use method="euler", or state the equation in Stratonovich form.'
         )
+    require_visible_derivative(equation, "The Itô correction", 'use method="euler"', of_drift=False)
     y, channels = equation.y, equation.channels
     if equation.noise_type == "diagonal" and (channels == 1 or _is_elementwise(equation)):
         directions = y.new_ones(1, channels)

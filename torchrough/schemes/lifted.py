@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..derivatives import derivative_along, map_directions
 from ..equation.contract import Equation
+from ..equation.probes import require_visible_derivative
 from ..lifts.words import count_words, split_levels
 from .base import FieldFunction, Scheme, require_independent_paths
 
@@ -26,6 +27,15 @@ class Lifted(Scheme):
 
     def _levels(self, move: Tensor) -> list[Tensor]:
         return split_levels(move, self._channels, self.depth)
+
+
+class Differentiating(Lifted):
+    """A lifted scheme that takes derivatives of the fields."""
+
+    def fitted_to(self, equation: Equation) -> Lifted:
+        fitted = super().fitted_to(equation)
+        require_visible_derivative(equation, "This method", 'use method="area_rk"', of_drift=True)
+        return fitted
 
 
 def along(field: FieldFunction, t: Tensor, y: Tensor, weights: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ from torch import Tensor
 
 from ..lifts.words import logarithm
 from .base import Clock, FieldFunction, Scheme
-from .lifted import Lifted, word_series
+from .lifted import Differentiating, word_series
 
 
-class LogODE(Lifted):
+class LogODE(Differentiating):
     def __init__(self, depth: int, flow: Scheme) -> None:
         self.depth, self.order, self._flow = depth, flow.order, flow
 

@@ -10,10 +10,10 @@ from ..lifts.branched import BranchedSignature
 from ..lifts.words import count_words, word_index
 from ..trees.combinatorics import as_tree
 from .base import Clock, FieldFunction
-from .lifted import Lifted, along, channel_basis, word_series
+from .lifted import Differentiating, along, channel_basis, word_series
 
 
-class Taylor(Lifted):
+class Taylor(Differentiating):
     """The B-series up to `depth` nodes. A geometric lift's trees are sums of words, so words are enough."""
 
     def __init__(self, depth: int) -> None:

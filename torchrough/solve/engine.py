@@ -16,6 +16,7 @@ from ..drivers.base import Driver
 from ..drivers.foreign import check_depth, underlying
 from ..drivers.increments import Increments
 from ..equation.meaning import warn_if_too_rough
+from ..equation.probes import warn_if_time_is_blurred
 from ..times import Array, Times, count_steps, subdivide
 from .adaptive import adapt
 from .checkpoint import Checkpoints
@@ -62,6 +63,7 @@ def plan(problem: Problem, options: Options) -> tuple[Leg | None, Array]:
     if bm is not None and not isinstance(bm, Driver):
         check_depth(bm, depth)
     warn_if_too_rough(equation, underlying(bm), plain.scheme.order)
+    warn_if_time_is_blurred(equation, times)
 
     outputs = locate(bm, times.rising(), options.dt, FINER if depth > 1 or options.adaptive else 1)
     if outputs.values[0] == outputs.values[-1]:
@@ -97,7 +99,8 @@ def finish(ys: Tensor, rows: Array, times: Times) -> Tensor:
         first = int(bad.any(1).nonzero()[0])
         warn(
             f"The solution is not finite from the output time t={times.values[first]:.6g} on, first on path "
-            f"{int(bad[first].nonzero()[0])}. It may blow up; else use a smaller `dt` or an implicit method."
+            f"{int(bad[first].nonzero()[0])}. It may blow up, or reach a point where the field is not "
+            "smooth, such as a square root's zero. Else use a smaller `dt` or an implicit method."
         )
     return ys
 

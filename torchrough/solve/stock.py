@@ -18,7 +18,15 @@ _BLOCK_STEPS = 256
 
 
 def run_stock(
-    step: StockStep, bm: Driver, y: Tensor, extra: Any, times: Times, dt: float, finer: int, mirrored: bool
+    step: StockStep,
+    bm: Driver,
+    y: Tensor,
+    extra: Any,
+    times: Times,
+    clock_dtype: torch.dtype,
+    dt: float,
+    finer: int,
+    mirrored: bool,
 ) -> tuple[Tensor, Any]:
     """With `mirrored`, `times` are the negated ones of torchsde's backward pass."""
     outputs = locate(bm, Times(-times.values[::-1], times.single) if mirrored else times, dt, finer)
@@ -27,7 +35,7 @@ def run_stock(
     if count == 0:
         return y.repeat(len(due), 1, 1), extra
     polygon, order = bm._polygon(Times(steps)), -1 if mirrored else 1
-    clock = torch.from_numpy(order * steps).to(y.dtype).to(y.device).unbind()
+    clock = torch.from_numpy(order * steps).to(clock_dtype).to(y.device).unbind()
     wanted, states = set(due.tolist()), {count if mirrored else 0: y}
     for low in range(0, count, _BLOCK_STEPS)[::order]:
         increments = polygon.windows(low, min(low + _BLOCK_STEPS, count)).increments().contiguous()
