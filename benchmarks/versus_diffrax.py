@@ -38,9 +38,11 @@ def diffrax_solver(model: Model, has_drift: bool, dense: bool, interpolated: boo
         def g(t: Any, y: Any, args: None) -> Any:
             return lineax.DiagonalLinearOperator(model.g(t, y)) if model.noise_type == "diagonal" else model.g(t, y)
 
-        values = jnp.pad(increments.cumsum(0), ((1, 0), (0, 0)))
-        path = diffrax.LinearInterpolation(jnp.linspace(0, END, STEPS + 1), values) if interpolated else control
-        terms = diffrax.ControlTerm(g, path)
+        def polygon() -> Any:
+            values = jnp.pad(increments.cumsum(0), ((1, 0), (0, 0)))
+            return diffrax.LinearInterpolation(jnp.linspace(0, END, STEPS + 1), values)
+
+        terms = diffrax.ControlTerm(g, polygon() if interpolated else control)
         if has_drift:
             terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, args: model.f(t, y)), terms)
         saveat = diffrax.SaveAt(steps=True) if dense else diffrax.SaveAt(t1=True)

@@ -34,8 +34,10 @@ class Times:
 
     def blurred_in(self, dtype: torch.dtype) -> bool:
         """Whether `dtype` would round these times by a visible part of their span, as float32 does timestamps."""
-        first, last = self.values[0], self.values[-1]
-        return not self.single and 0 < abs(last - first) < 1000 * torch.finfo(dtype).eps * max(abs(first), abs(last))
+        if self.single or dtype == torch.float64:  # they are no finer than that already
+            return False
+        first, last = self.values[[0, -1]].tolist()
+        return 0 < abs(last - first) < 1000 * torch.finfo(dtype).eps * max(abs(first), abs(last))
 
     def rounding(self, origin: float, spacing: Array | float, *, guess_single: bool = True) -> Array:
         """How far each time may lie from the point that it means, among points `spacing` apart."""

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..derivatives import inside_vmap
 from .field import Field
 from .spelling import Spelling
 
@@ -31,16 +30,6 @@ class Equation:
         """An increment (batch, channels) in which no two channels can cancel by accident."""
         weights = torch.arange(2, self.channels + 2, dtype=self.y.dtype, device=self.y.device).sqrt()
         return weights.repeat(len(self.y), 1)
-
-    def couples_paths(self, h: float) -> bool:
-        """Whether moving the first path changes the field on the others. With h = 0, only g counts."""
-        if len(self.y) == 1 or inside_vmap():
-            return False
-        moved = torch.cat([self.nearby_state()[:1], self.y[1:]])
-        step, dx = torch.full_like(self.t, h), self.uneven_move()
-        before, after = (self.field(self.t, y, step, dx)[1:].detach() for y in (self.y, moved))
-        rounding = 64 * torch.finfo(before.dtype).eps * before.abs().amax(1, keepdim=True)
-        return bool(((after - before).abs() > rounding).any())
 
 
 def check_equation(spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:

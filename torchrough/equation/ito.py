@@ -6,7 +6,7 @@ from torch import Tensor
 from ..derivatives import derivative_along, inside_vmap, map_directions
 from .contract import Equation
 from .field import Field
-from .probes import require_visible_derivative
+from .probes import couples_paths, require_visible_derivative
 
 _FEW_CHANNELS = 8
 
@@ -35,7 +35,7 @@ class ItoCorrected(Field):
 
 def stratonovich_form(equation: Equation, mixing: Tensor | None) -> Field:
     """`mixing` is a square root of the channels' correlation matrix, if they have one."""
-    if equation.couples_paths(h=0.0):
+    if couples_paths(equation, h=0.0):
         raise ValueError(
             "The Itô correction needs a diffusion that treats each path alone, but this one mixes the batch "
             'or draws random numbers. Use method="euler", or state the equation in Stratonovich form.'

@@ -10,6 +10,16 @@ from ..times import Times
 from .contract import Equation
 
 
+def couples_paths(equation: Equation, h: float) -> bool:
+    """Whether moving the first path changes the field on the others. With h = 0, only g counts."""
+    if len(equation.y) == 1 or inside_vmap():
+        return False
+    moved = torch.cat([equation.nearby_state()[:1], equation.y[1:]])
+    step, dx = torch.full_like(equation.t, h), equation.uneven_move()
+    before, after = (equation.field(equation.t, y, step, dx)[1:].detach() for y in (equation.y, moved))
+    return bool(((after - before).abs() > _rounding(before)).any())
+
+
 def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_drift: bool) -> None:
     """Refuse a field that moves with the state where autograd finds no slope at all."""
     if inside_vmap():
@@ -33,13 +43,17 @@ def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_dri
 def _rises_or_falls(before: Tensor, here: Tensor, after: Tensor) -> Tensor:
     """On both sides and beyond rounding, which a jump or a kink does not."""
     left, right = here - before, after - here
-    rounding = 64 * torch.finfo(here.dtype).eps * here.abs().amax(1, keepdim=True)
-    return (left.sign() == right.sign()) & (torch.minimum(left.abs(), right.abs()) > rounding)
+    return (left.sign() == right.sign()) & (torch.minimum(left.abs(), right.abs()) > _rounding(here))
+
+
+def _rounding(value: Tensor) -> Tensor:
+    """For each path, the change in a field's value that rounding could explain."""
+    return 64 * torch.finfo(value.dtype).eps * value.abs().amax(1, keepdim=True)
 
 
 def warn_if_time_is_blurred(equation: Equation, times: Times) -> None:
     """The field gets `t` in the state's dtype, and float32 cannot tell timestamps apart."""
-    if not times.blurred_in(equation.y.dtype) or equation.y.dtype == torch.float64 or inside_vmap():
+    if not times.blurred_in(equation.y.dtype) or inside_vmap():
         return
     first, last = times.values[[0, -1]].tolist()
     if _reads_time(equation, first, first + 0.618 * (last - first)):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..equation.contract import Equation
+from ..equation.probes import couples_paths
 
 # F(t, y, h, dx): `t` is 0-d, `y` is (batch, state), `h` is 0-d or (batch, 1), and `dx` is (batch, channels).
 FieldFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -41,7 +42,7 @@ class Scheme(abc.ABC):
 
 
 def require_independent_paths(equation: Equation, h: float, who: str) -> None:
-    if equation.couples_paths(h):
+    if couples_paths(equation, h):
         raise ValueError(
             f"{who} needs a field that treats each path alone, but this one mixes the batch or draws random "
             'numbers. Put interacting paths into one state, or use method="heun3".'

@@ -1,7 +1,6 @@
 """Step times chosen by step doubling. The solve then runs on them like on any others."""
 
 import bisect
-import itertools
 from typing import Any
 
 import numpy as np
@@ -37,12 +36,9 @@ def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None,
         return walk(loop, course if sign > 0 else course.backwards(), state, 0, np.array([len(times) - 1]))[0]
 
     accepted, size, missed_at = [float(stops[0])], dt or float(stops[-1] - stops[0]), None
-    untested_at = None
-    for origin, stop in itertools.pairwise(stops.tolist()):
+    for stop in stops[1:].tolist():
         while accepted[-1] < stop:
             start, middle, end, smallest = _trial(grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min)
-            if untested_at is None and middle is None and start == origin and on_grid:
-                untested_at = sign * start
             whole = advance(y, start, end)
             halves = whole if middle is None else advance(y, start, middle, end)
             error = _error(whole, halves, y, limits)
@@ -60,7 +56,8 @@ def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None,
             f"Adaptive steps could not get small enough to meet the tolerance, first at t={missed_at:.6g}. "
             f"{remedy} or loosen `rtol` and `atol`."
         )
-    elif untested_at is not None:
+    elif on_grid and (one_cell := np.diff(np.searchsorted(points, stops)) == 1).any():
+        untested_at = sign * stops[one_cell.argmax()]
         warn(
             f"Adaptive steps could not test the tolerance, first at t={untested_at:.6g}, because no point of the "
             "driver's grid lies between two output times. Refine the grid, or ask for fewer times."
