@@ -8,6 +8,7 @@ BENCHMARKS = (
     "versus_diffrax",
     "versus_torchsde",
     "versus_torchcde",
+    "ito",
     "sampling",
     "solver_costs",
     "gradient_memory",

@@ -133,7 +133,7 @@ class NeuralRDE(nn.Module):
             Times(times if per_window else times[[0, -1]]),
             Increments(times, moves, moves.dtype, moves.device),
         )
-        states = solve(problem, self._options)
+        states = solve(problem, self._options).ys
         return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
 
     def _matrix(self, t: Tensor, z: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import importlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,16 +13,16 @@ from torch import Tensor
 from torchsde._core import adjoint, base_sde, methods
 from torchsde.settings import METHODS as TORCHSDE_METHODS
 
-from .checks import as_choice, as_flag, as_positive
+from .checks import as_flag, as_positive, warn
 from .drivers.base import Driver
 from .drivers.foreign import underlying
 from .equation.meaning import check_logqp, warn_if_too_rough
 from .equation.spelling import Spelling
 from .schemes.full import FullTableau
-from .schemes.methods import METHODS, as_scheme
+from .schemes.methods import METHODS, TORCHSDE_SCHEMES, as_scheme
 from .schemes.tableau import Tableau
-from .solve.adjoint import check_stock_adjoint, solve_with_adjoint
-from .solve.engine import FINER, brownian_interval, solve, unchanged_on_failure
+from .solve.adjoint import check_stock_adjoint, retrace_outputs
+from .solve.engine import FINER, Solution, brownian_interval, solve, unchanged_on_failure
 from .solve.options import Options, Tolerances
 from .solve.problem import Problem
 from .solve.stock import run_stock
@@ -29,6 +30,7 @@ from .times import Times, as_times
 
 _sdeint: Any = importlib.import_module("torchsde._core.sdeint")
 _STOCK_METHODS = tuple(TORCHSDE_METHODS.all())
+_OUR_OPTIONS = ("compile", "gradient", "progress")
 _stock_check_contract, _stock_select = _sdeint.check_contract, methods.select
 _stock_adjoint, _stock_default_adjoint = adjoint._SdeintAdjointMethod, adjoint._select_default_adjoint_method
 
@@ -54,8 +56,35 @@ def install() -> None:
     adjoint._SdeintAdjointMethod, adjoint._select_default_adjoint_method = _Adjoint, _default_adjoint
 
 
+class _OnOurEngine(str):
+    """The name of one of torchsde's methods, in a call that has an option of ours."""
+
+
+def _has_our_option(options: Any) -> bool:
+    return isinstance(options, dict) and any(key in options for key in _OUR_OPTIONS)
+
+
+def _has_twin(method: Any) -> bool:
+    return isinstance(method, str) and method in TORCHSDE_SCHEMES
+
+
+def _default_method(sde: Any) -> str:
+    if getattr(sde, "sde_type", None) != "ito":
+        return "midpoint"
+    return "euler" if getattr(sde, "noise_type", None) == "general" else "srk"
+
+
+def _usable_options(method: Any, options: Any, ours: bool) -> dict[str, Any]:
+    """The options that one of torchsde's methods reads. torchsde drops any others in silence."""
+    usable = (*(_OUR_OPTIONS if ours else ()), *(("grad_free",) if method == "milstein" else ()))
+    if ignored := [key for key in options or {} if key not in usable and key != "grad_free"]:
+        advice = f"Ours are {list(_OUR_OPTIONS)}, for our methods and for {list(TORCHSDE_SCHEMES)}."
+        warn(f"torchsde's method {method!r} ignores the options {ignored}. {advice}")
+    return {key: value for key, value in (options or {}).items() if key in usable}
+
+
 def _is_ours(method: Any) -> bool:
-    return isinstance(method, Tableau | FullTableau) or (isinstance(method, str) and method in METHODS)
+    return isinstance(method, Tableau | FullTableau | _OnOurEngine) or (isinstance(method, str) and method in METHODS)
 
 
 class _Spelled(base_sde.BaseSDE):
@@ -87,6 +116,10 @@ def _check_contract(
 ) -> tuple[Any, ...]:
     our_driver = isinstance(underlying(bm), Driver)
     method = "heun3" if method is None and our_driver else method
+    if _has_our_option(options) and (method is None or _has_twin(method)):
+        method = _OnOurEngine(method or _default_method(sde))
+    if method in _STOCK_METHODS and isinstance(options, dict) and (our_driver or _has_our_option(options)):
+        options = _usable_options(method, options, _is_ours(method))
     if not our_driver and not _is_ours(method):
         return _stock_check_contract(sde, y0, ts, bm, method, adaptive, options, names, logqp)
 
@@ -110,8 +143,7 @@ def _check_contract(
     if _is_ours(method):
         forward = base_sde.ForwardSDE(_Spelled(sde, spelling))
     else:
-        for key in options or {}:
-            as_choice(f"An option of torchsde's {method!r}", key, ("grad_free",))
+        stated = stated if logqp else problem.equation.spelling
         forward = _stock_check_contract(_Spelled(sde, stated), y0, ts, bm, method, adaptive, options, None, logqp)[0]
         warn_if_too_rough(problem.equation, underlying(bm), order=2)
     forward.problem = problem
@@ -132,13 +164,18 @@ class _Solver:
         self.problem: Problem = sde.problem
         self.options = Options.checked(method, dt, tolerances, options)
 
+    @classmethod
+    def like(cls, solver: Any, method: str, problem: Problem) -> "_Solver":
+        """In place of one of torchsde's solvers."""
+        settings = {name: getattr(solver, name) for name in ("bm", "dt", "adaptive", "rtol", "atol", "dt_min")}
+        options = _usable_options(method, solver.options, ours=True)
+        return cls(method, sde=SimpleNamespace(problem=problem), options=options, **settings)
+
     def init_extra_solver_state(self, t0: Tensor, y0: Tensor) -> tuple[()]:
         return ()
 
-    def integrate(self, y0: Tensor, ts: Tensor, extra: Any) -> tuple[Tensor, tuple[()]]:
-        if len(extra):
-            raise ValueError(f"This method keeps no state, but got {len(extra)} tensor(s). Drop `extra_solver_state`.")
-        return solve(self.problem, self.options), ()
+    def integrate(self, y0: Tensor, ts: Tensor, extra: Any) -> Solution:
+        return solve(replace(self.problem, carried=tuple(extra)), self.options)
 
 
 @cache
@@ -171,6 +208,8 @@ def _on_our_grid(stock: Any) -> type:
 
 
 def _default_adjoint(sde: Any, method: Any, adjoint_method: Any) -> Any:
+    if method == "reversible_heun":
+        return _stock_default_adjoint(sde, method, adjoint_method)
     if adjoint_method is None and _is_ours(method):
         return method
     if adjoint_method == "adjoint_reversible_heun" and _is_ours(method):
@@ -189,33 +228,56 @@ class _Adjoint:
         def by_torchsde() -> Any:
             return _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
 
-        problem: Problem | None = getattr(sde, "problem", None)
-        if problem is None and not _is_ours(adjoint_method):
-            return by_torchsde()
         adaptive, rtol, atol, dt_min, options, extras, y0, *tensors = rest
+        problem: Problem | None = getattr(sde, "problem", None)
+        undoes_itself = method == "reversible_heun" and adjoint_method == "adjoint_reversible_heun"
+        backward_method = method if undoes_itself else adjoint_method
+        # torchsde's backward pass takes every Itô equation to have a Stratonovich form.
+        wants_twin = _has_our_option(options) or isinstance(method, _OnOurEngine)
+        wants_twin = wants_twin or (_is_ours(method) and sde.sde_type == "ito")
+        our_backward = _is_ours(adjoint_method) or (wants_twin and _has_twin(backward_method))
+        if problem is None and not our_backward:
+            return by_torchsde()
         state, params = tuple(tensors[:extras]), tensors[extras:]
         problem = problem or Problem.checked(Spelling.of_object(sde._base_sde, {}), y0, as_times(ts), bm)
-        if isinstance(solver, _Solver) and solver.options.gradient == "checkpoint":
-            raise ValueError('`sdeint_adjoint` has its own backward pass. Use `sdeint` for gradient="checkpoint".')
         if not torch.is_grad_enabled():
             ys, state = solver.integrate(y0, ts, state)
             return ys, *state
 
         frozen = [p for p in sde.parameters() if not any(p is other for other in params)]
-        one_pass = method == adjoint_method and not state and not adaptive
-        if bm is None and not one_pass:  # two passes must see one path
+        if backward_method in _STOCK_METHODS and our_backward:
+            options = _usable_options(backward_method, options, ours=True)
+        tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive and our_backward else None
+        backward = Options.checked(backward_method, dt, tolerances, options) if our_backward else None
+
+        def in_one_pass(problem: Problem, gradient: str) -> tuple[Tensor, ...]:
+            forward = (solver if isinstance(solver, _Solver) else _Solver.like(solver, method, problem)).options
+            compile = forward.compile or (backward is not None and backward.compile)
+            both = replace(forward, gradient=gradient, compile=compile)
+            ys, carried = solve(replace(problem, carried=state), both, frozen)
+            return ys, *carried
+
+        has_scheme = isinstance(solver, _Solver) or _has_twin(method)
+        modes = [chosen.gradient for chosen in (solver.options, backward) if isinstance(chosen, Options)]
+        left_point = backward is not None and backward.scheme.takes_ito and sde.sde_type == "ito"
+        if has_scheme and ("checkpoint" in modes or left_point):
+            return in_one_pass(problem, "checkpoint")
+        if our_backward and method == backward_method and (undoes_itself or not adaptive):
+            return in_one_pass(problem, "adjoint")
+        if backward is not None and backward.scheme.carries_state:
+            raise ValueError(
+                f'adjoint_method="reversible_heun" only undoes itself, but the method is {method!r}. Drop it.'
+            )
+
+        if bm is None:  # two passes must see one path
             bm = brownian_interval(problem, as_positive("dt", dt), with_areas=True)
             problem = solver.problem = replace(problem, bm=bm)
         with unchanged_on_failure(bm):
-            if not _is_ours(adjoint_method):
+            if backward is None:
                 results = by_torchsde()
                 check_stock_adjoint(problem, [*params, *frozen])
                 return results
-            tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive else None
-            backward = Options.checked(adjoint_method, dt, tolerances, options)
-            if one_pass:
-                both = replace(solver.options, compile=solver.options.compile or backward.compile)
-                return (solve_with_adjoint(problem, both, frozen, None),)
             with torch.no_grad():
-                ys, state = solver.integrate(y0, ts, state)
-            return solve_with_adjoint(problem, backward, frozen, ys), *state
+                ys, carried = solver.integrate(y0, ts, state)
+            ys = retrace_outputs(problem, backward, frozen, ys)
+            return in_one_pass(problem, "checkpoint") if ys is None else (ys, *carried)

@@ -42,7 +42,7 @@ def rdeint(
         y0: The state at ts[0], of shape (batch, *state).
         ts: The output times, rising or falling. Steps end exactly on them.
         bm: The driver X, of shape (batch, channels): ours or torchsde's. None draws a Brownian motion.
-        method: A name, a `Tableau` or a `FullTableau`.
+        method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`.
         dt: The longest step. None means the driver's grid.
         drift: f(t, y), of the shape of `y0`, if `sde` is a plain function.
         compile: Fuse blocks of steps with `torch.compile`.
@@ -59,4 +59,4 @@ def rdeint(
     options = Options.checked(method, dt, limits, rest)
     start = y0 if isinstance(y0, Tensor) else as_real_tensor("y0", y0, getattr(bm, "dtype", None))
     problem = Problem.checked(Spelling.of(sde, drift), start, as_times(ts, may_fall=True), bm)
-    return solve(problem, options).reshape(-1, *start.shape)
+    return solve(problem, options).ys.reshape(-1, *start.shape)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .checks import as_number, as_real_tensor
-from .derivatives import outside_transforms
+from .derivatives.transforms import outside_transforms
 from .limits import MAX_STEPS, check_limit
 
 Array = NDArray[Any]

@@ -12,7 +12,7 @@ import torchsde
 from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
-from ..derivatives import inside_transform, is_tracked
+from ..derivatives.transforms import inside_transform, is_tracked
 from ..times import Array, Times, as_times, scalar_times
 from . import clock
 from .polygon import Polygon, covering_cells, levy_area, space_time_integral

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_real_tensor
-from ..derivatives import is_tracked
+from ..derivatives.transforms import is_tracked
 
 
 def check_covariance(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> None:

@@ -35,9 +35,17 @@ def check_depth(bm: Any, depth: int) -> None:
         )
 
 
-def read_moves(bm: Any, times: Array, depth: int) -> Tensor:
+def check_space_time(bm: Any) -> None:
+    if bm.levy_area_approximation == "none":
+        raise ValueError(
+            f"This method needs the integral of the noise over each step, but a {type(bm).__name__} with "
+            'levy_area_approximation="none" has none. Make it with "space-time", or pass no `bm`.'
+        )
+
+
+def read_moves(bm: Any, times: Array, depth: int, space_time: bool) -> Tensor:
     """Increments (steps, batch, channels), or at depth 2 flat signatures with time as the last channel."""
-    read = _increment if depth == 1 else _signature
+    read = _increment_and_integral if space_time else _increment if depth == 1 else _signature
     try:
         return torch.stack([read(bm, start, end) for start, end in itertools.pairwise(times.tolist())])
     except RecursionError:
@@ -49,6 +57,10 @@ def read_moves(bm: Any, times: Array, depth: int) -> Tensor:
 
 def _increment(bm: Any, start: float, end: float) -> Tensor:
     return bm(start, end).reshape(bm.shape[0], -1)
+
+
+def _increment_and_integral(bm: Any, start: float, end: float) -> Tensor:
+    return torch.cat([part.reshape(bm.shape[0], -1) for part in bm(start, end, return_U=True)], dim=1)
 
 
 def _signature(bm: Any, start: float, end: float) -> Tensor:

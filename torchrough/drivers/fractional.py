@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_integer, as_positive
-from ..derivatives import is_tracked
+from ..derivatives.transforms import is_tracked
 from ..limits import MAX_STEPS
 from ..times import Array, Times, count_steps, scalar_times
 from .base import Driver

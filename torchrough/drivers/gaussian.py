@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_positive
-from ..derivatives import is_tracked, outside_transforms
+from ..derivatives.transforms import is_tracked, outside_transforms
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
 from ..times import Array, Times, count_steps, nearest, scalar_times
 from .base import Driver

@@ -20,13 +20,21 @@ class Increments(Driver):
         self._times, self._cells = times, cells
 
     @classmethod
-    def brownian(cls, times: Array, size: tuple[int, ...], like: Tensor) -> "Increments":
+    def brownian(cls, times: Array, size: tuple[int, ...], like: Tensor, entropy: int | None = None) -> "Increments":
         """Independent ones, which need no FFT and no conditioning."""
         fix = "Use a larger `dt` or a smaller batch, or pass a `torchsde.BrownianInterval`, which stores no path."
         check_limit("values of noise", len(times) * math.prod(size), MAX_VALUES, fix)
-        cells = Streams.seeded(None, 0, size).normals((), len(times) - 1)
+        cells = Streams.seeded(entropy, 0, size).normals((), len(times) - 1)
         cells *= np.sqrt(np.diff(times))[:, None, None]
         return cls(times, as_driver_shape(torch.from_numpy(cells), size), like.dtype, like.device)
+
+    @classmethod
+    def brownian_with_integrals(cls, times: Array, size: tuple[int, ...], like: Tensor) -> "Increments":
+        """Twice the channels: the increments, then their exact integrals over each step, torchsde's U."""
+        both = cls.brownian(times, (size[0], 2 * size[1]), like)
+        increments, bridges = both._cells.chunk(2, dim=2)
+        bridges.div_(math.sqrt(3)).add_(increments).mul_(torch.from_numpy(np.diff(times) / 2)[:, None, None])
+        return both
 
     def _nodes(self) -> Array:
         return self._times

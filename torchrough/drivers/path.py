@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_choice, as_real_tensor
-from ..derivatives import inside_transform, is_tracked
+from ..derivatives.transforms import inside_transform, is_tracked
 from ..times import Array, Times, as_times
 from .base import Driver
 from .polygon import Polygon

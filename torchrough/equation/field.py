@@ -1,60 +1,87 @@
 """The field that every scheme steps with."""
 
-from collections.abc import Callable
-from functools import partial
-from types import MethodType
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from .spelling import Spelling
+from .spelling import Spelling, unbound
 
 
 class Field:
     """F(t, y, h, dx), linear in (h, dx). `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d."""
 
     def __init__(self, spelling: Spelling, state: tuple[int, ...], diagonal: bool) -> None:
-        functions = {key: _unbound(function) for key, function in spelling.functions.items()}
+        functions = {key: unbound(function) for key, function in spelling.functions.items()}
         self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
         self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
         self._state, self._diagonal = state, diagonal
+        # Of several spellings, those that torchsde would pick.
+        self._joint = self._f_and_g_prod is not None or (
+            self._f_and_g is not None and (self._f is None or self._g_prod is None)
+        )
+        self.by_product = self._f_and_g_prod is not None or (self._g_prod is not None and not self._joint)
+
+    def respelled(self, spelling: Spelling) -> "Field":
+        return Field(spelling, self._state, self._diagonal)
 
     def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
         drift, noise = self.terms(t, y, dx)
         return noise if drift is None else torch.addcmul(noise, drift, h)
 
     def terms(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor | None, Tensor]:
-        """f and g dx, from the spelling that torchsde would pick."""
-        y, dx = self._shaped(y, dx)
+        """f and g dx."""
+        drift = None if self._joint else self.drift(t, y, dx)
+        g, *joint_drift = self.diffusion(t, y, dx)
+        return joint_drift[0] if joint_drift else drift, g if self.by_product else self.product(g, dx)
+
+    def diffusion(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, ...]:
+        """g, or g dx if `by_product`; and then f, if the same function gives it."""
         if self._f_and_g_prod is not None:
-            drift, noise = self._f_and_g_prod(t, y, dx)
-        elif self._f_and_g is not None and (self._f is None or self._g_prod is None):
-            drift, matrix = self._f_and_g(t, y)
-            noise = self._product(matrix, dx)
-        else:
-            drift, noise = None if self._f is None else self._f(t, y), self._noise_alone(t, y, dx)
-        return None if drift is None else self._flat(drift), self._flat(noise)
+            drift, noise = self._f_and_g_prod(t, *self._with_noise(y, dx))
+            return self._flat(noise), self._flat(drift)
+        if self._joint:
+            assert self._f_and_g is not None
+            drift, g = self._f_and_g(t, self._shaped(y))
+            return self._flat_matrix(g), self._flat(drift)
+        return (self.noise(t, y, dx) if self.by_product else self.matrix(t, y, dx),)
+
+    def drift(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor | None:
+        """f, without the cost of g where the spelling allows. Only `f_and_g_prod` needs `dx`."""
+        if self._f is not None:
+            return self._flat(self._f(t, self._shaped(y)))
+        if self._f_and_g is not None:
+            return self._flat(self._f_and_g(t, self._shaped(y))[0])
+        return self.diffusion(t, y, dx)[1] if self._joint else None
 
     def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
         """g dx, without the cost of f where the spelling allows."""
-        if self._g is None and self._g_prod is None:
-            return self.terms(t, y, dx)[1]
-        return self._flat(self._noise_alone(t, *self._shaped(y, dx)))
-
-    def _noise_alone(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
         if self._g_prod is not None:
-            return self._g_prod(t, y, dx)
-        assert self._g is not None
-        return self._product(self._g(t, y), dx)
+            return self._flat(self._g_prod(t, *self._with_noise(y, dx)))
+        return self.terms(t, y, dx)[1] if self._g is None else self.product(self.matrix(t, y, dx), dx)
 
-    def _product(self, g: Tensor, dx: Tensor) -> Tensor:
+    def matrix(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        """g, of shape (batch, state) for diagonal noise and else (batch, state, channels). `dx` gives a shape."""
+        if self._g is not None:
+            return self._flat_matrix(self._g(t, self._shaped(y)))
+        if self._f_and_g is not None:
+            return self._flat_matrix(self._f_and_g(t, self._shaped(y))[1])
         if self._diagonal:
+            return self.noise(t, y, torch.ones_like(dx))
+        channels = torch.eye(dx.shape[1], dtype=dx.dtype, device=dx.device)
+        return torch.stack([self.noise(t, y, row.repeat(dx.shape[0], 1)) for row in channels], dim=2)
+
+    def coefficients(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
+        """f, with zeros for none, and `matrix`."""
+        if self._joint and not self.by_product:
+            g, drift = self.diffusion(t, y, dx)
+            return drift, g
+        found = self.drift(t, y, dx)
+        return torch.zeros_like(y) if found is None else found, self.matrix(t, y, dx)
+
+    def product(self, g: Tensor, dx: Tensor) -> Tensor:
+        if g.ndim == 2:
             return g * dx
-        if g.ndim != 3:
-            g = g.reshape(g.shape[0], -1, g.shape[-1])
         # ATen sums over a short last axis slowly, so each number of channels has its own fastest form.
-        if g.shape[2] <= (8 if torch.compiler.is_compiling() else 2):
+        if g.shape[2] <= (8 if torch.compiler.is_dynamo_compiling() else 2):
             columns, weights = g.unbind(2), dx.unsqueeze(1).unbind(2)
             total = columns[0] * weights[0]
             for channel in range(1, len(columns)):
@@ -64,16 +91,29 @@ class Field:
             return torch.bmm(g, dx.unsqueeze(2)).squeeze(2)
         return (g * dx.unsqueeze(1)).sum(2)
 
-    def _shaped(self, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self._state) == 1:
-            return y, dx
-        y = y.reshape(-1, *self._state)
-        return y, dx.reshape(y.shape) if self._diagonal else dx
+    def _shaped(self, y: Tensor) -> Tensor:
+        return y if len(self._state) == 1 else y.reshape(-1, *self._state)
+
+    def _with_noise(self, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
+        return self._shaped(y), self._shaped(dx) if self._diagonal else dx
 
     def _flat(self, value: Tensor) -> Tensor:
         return value if len(self._state) == 1 else value.reshape(value.shape[0], -1)
 
+    def _flat_matrix(self, g: Tensor) -> Tensor:
+        if self._diagonal or len(self._state) == 1:
+            return self._flat(g)
+        return g.reshape(g.shape[0], -1, g.shape[-1])
 
-def _unbound(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Each lookup makes a new bound method, for which torch 2.9 would compile again."""
-    return partial(function.__func__, function.__self__) if isinstance(function, MethodType) else function
+
+class DriftAlone(Field):
+    """A field without its noise."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+
+    def terms(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor | None, Tensor]:
+        return self._field.drift(t, y, dx), self.noise(t, y, dx)
+
+    def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        return torch.zeros_like(y)

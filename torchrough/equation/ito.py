@@ -1,70 +1,142 @@
-"""An Itô equation in its Stratonovich form, which is what the schemes converge to."""
+"""The Stratonovich form of an Itô equation, for as long as its diffusion is seen to have one."""
+
+import enum
+from collections.abc import Hashable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
-from ..derivatives import derivative_along, inside_vmap, map_directions
+from ..derivatives.linearisation import Linearisation, linearise, map_derivatives
+from ..derivatives.transforms import inside_vmap
+from .bounds import Interval
 from .contract import Equation
-from .field import Field
-from .probes import couples_paths, require_visible_derivative
+from .probes import spreads_along
+from .watch import MIXED, RANDOM, ROUGH, STATE, SWITCHED, Watch, guarded
 
-_FEW_CHANNELS = 8
-
-
-class ItoCorrected(Field):
-    """The field with the drift f - ½ Σ Dv[v], over the fields v = g r for the rows r of `directions`."""
-
-    def __init__(self, field: Field, directions: Tensor) -> None:
-        self._field, self._directions = field, directions
-
-    def terms(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor | None, Tensor]:
-        def self_derivative(direction: Tensor) -> Tensor:
-            def along(z: Tensor) -> Tensor:
-                return self.noise(t, z, direction.expand(len(y), -1))
-
-            # A NaN, as from `y.clamp(min=0).sqrt()`, is kept: with a zero in its place the solve can be far off.
-            return derivative_along(along, (y,), (along(y),))
-
-        drift, noise = self._field.terms(t, y, dx)
-        correction = -0.5 * map_directions(self_derivative, self._directions).sum(0)
-        return correction if drift is None else drift + correction, noise
-
-    def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        return self._field.noise(t, y, dx)
+_PATHS, _COMPONENTS = 0, 1
 
 
-def stratonovich_form(equation: Equation, mixing: Tensor | None) -> Field:
-    """`mixing` is a square root of the channels' correlation matrix, if they have one."""
-    if couples_paths(equation, h=0.0):
-        raise ValueError(
-            "The Itô correction needs a diffusion that treats each path alone, but this one mixes the batch "
-            'or draws random numbers. Use method="euler", or state the equation in Stratonovich form.'
-        )
-    require_visible_derivative(equation, "The Itô correction", 'use method="euler"', of_drift=False)
-    y, channels = equation.y, equation.channels
-    if equation.noise_type == "diagonal" and (channels == 1 or _is_elementwise(equation)):
-        directions = y.new_ones(1, channels)
-    elif mixing is None:
-        directions = torch.eye(channels, dtype=y.dtype, device=y.device)
-    else:
-        directions = mixing.T.to(y.dtype).to(y.device)
-    return ItoCorrected(equation.field, directions)
+class NeedsLeftPoint(Exception):
+    """The diffusion may not be smooth, so only its value at the start of a step can be trusted."""
 
 
-def _is_elementwise(equation: Equation) -> bool:
-    """Whether g_i reads y_i alone, as torchsde asks of diagonal noise. Then one derivative does for all.
+class Structure(enum.Enum):
+    ADDITIVE = enum.auto()  # g does not read the state
+    ELEMENTWISE = enum.auto()  # each component has one channel, whose coefficient reads that component alone
+    COUPLED = enum.auto()
 
-    Many models break that rule, so it is tested: a NaN shows a dependence even through a zero weight.
+
+class StratonovichForm:
+    """The field with the drift f - ½ Σ Dv[v], over the fields v of the independent Brownian channels.
+
+    Each evaluation watches the operations of g, and raises `NeedsLeftPoint` unless all are smooth. So does
+    making one. A compiled step has no branches, so what was seen at the start holds for it throughout.
+
+    Args:
+        mixing: A square root of the channels' correlation matrix, if they have one.
+        span: The times of the solve.
+        most_coupled: The largest diagonal noise for which a derivative for each component is worth its cost.
     """
-    if equation.channels <= _FEW_CHANNELS or inside_vmap():
-        return False
-    index = torch.arange(equation.channels, device=equation.y.device)
-    halves = [(index >> bit) % 2 == side for bit in range(equation.channels.bit_length()) for side in (0, 1)]
-    y, dx = equation.y.detach(), equation.uneven_move()
-    try:
-        return not any(
-            equation.field.noise(equation.t, y.masked_fill(half, torch.nan), dx)[:, ~half].isnan().any()
-            for half in halves
+
+    def __init__(self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float) -> None:
+        self._field, self._span, self._channels = equation.field, span, equation.channels
+        self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
+        self._may_couple = not self._diagonal or equation.channels <= most_coupled
+        self._structures: dict[Hashable, Structure] = {}
+        t, y, dx = equation.t, equation.y.detach(), equation.uneven_move()
+        # Whether `g_prod` is an entrywise product, from which ones in place of dx give g.
+        self._has_matrix = not self._field.by_product or (
+            (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
         )
-    except (ValueError, RuntimeError, AssertionError):  # the field rejects NaN
-        return False
+        linearisation, self._at_start = self._linearised(t, y, dx)
+        try:
+            self._correction(linearisation, self._at_start, t, y)
+        except RuntimeError as error:  # such as a derivative that torch lacks
+            raise NeedsLeftPoint from error
+
+    def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+        linearisation, structure = self._linearised(t, y, dx)
+        g, *joint_drift = linearisation.values
+        drift = joint_drift[0] if joint_drift else self._field.drift(t, y, dx)
+        if (correction := self._correction(linearisation, structure, t, y)) is not None:
+            drift = -0.5 * correction if drift is None else drift.sub(correction, alpha=0.5)
+        noise = self._field.product(g, dx) if self._has_matrix else g
+        return noise if drift is None else torch.addcmul(noise, drift, h)
+
+    def _linearised(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Structure]:
+        if self._has_matrix and self._field.by_product:
+            dx = y.new_ones(dx.shape)
+        if is_dynamo_compiling():
+            return linearise(lambda z: self._field.diffusion(t, z, dx), y), self._at_start
+        linearisation, watch, marks = self._watched(t, y, dx)
+        if marks & (ROUGH | RANDOM) or (marks & MIXED and self._has_matrix and self._field.by_product):
+            raise NeedsLeftPoint
+        if not marks & STATE:
+            return linearisation, Structure.ADDITIVE
+        if self._has_matrix and not marks & MIXED:
+            return linearisation, Structure.ELEMENTWISE
+        if marks & SWITCHED and marks & MIXED:
+            raise NeedsLeftPoint
+        if (outline := watch.outline()) not in self._structures:
+            self._structures[outline] = self._coupling(linearisation)
+        return linearisation, self._structures[outline]
+
+    def _watched(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Watch, int]:
+        watch, results = Watch(self._span), []
+
+        def diffusion(z: Tensor) -> tuple[Tensor, ...]:
+            watch.start(t, z, dx)
+            results.append(self._field.diffusion(t, z, dx))
+            return results[0]
+
+        try:
+            linearisation = linearise(diffusion, y, interception=watch)
+        except RuntimeError as error:  # such as `y.numpy()`. A real fault is raised again by the left point.
+            if inside_vmap():  # which may be the cause, and `map_derivatives` has a way around it
+                raise
+            raise NeedsLeftPoint from error
+        return linearisation, watch, watch.marks_of_result(results[0][0])
+
+    def _coupling(self, linearisation: Linearisation) -> Structure:
+        if spreads_along(linearisation, _PATHS):
+            raise NeedsLeftPoint
+        one_channel_each = self._has_matrix and (self._diagonal or self._channels == 1)
+        if one_channel_each and not spreads_along(linearisation, _COMPONENTS):
+            return Structure.ELEMENTWISE
+        if not self._may_couple:
+            raise NeedsLeftPoint
+        return Structure.COUPLED
+
+    def _correction(self, linearisation: Linearisation, structure: Structure, t: Tensor, y: Tensor) -> Tensor | None:
+        """Σ Dv[v]."""
+        field, g = self._field, linearisation.values[0]
+        if structure is Structure.ADDITIVE:
+            return None
+        if structure is Structure.ELEMENTWISE:  # the Jacobian is diagonal, and so its own transpose
+            return linearisation.pull_back(g)[0]
+        if self._mixing is None:
+            channels = torch.eye(self._channels, dtype=y.dtype, device=y.device)
+        else:
+            channels = self._mixing.T.to(y.dtype).to(y.device)
+        moves = channels[:, None].expand(-1, y.shape[0], -1)
+        if self._has_matrix:
+            push = linearisation.push_forward()
+            return map_derivatives(lambda dx: field.product(push(field.product(g, dx).to(y.dtype)), dx), moves).sum(0)
+
+        def self_derivative(dx: Tensor) -> Tensor:
+            along = linearise(lambda z: (field.noise(t, z, dx),), y)
+            return along.push_forward()(along.values[0].to(y.dtype))
+
+        return map_derivatives(self_derivative, moves).sum(0)
+
+
+def without_random_diffusion(equation: Equation) -> Equation:
+    """The same equation, whose diffusion raises `NeedsLeftPoint` if it draws random numbers."""
+
+    def check(marks: int) -> None:
+        if marks & RANDOM:
+            raise NeedsLeftPoint
+
+    return replace(equation, field=equation.field.respelled(guarded(equation.spelling, check)))

@@ -5,19 +5,32 @@ from typing import Any
 import torch
 
 from ..checks import warn
-from ..derivatives import inside_vmap, is_tracked
+from ..derivatives.transforms import inside_vmap, is_tracked
 from ..drivers.base import Driver
 from ..drivers.fractional import FractionalBrownianInterval
 from .contract import Equation
+from .spelling import Spelling
+from .watch import STATE, guarded
 
 
-def check_ito(bm: Any, noise_type: str) -> None:
-    if noise_type != "additive" and (reason := _why_not_brownian(bm)):
-        raise ValueError(
-            f'sde_type="ito" with {noise_type} noise needs Brownian motion (H = 1/2), but {reason}: the Itô '
-            'integral has no meaning for it. Set sde_type="stratonovich" for the pathwise solution, or '
-            'noise_type="additive" if g does not depend on y.'
-        )
+def with_meaning_on(bm: Any, spelling: Spelling) -> Spelling:
+    """The same equation. If it is Itô and `bm` is not Brownian, g refuses from now on to read the state."""
+    if not spelling.ito or spelling.noise_type == "additive" or not (reason := _why_not_brownian(bm)):
+        return spelling
+
+    def check(marks: int) -> None:
+        if marks & STATE:
+            raise ValueError(
+                f'sde_type="ito" with {spelling.noise_type} noise that depends on y needs Brownian motion (H = 1/2), '
+                f'but {reason}: the Itô integral has no meaning for it. Set sde_type="stratonovich" for the pathwise '
+                "solution, which is also the Itô one if g does not change with y."
+            )
+
+    return guarded(spelling, check)
+
+
+def is_brownian(bm: Any) -> bool:
+    return _why_not_brownian(bm) is None
 
 
 def check_logqp(bm: Any) -> None:
@@ -48,7 +61,7 @@ def _why_not_brownian(bm: Any) -> str | None:
 def warn_if_too_rough(equation: Equation, bm: Any, order: int) -> None:
     """`order` is the method's order on ordinary differential equations."""
     hursts = [0.5] if not isinstance(bm, Driver) else bm._roughness()
-    if hursts is None or equation.noise_type == "additive" or inside_vmap():
+    if hursts is None or equation.noise_type == "additive" or equation.spelling.ito or inside_vmap():
         return
     hursts = hursts * (equation.channels // len(hursts))
     # The first term of the local error whose mean is not zero has an even power.

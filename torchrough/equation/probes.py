@@ -1,11 +1,15 @@
 """Trial evaluations of a field, which find habits that would make a solve silently wrong."""
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives import derivative_along, inside_vmap
+from ..derivatives.linearisation import Linearisation, linearise
+from ..derivatives.transforms import holds_anywhere, inside_vmap
 from ..times import Times
 from .contract import Equation
 
@@ -20,8 +24,33 @@ def couples_paths(equation: Equation, h: float) -> bool:
     return bool(((after - before).abs() > _rounding(before)).any())
 
 
+@torch.no_grad()
+def spreads_along(linearisation: Linearisation, axis: int) -> bool:
+    """Whether an entry of the value reads an entry of the point with another index on `axis`.
+
+    It pulls back NaN, which shows a dependence whatever the values are, even through a weight of zero.
+    """
+    value = linearisation.values[0]
+    index = torch.arange(value.shape[axis], device=value.device)
+    for bit, side in itertools.product(range((len(index) - 1).bit_length()), (0, 1)):
+        half = (index >> bit) % 2 == side
+        cotangent = torch.zeros_like(value).masked_fill(half.reshape(-1, *[1] * (value.ndim - 1 - axis)), torch.nan)
+        if holds_anywhere(linearisation.pull_back(cotangent)[0].isnan().movedim(axis, -1) & ~half):
+            return True
+    return False
+
+
+def diffusion_is_repeatable(equation: Equation) -> bool:
+    """Whether g is a function of its arguments: not of Python's random numbers, nor of what f last stored."""
+    field, t, y, dx = equation.field, equation.t, equation.y.detach(), equation.uneven_move()
+    field.drift(t, y, dx)
+    before = field.noise(t, y, dx).detach()
+    field.drift(t, equation.nearby_state(), dx)
+    return not holds_anywhere((field.noise(t, y, dx).detach() - before).abs() > _rounding(before))
+
+
 def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_drift: bool) -> None:
-    """Refuse a field that moves with the state where autograd finds no slope at all."""
+    """Refuse a field that moves with the state where autograd finds no slope, or only part of it."""
     if inside_vmap():
         return
     t, y, dx = equation.t, equation.nearby_state(), equation.uneven_move()
@@ -31,13 +60,23 @@ def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_dri
     nudge = (y.abs() + 1 / 32) * torch.arange(2, y.shape[1] + 2, dtype=y.dtype, device=y.device).rsqrt() / 256
     for name, part in parts.items():
         with torch.no_grad():
-            flat = derivative_along(part, (y,), (nudge,)) == 0
-            hidden = flat.any() and (flat & _rises_or_falls(part(y - nudge), part(y), part(y + nudge))).any()
+            hidden = _hides_derivative(part, y, nudge)
         if hidden:
             raise ValueError(
-                f"{who} needs the derivative of `{name}` in y, but autograd finds none where `{name}` does change, "
-                f"as after `detach` or a trip through NumPy. Write it in torch, or {fix}."
+                f"{who} needs the derivative of `{name}` in y, but autograd misses it where `{name}` does change, as "
+                f"after `detach`, a trip through NumPy or `once_differentiable`. Write it in torch, or {fix}."
             )
+
+
+def _hides_derivative(function: Callable[[Tensor], Tensor], y: Tensor, nudge: Tensor) -> bool:
+    linearisation = linearise(lambda z: (function(z),), y)
+    slope = linearisation.push_forward()(nudge)
+    # A backward pass that cannot be differentiated drops out of the product from the right alone.
+    right, left = slope.square().sum(), (linearisation.pull_back(slope)[0] * nudge).sum()
+    if (left - right).abs() > 0.05 * right:
+        return True
+    flat = slope == 0
+    return bool(flat.any() and (flat & _rises_or_falls(function(y - nudge), function(y), function(y + nudge))).any())
 
 
 def _rises_or_falls(before: Tensor, here: Tensor, after: Tensor) -> Tensor:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from types import MethodType
 from typing import Any
 
 from ..checks import as_choice
@@ -61,3 +63,8 @@ class Spelling:
                     f"Define one of {list(keys)}."
                 )
         return cls(functions, noise_type, sde_type == "ito", (sde,))
+
+
+def unbound(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Each lookup makes a new bound method, for which torch 2.9 would compile again."""
+    return partial(function.__func__, function.__self__) if isinstance(function, MethodType) else function

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..derivatives import Undifferentiable
+from ..derivatives.transforms import Undifferentiable
 
 _NO_SECOND_DERIVATIVE = (
     "A lift has first derivatives in reverse mode only. Detach the path, or use a method that needs no lift."

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_flag, as_integer, as_positive
-from ..derivatives import is_tracked
+from ..derivatives.transforms import is_tracked
 from ..drivers.fractional import FractionalBrownianInterval
 from ..times import as_times
 from ..trees.combinatorics import check_tree_count, labelled_trees

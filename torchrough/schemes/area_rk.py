@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..derivatives import map_directions
+from ..derivatives.linearisation import map_directions
 from .base import Clock, FieldFunction
 from .explicit import Explicit
 from .full import FullTableau

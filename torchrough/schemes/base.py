@@ -31,6 +31,11 @@ class Scheme(abc.ABC):
     depth = 1  # of the lift that a step reads; 1 is the increment
     reversible = False  # whether a step along the reversed path undoes a step, nearly or exactly
     iterates = False  # whether a step loops until a test passes, which no graph can hold
+    space_time = False  # whether a move is the increment followed by its integral over the step, torchsde's U
+    carries_state = False  # whether `initial_state` is more than y
+    takes_ito = False  # whether it steps an Itô equation as it stands, and not its Stratonovich form
+    takes_differences = False  # of g, which random numbers in g would spoil
+    forward_only = False  # whether it reads g at the start of a step alone, so that no step back undoes it
 
     @abc.abstractmethod
     def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
@@ -39,6 +44,20 @@ class Scheme(abc.ABC):
     def fitted_to(self, equation: Equation) -> "Scheme":
         """The scheme to use on this equation, or an error if it does not suit it."""
         return self
+
+    def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
+        """What the first step takes: the columns of y, then any that the scheme carries from step to step.
+
+        `carried` is torchsde's `extra_solver_state`, or empty for a new start.
+        """
+        if carried:
+            raise ValueError(
+                f"This method keeps no state, but got {len(carried)} tensor(s). Drop `extra_solver_state`."
+            )
+        return equation.y
+
+    def carried(self, state: Tensor) -> tuple[Tensor, ...]:
+        return ()
 
 
 def require_independent_paths(equation: Equation, h: float, who: str) -> None:

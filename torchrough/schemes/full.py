@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..checks import as_integer
-from ..derivatives import map_directions, outside_transforms
+from ..derivatives.linearisation import map_directions
+from ..derivatives.transforms import outside_transforms
 from ..equation.contract import Equation
 from ..lifts.backends import pysiglib_branched, pysiglib_lift
 from ..lifts.words import count_words, split_levels

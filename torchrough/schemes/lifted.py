@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from ..derivatives import derivative_along, map_directions
+from ..derivatives.linearisation import derivative_along, map_derivatives
 from ..equation.contract import Equation
 from ..equation.probes import require_visible_derivative
 from ..lifts.words import count_words, split_levels
@@ -58,16 +58,9 @@ def word_series(field: FieldFunction, t: Tensor, y: Tensor, levels: list[Tensor]
     if len(levels) == 1:
         return total
 
-    def rest(time: Tensor, state: Tensor, *tails: Tensor) -> Tensor:
-        return word_series(field, time, state, list(tails))
-
     def words_from(channel: Tensor, *tails: Tensor) -> Tensor:
-        point, direction = (t.clone(), y), (channel[0, -1], along(field, t, y, channel))
-        if torch.compiler.is_compiling():
-            return derivative_along(lambda time, state: rest(time, state, *tails), point, direction)
-        # In eager mode a product with an absent tangent goes through Python, and costs far more than zeros do.
-        tails = tuple(tail.contiguous() for tail in tails)
-        return derivative_along(rest, (*point, *tails), (*direction, *map(torch.zeros_like, tails)))
+        direction = channel[0, -1], along(field, t, y, channel).to(y.dtype)
+        return derivative_along(lambda time, state: word_series(field, time, state, list(tails)), (t, y), direction)
 
     tails = [level.transpose(0, 1) for level in levels[1:]]
-    return total + map_directions(words_from, channel_basis(levels[0]), *tails).sum(0).to(y.dtype)
+    return total + map_derivatives(words_from, channel_basis(levels[0]), *tails).sum(0).to(y.dtype)

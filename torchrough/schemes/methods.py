@@ -6,10 +6,14 @@ from typing import Any
 from ..checks import as_choice
 from .area_rk import AreaRK
 from .base import Scheme
+from .euler import EulerMaruyama
 from .explicit import Explicit
 from .full import Full, FullTableau
 from .implicit import Implicit
 from .log_ode import LogODE
+from .milstein import Milstein
+from .reversible_heun import ReversibleHeun
+from .srk import StochasticRungeKutta
 from .tableau import Tableau
 from .taylor import Taylor
 from .wong_zakai import WongZakai
@@ -53,13 +57,25 @@ METHODS: dict[str, Scheme] = {
 }
 
 
+# torchsde's own methods. Its calls reach these only with one of our options.
+TORCHSDE_SCHEMES: dict[str, Scheme] = {
+    "euler": EulerMaruyama(),
+    "milstein": Milstein(),
+    "srk": StochasticRungeKutta(),
+    "midpoint": Explicit(_lower([], [1 / 2], b=[0, 1]), order=2),
+    "heun": Explicit(_lower([], [1], b=[1 / 2, 1 / 2]), order=2),
+    "reversible_heun": ReversibleHeun(),
+}
+
+
 def as_scheme(method: Any) -> Scheme:
     if isinstance(method, FullTableau):
         return Full(method)
     if isinstance(method, Tableau):
         known = (scheme for scheme in METHODS.values() if scheme.tableau == method)
         return next(known, None) or (Explicit if method.explicit else Implicit)(method, method.order)
-    return METHODS[as_choice("method", method, METHODS)]
+    named = METHODS | TORCHSDE_SCHEMES
+    return named[as_choice("method", method, named)]
 
 
 def get_tableau(name: str) -> Tableau | FullTableau:

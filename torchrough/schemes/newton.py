@@ -5,19 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..derivatives import (
-    inside_forward_mode,
-    inside_transform,
-    inside_vmap,
-    is_tracked,
-    map_directions,
-    outside_inference_mode,
-)
+from ..derivatives.linearisation import linearise, map_derivatives
+from ..derivatives.transforms import inside_forward_mode, inside_transform, inside_vmap, is_tracked
 from ..limits import MAX_VALUES, check_limit
 
 Residual = Callable[[Tensor], Tensor]
 _MOST_ITERATIONS = 50
-_FEW_UNKNOWNS = 3  # up to here a loop is cheaper than `vmap`
 
 
 def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
@@ -73,19 +66,9 @@ def _linearise(residual: Residual, point: Tensor) -> tuple[Tensor, Residual]:
     """The residual, and the solver of its Jacobian's systems."""
     batch, n = point.shape
     basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)
-    if inside_transform() or torch.is_inference_mode_enabled():
-        with outside_inference_mode():
-            value, pull_back = torch.func.vjp(residual, point)[:2]
-            rows = map_directions(lambda row: pull_back(row)[0], basis)
-    else:
-        with torch.enable_grad():
-            point = point.detach().requires_grad_()
-            value = residual(point)
-
-        def row_of(weights: Tensor) -> Tensor:
-            return torch.autograd.grad(value, point, weights, retain_graph=True)[0]
-
-        rows = torch.stack([row_of(row) for row in basis]) if n <= _FEW_UNKNOWNS else map_directions(row_of, basis)
+    with torch.no_grad():
+        linearisation = linearise(lambda z: (residual(z),), point)
+        value, rows = linearisation.values[0], map_derivatives(lambda row: linearisation.pull_back(row)[0], basis)
     jacobian = rows.detach().transpose(0, 1)
     if n == 1:
         return value.detach(), lambda misfit: misfit / jacobian[:, 0]

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from ..derivatives import derivative_along, map_directions
+from ..derivatives.linearisation import derivative_along, map_directions
 from ..lifts.branched import BranchedSignature
 from ..lifts.words import count_words, word_index
 from ..trees.combinatorics import as_tree

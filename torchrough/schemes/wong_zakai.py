@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import inside_vmap
+from ..derivatives.transforms import inside_vmap
 from .base import Clock, FieldFunction, Scheme
 from .explicit import Explicit
 from .tableau import Tableau

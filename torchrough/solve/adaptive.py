@@ -1,6 +1,7 @@
 """Step times chosen by step doubling. The solve then runs on them like on any others."""
 
 import bisect
+import itertools
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,26 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives import inside_vmap
+from ..derivatives.transforms import inside_vmap
 from ..drivers.base import Driver
+from ..drivers.increments import Increments
 from ..limits import MAX_STEPS, check_limit
 from ..times import Array, Times
 from .course import Course
 from .grid import step_times
-from .options import Tolerances
+from .options import Options, Tolerances
 from .plain import PlainLoop, walk
+from .problem import Problem
 
+_TRIAL_ENTROPY = 2**64  # beyond the seeds of users' drivers
 _Trial = tuple[float, float | None, float, bool]  # start, middle, end, and whether no smaller trial exists
 
 
 @torch.no_grad()
-def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None, limits: Tolerances) -> Array:
-    """Rising times that hold `outputs`, which are in the direction of the solve."""
+def adapt(loop: PlainLoop, bm: Any, y: Tensor, problem: Problem, outputs: Times, options: Options) -> Array:
+    """Rising times that hold `outputs`, which are in the direction of the solve. `y` is the scheme's state."""
+    assert options.adaptive is not None
+    dt, limits, columns = options.dt, options.adaptive, problem.equation.y.shape[1]
     if inside_vmap():
         raise ValueError("adaptive=True cannot run under `torch.func.vmap`. Use the batch axis of `y0`.")
     sign = -1 if outputs.falling else 1
@@ -31,21 +37,26 @@ def adapt(loop: PlainLoop, bm: Any, y: Tensor, outputs: Times, dt: float | None,
     points = np.sort(sign * (step_times(bm, outputs.rising(), None) if isinstance(bm, Driver) else outputs.values))
     stops, grid = (sign * outputs.values, points.tolist()) if on_grid else (points, None)
 
-    def advance(state: Tensor, *times: float) -> Tensor:
-        course = Course.along(bm, np.sort(sign * np.array(times)), loop.scheme.depth)
+    def advance(driver: Any, state: Tensor, *times: float) -> Tensor:
+        course = Course.along(driver, np.sort(sign * np.array(times)), loop.scheme.depth, loop.scheme.space_time)
         return walk(loop, course if sign > 0 else course.backwards(), state, 0, np.array([len(times) - 1]))[0]
 
     accepted, size, missed_at = [float(stops[0])], dt or float(stops[-1] - stops[0]), None
+    entropies = itertools.count(_TRIAL_ENTROPY)
     for stop in stops[1:].tolist():
         while accepted[-1] < stop:
             start, middle, end, smallest = _trial(grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min)
-            whole = advance(y, start, end)
-            halves = whole if middle is None else advance(y, start, middle, end)
-            error = _error(whole, halves, y, limits)
+            times, noise = [start, end] if middle is None else [start, middle, end], bm
+            if loop.scheme.forward_only and problem.has_ito_integral:
+                # A step chosen by its own increment would give the left point a drift (Gaines and Lyons, 1997).
+                noise = Increments.brownian(np.sort(sign * np.array(times)), tuple(bm.shape), y, next(entropies))
+            whole = advance(noise, y, start, end)
+            halves = whole if middle is None else advance(noise, y, *times)
+            error = _error(whole[:, :columns], halves[:, :columns], y[:, :columns], limits)
             if error <= 1 or smallest:
                 missed_at = sign * start if missed_at is None and error > 1 else missed_at
-                y = halves
-                accepted += [end] if middle is None else [middle, end]
+                y = halves if noise is bm else advance(bm, y, *times)
+                accepted += times[1:]
                 check_limit("adaptive steps", len(accepted), MAX_STEPS, "Use a larger `dt_min`.")
             factor = min(2.0, max(0.2, 0.9 / max(error, 1e-9) ** (1 / 3)))
             # A step that an output or the grid cut short says nothing against the size.

@@ -9,24 +9,22 @@ from torch import Tensor
 from ..drivers.base import Driver
 from ..times import Times
 from .captured import Captured
-from .engine import finish, plan
+from .engine import DRIFT, finish, plan
 from .options import Options
 from .problem import Problem
 from .replay import replayed
 from .reversible import Retrace
 
-# Any method may be retraced, with its own truncation error, so only a gross drift is reported.
-_ADJOINT_DRIFT = 0.1
 
-
-def solve_with_adjoint(problem: Problem, options: Options, frozen: Sequence[Tensor], ys: Tensor | None) -> Tensor:
-    """`ys` are the outputs, if another method has computed them. `frozen` tensors get no gradient."""
-    y0, (leg, rows) = problem.equation.y, plan(problem, options)
+def retrace_outputs(problem: Problem, options: Options, frozen: Sequence[Tensor], ys: Tensor) -> Tensor | None:
+    """`ys`, which another method computed, with this one's gradient; or None if its steps cannot be retraced."""
+    leg, rows = plan(problem, options, frozen)
     if leg is None:
-        return y0.repeat(len(rows), 1, 1)
-    ys = None if ys is None else ys[np.unique(rows, return_index=True)[1]]
-    ys = replayed(leg, Retrace(leg, _ADJOINT_DRIFT), y0, problem.equation.spelling.owners, frozen, ys)
-    return finish(ys, rows, problem.times)
+        return problem.equation.y.repeat(len(rows), 1, 1)
+    if not leg.plain.scheme.forward_only:
+        owners, ys = problem.equation.spelling.owners, ys[np.unique(rows, return_index=True)[1]]
+        ys = replayed(leg, Retrace(leg, DRIFT["adjoint"]), owners, frozen, ys)
+    return None if leg.plain.scheme.forward_only else finish(ys, rows, problem.times)
 
 
 def check_stock_adjoint(problem: Problem, known: Sequence[Tensor]) -> None:

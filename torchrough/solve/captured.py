@@ -81,6 +81,16 @@ def stopping_at(tensors: Sequence[Tensor]) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def without_gradient(leaves: Sequence[Tensor]) -> Iterator[None]:
+    """Leave these tensors out of any graph that is built meanwhile."""
+    with ExitStack() as stack:
+        for leaf in leaves:
+            if leaf.requires_grad and leaf.is_leaf:
+                stack.callback(leaf.requires_grad_(False).requires_grad_)
+        yield
+
+
 class Attributes:
     """Which tensors some objects hold now, since `functional_call` or a second solve may swap them later."""
 

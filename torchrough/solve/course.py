@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..drivers.base import Driver
 from ..drivers.foreign import read_moves
-from ..drivers.polygon import Polygon
+from ..drivers.polygon import Polygon, space_time_integral
 from ..lifts.backends import pysiglib_lift
 from ..lifts.windows import lift_polygon
 from ..lifts.words import count_words, reverse_path
@@ -33,8 +33,8 @@ class Course:
     held: Tensor | None = None  # all moves, if they are kept in one tensor
 
     @classmethod
-    def along(cls, bm: Any, times: Array, depth: int) -> "Course":
-        """`times` are rising, and located on the driver."""
+    def along(cls, bm: Any, times: Array, depth: int, space_time: bool = False) -> "Course":
+        """`times` are rising, and located on the driver. `depth` and `space_time` are the scheme's."""
         batch, channels = bm.shape[0], math.prod(bm.shape[1:])
         size = batch * (channels if depth == 1 else count_words(channels + 1, depth))
         check_limit("values in one step's lift", size, MAX_VALUES, "Use a smaller batch or fewer channels.")
@@ -44,12 +44,14 @@ class Course:
 
         if not isinstance(bm, Driver):
             block = _steps_in_block(size)
-            course = cls(times, lambda start, stop: read_moves(bm, times[start : stop + 1], depth), reverse, block)
+            course = cls(
+                times, lambda low, high: read_moves(bm, times[low : high + 1], depth, space_time), reverse, block
+            )
             # torchsde draws new areas when it splits an interval, so they are read once.
             return course if depth == 1 else course.holding(course.read_all())
         polygon = bm._polygon(Times(times))
         block = _steps_in_block(size + len(polygon.cells) * batch * channels // (len(times) - 1))
-        course = cls(times, lambda start, stop: _moves_of(polygon.windows(start, stop), depth), reverse, block)
+        course = cls(times, lambda low, high: _moves_of(polygon.windows(low, high), depth, space_time), reverse, block)
         return course.holding(course.read_all()) if polygon.cells.requires_grad else course
 
     @property
@@ -91,8 +93,9 @@ def _steps_in_block(values_per_step: int) -> int:
     return min(_BLOCK_STEPS, 1 << max(0, (_BLOCK_VALUES // values_per_step).bit_length() - 1))
 
 
-def _moves_of(polygon: Polygon, depth: int) -> Tensor:
+def _moves_of(polygon: Polygon, depth: int, space_time: bool) -> Tensor:
     if depth > 1:
         return lift_polygon(polygon, lambda points, _: pysiglib_lift(points, depth, log=False), with_time=True)
-    increments = polygon.increments()
-    return increments.reshape(*increments.shape[:2], -1)
+    parts = [polygon.increments(), *([polygon.map_segments(space_time_integral)] if space_time else [])]
+    parts = [part.reshape(*part.shape[:2], -1) for part in parts]
+    return torch.cat(parts, dim=2) if space_time else parts[0]

@@ -10,11 +10,11 @@ from torch import Tensor
 from ..checks import as_float_dtype
 from ..drivers.foreign import underlying
 from ..equation.contract import Equation, check_equation
-from ..equation.field import Field
-from ..equation.ito import stratonovich_form
-from ..equation.meaning import check_ito, mixing_of
+from ..equation.meaning import is_brownian, mixing_of, with_meaning_on
 from ..equation.spelling import Spelling
 from ..limits import MAX_VALUES, check_limit
+from ..schemes.base import Scheme
+from ..schemes.ito import fitted_to_ito
 from ..times import Times
 
 
@@ -23,6 +23,7 @@ class Problem:
     equation: Equation
     times: Times
     bm: Any  # None stands for a new Brownian motion
+    carried: tuple[Tensor, ...] = ()  # torchsde's `extra_solver_state`
 
     @classmethod
     def checked(cls, spelling: Spelling, y0: Tensor, times: Times, bm: Any) -> "Problem":
@@ -33,15 +34,25 @@ class Problem:
         check_limit("values of output", len(times.values) * y0.numel(), MAX_VALUES, fix)
         if bm is not None:
             _check_driver(bm, y0)
-        if spelling.ito:
-            check_ito(underlying(bm), str(spelling.noise_type))
+        spelling = with_meaning_on(underlying(bm), spelling)
         t0 = torch.tensor(times.values[0], dtype=y0.dtype, device=y0.device)
         return cls(check_equation(spelling, t0, y0.contiguous(), None if bm is None else tuple(bm.shape)), times, bm)
 
-    def stratonovich_field(self) -> Field:
-        if self.equation.spelling.ito and self.equation.noise_type != "additive":
-            return stratonovich_form(self.equation, mixing_of(underlying(self.bm)))
-        return self.equation.field
+    @property
+    def has_ito_integral(self) -> bool:
+        """Whether the equation is Itô on Brownian motion. On other drivers an Itô equation's noise is additive."""
+        return self.equation.spelling.ito and is_brownian(underlying(self.bm))
+
+    def fit(self, scheme: Scheme) -> Scheme:
+        """The scheme as it must be to solve this problem, or an error if it cannot."""
+        if self.equation.spelling.ito and scheme.takes_ito and self.times.falling:
+            raise ValueError(
+                f"This method steps an Itô equation forwards only, but `ts` falls from {self.times.values[0]} to "
+                f'{self.times.values[-1]}. Use a method such as "heun3".'
+            )
+        if self.has_ito_integral:
+            return fitted_to_ito(scheme, self.equation, mixing_of(underlying(self.bm)), self.times)
+        return scheme.fitted_to(self.equation)
 
 
 def _check_driver(bm: Any, y0: Tensor) -> None:

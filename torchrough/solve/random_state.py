@@ -19,7 +19,7 @@ class RandomState:
             return False
         return self._own is None or other._own is None or torch.equal(self._own, other._own)
 
-    def _apply(self) -> None:
+    def restore(self) -> None:
         torch.set_rng_state(self._host)
         if self._own is not None:
             self._module.set_rng_state(self._own, self._device)
@@ -27,8 +27,8 @@ class RandomState:
     @contextmanager
     def restored(self) -> Iterator[None]:
         now = RandomState(self._device)
-        self._apply()
+        self.restore()
         try:
             yield
         finally:
-            now._apply()
+            now.restore()

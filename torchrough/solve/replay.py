@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives import inside_forward_mode, inside_transform
+from ..derivatives.transforms import inside_forward_mode, inside_transform
 from ..times import Array
 from .captured import Attributes, Captured, stopping_at
 from .course import Course
-from .plain import Loop, walk
+from .plain import Loop, PlainLoop, walk
 from .random_state import RandomState
 
 _CHANGED = (
@@ -27,9 +27,10 @@ class Leg:
     """A course, with the counts of steps at which outputs are due (the first is 0) and the loop that runs it."""
 
     loop: Loop
-    plain: Loop  # the same steps, not compiled
+    plain: PlainLoop  # the same steps, not compiled
     course: Course
     outputs: Array
+    start: Tensor  # the scheme's state before the first step
 
 
 class Starts(abc.ABC):
@@ -47,7 +48,7 @@ class Starts(abc.ABC):
 
 
 def replayed(
-    leg: Leg, starts: Starts, y0: Tensor, owners: Sequence[Any], frozen: Sequence[Tensor] = (), ys: Tensor | None = None
+    leg: Leg, starts: Starts, owners: Sequence[Any], frozen: Sequence[Tensor], ys: Tensor | None = None
 ) -> Tensor:
     """The outputs (len(leg.outputs), batch, state), differentiable in all they depend on but `frozen`.
 
@@ -55,6 +56,7 @@ def replayed(
     """
     if inside_transform() or inside_forward_mode():
         raise ValueError('Only gradient="backprop" composes with `torch.func` and forward mode. Use it.')
+    y0 = leg.start
     captured, y, states = Captured(), y0.detach(), [y0.detach()]
     probe = Probe(leg, y)
     for segment, start in enumerate(starts.bounds[:-1].tolist()):

@@ -25,12 +25,16 @@ class Retrace(Starts):
         if segment > 0:
             return
         before = RandomState(y.device)
-        walk(self._leg.plain, self._leg.course, y, 0, np.array([1]))
-        if RandomState(y.device) != before:
+        first = self._first_step(y)
+        # Another thread may have moved the generator.
+        if RandomState(y.device) != before and any((self._first_step(y) - first).nan_to_num().any() for _ in range(32)):
             raise ValueError(
                 "The field draws random numbers, so its path cannot be retraced. Turn dropout off, or use "
                 '`sdeint` or `rdeint` with gradient="checkpoint".'
             )
+
+    def _first_step(self, y: Tensor) -> Tensor:
+        return walk(self._leg.plain, self._leg.course, y, 0, np.array([1]))[0].detach()
 
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
         leg, bounds = self._leg, self.bounds.tolist()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..derivatives import derivative_along
+from ..derivatives.linearisation import derivative_along
 from .combinatorics import Nested, as_nested, sigma
 
 Fields = Callable[[Tensor], Tensor]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...checks import as_real_tensor
-from ...derivatives import Undifferentiable, is_tracked
+from ...derivatives.transforms import Undifferentiable, is_tracked
 from ...times import Array
 from ..streams import as_driver_shape
 from . import complex_step

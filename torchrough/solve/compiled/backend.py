@@ -1,5 +1,6 @@
 """Everything that depends on the insides of Dynamo and Inductor."""
 
+import operator
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -17,6 +18,8 @@ from torch._inductor.inductor_prims import force_stride_order
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+from ...derivatives.rewrites import REWRITES
 
 aten = torch.ops.aten
 
@@ -81,13 +84,27 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Tensor]) -> Callable
     """A Dynamo back end that runs nothing, and only notes which graph applies, and on which tensors."""
     if len(graph.graph.output_node().args[0]) != 1:  # type: ignore[arg-type]
         raise RuntimeError("the field stores a tensor that it computes, as `spectral_norm` does: move that out of it")
-    trace = Trace(graph)
+    trace = Trace(_rewritten(graph))
 
     def note(*inputs: Tensor) -> tuple[Tensor]:
         _traced.latest = trace, inputs
         return (inputs[0],)
 
     return note
+
+
+def _rewritten(graph: fx.GraphModule) -> fx.GraphModule:
+    """With `REWRITES` applied to the parts that `torch.func` differentiates, as in an eager step."""
+    depth = 0
+    for node in graph.graph.nodes:
+        name = getattr(node.target, "__name__", None)
+        depth += (name == "_grad_increment_nesting") - (name == "_grad_decrement_nesting")
+        called = getattr(Tensor, node.target, None) if node.op == "call_method" else node.target
+        rewrite = REWRITES.get(torch.pow if called is operator.pow else called)
+        if depth and rewrite and node.op in ("call_function", "call_method"):
+            node.op, node.target = "call_function", rewrite
+    graph.recompile()
+    return graph
 
 
 def _call(function: Callable[..., Tensor], *args: Any) -> Tensor:
@@ -113,7 +130,9 @@ def as_aten(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> fx.GraphModule:
     """The same function in ATen operations without mutation, each marked with its shape."""
     plain = make_fx(graph, tracing_mode="fake", _allow_non_fake_inputs=True)(*inputs)
     table = {**core_aten_decompositions(), **get_decompositions(_INTO_SUMS)}
-    return make_fx(torch.func.functionalize(plain), table, "fake", _allow_non_fake_inputs=True)(*inputs)
+    functional = make_fx(torch.func.functionalize(plain), table, "fake", _allow_non_fake_inputs=True)(*inputs)
+    functional.graph.eliminate_dead_code()  # a Jacobian-vector product leaves a reverse pass that nothing reads
+    return functional
 
 
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
@@ -121,7 +140,7 @@ def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[.
     from torch._inductor.compile_fx import compile_fx
     from torch._inductor.decomposition import select_decomp_table
 
-    # Forward mode makes zeros that have no memory, which a fused kernel would read and crash on.
+    # Forward mode in a field makes zeros that have no memory, which a fused kernel would read and crash on.
     table: dict[Any, Any] = {**select_decomp_table(), aten._efficientzerotensor.default: torch.zeros}
     # The trial run must not change a buffer. Only a contiguous tensor keeps its strides when cloned.
     copies = [(x.clone() if x.is_contiguous() else x).detach().requires_grad_(x.requires_grad) for x in inputs]

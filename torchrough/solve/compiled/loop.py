@@ -1,5 +1,6 @@
 """The loop that runs compiled steps, and falls back to the eager one with a warning."""
 
+import threading
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, fx
 
 from ...checks import warn
-from ...derivatives import inside_forward_mode, inside_transform, outside_inference_mode
+from ...derivatives.transforms import inside_forward_mode, inside_transform, outside_inference_mode
 from ...schemes.base import Clock
 from ..plain import Loop, PlainLoop
 from . import backend
@@ -17,6 +18,7 @@ from .kernel import Kernel
 from .scalars import NotScalar, ScalarProgram
 
 _reported: set[str] = set()
+_compiling = threading.RLock()  # the tracers keep their state in globals
 
 
 class CompiledLoop:
@@ -30,7 +32,7 @@ class CompiledLoop:
         tracked = torch.is_grad_enabled() and (self._field_requires_grad or y.requires_grad or moves.requires_grad)
         mode = (tracked, tracked and moves.requires_grad)
         if mode not in self._loops:
-            with outside_inference_mode(), torch.set_grad_enabled(tracked):
+            with _compiling, outside_inference_mode(), torch.set_grad_enabled(tracked):
                 self._loops[mode] = self._compiled_or_plain(y, clocks[0], moves[0], mode)
         if self._loops[mode] is self._plain:
             return self._plain(y, clocks, moves, keep)

@@ -1,4 +1,4 @@
-"""Small additions to PyTorch's differentiation."""
+"""Questions about autograd and `torch.func`, and ways to step outside them."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -8,43 +8,6 @@ import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
-
-
-def map_directions(function: Callable[..., Tensor], *directions: Tensor) -> Tensor:
-    """`function` on each row of `directions`, stacked."""
-    try:
-        return torch.func.vmap(function)(*directions)
-    except RuntimeError:
-        # A field that fills a tensor in place cannot be vectorised. A real fault is raised again here.
-        return torch.stack([function(*row) for row in zip(*directions, strict=True)])
-
-
-def derivative_along(
-    function: Callable[..., Tensor], point: tuple[Tensor, ...], direction: tuple[Tensor, ...]
-) -> Tensor:
-    """The Jacobian-vector product of `function`."""
-    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
-        with outside_inference_mode():
-            return torch.func.jvp(function, point, direction)[1]
-    try:
-        return torch.func.jvp(function, point, direction)[1]
-    except RuntimeError:
-        # No forward mode, as in a field that calls autograd itself, or inside the user's own forward mode.
-        return _by_two_reverse_passes(function, point, direction)
-
-
-def _by_two_reverse_passes(
-    function: Callable[..., Tensor], point: tuple[Tensor, ...], direction: tuple[Tensor, ...]
-) -> Tensor:
-    keep_graph = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Offsets, because detaching the point would drop its own derivatives.
-        offsets = [torch.zeros_like(x).requires_grad_() for x in point]
-        value = function(*(x + offset for x, offset in zip(point, offsets, strict=True)))
-        weights = torch.zeros_like(value).requires_grad_()
-        pulled = torch.autograd.grad((value * weights).sum(), offsets, create_graph=True, materialize_grads=True)
-        pairing = sum(((x * v).sum() for x, v in zip(pulled, direction, strict=True)), 0 * weights.sum())
-        return torch.autograd.grad(pairing, weights, create_graph=keep_graph)[0]
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -69,6 +32,19 @@ def inside_vmap() -> bool:
 def outside_transforms() -> AbstractContextManager[Any]:
     """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
     return temporarily_clear_interpreter_stack()
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The values behind `torch.func`'s wrappers, with any axes that `vmap` hides. Read them `outside_transforms`."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def holds_anywhere(condition: Tensor) -> bool:
+    """`condition.any()`, over the hidden axes of `vmap` too."""
+    with outside_transforms():
+        return bool(unwrapped(condition).any())
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""Derivatives of users' fields, and small additions to PyTorch's differentiation."""

@@ -1,0 +1,182 @@
+"""A function's value and derivative at a point: the one way in which users' fields are differentiated.
+
+It uses reverse mode alone. Forward mode has one level for all threads, skips TorchScript, and is slow.
+"""
+
+import abc
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from .interception import Interception
+from .rewrites import mend_normalisation
+from .transforms import inside_forward_mode, inside_transform, outside_inference_mode
+
+# The first result is differentiated, and any others come along.
+Function = Callable[..., tuple[Tensor, ...]]
+_FEW_DIRECTIONS = 3
+_serial_numbers = itertools.count()
+
+
+class Linearisation(abc.ABC):
+    """The products of a Jacobian with vectors, which are differentiable in turn."""
+
+    values: tuple[Tensor, ...]
+
+    @abc.abstractmethod
+    def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
+        """The vector-Jacobian product, for each argument."""
+
+    @abc.abstractmethod
+    def push_forward(self) -> Callable[..., Tensor]:
+        """The Jacobian-vector product, as a function of a direction for each argument."""
+
+
+def linearise(function: Function, *point: Tensor, interception: Interception | None = None) -> Linearisation:
+    if is_dynamo_compiling():  # the compiler applies the rewrites to its graph
+        return _ByTransform(function, point)
+    interception = interception or Interception()
+    if not inside_transform() and not torch.is_inference_mode_enabled():
+        return _ByAutograd(function, point, interception)
+    linearisation = _ByTransform(lambda *args: interception.run(function, *args), point)
+    if any(not operation.is_view for operation in interception.unseen):
+        raise RuntimeError(
+            "This method differentiates the field, and TorchScript loses derivatives inside `torch.func` and "
+            "inference mode. Use the plain Python function, or `torch.autograd` and `torch.no_grad`."
+        )
+    return linearisation
+
+
+def derivative_along(
+    function: Callable[..., Tensor], point: tuple[Tensor, ...], direction: tuple[Tensor, ...]
+) -> Tensor:
+    """The Jacobian-vector product of `function`."""
+    return linearise(lambda *args: (function(*args),), *point).push_forward()(*direction)
+
+
+def map_directions(function: Callable[..., Tensor], *directions: Tensor) -> Tensor:
+    """`function` on each row of `directions`, stacked."""
+    try:
+        return torch.func.vmap(function)(*directions)
+    except RuntimeError:  # TorchScript, or a field that fills a tensor in place. A real fault is raised again here.
+        return _one_by_one(function, directions)
+
+
+def map_derivatives(function: Callable[..., Tensor], *directions: Tensor) -> Tensor:
+    """`map_directions` for a function that differentiates, which plain autograd does faster for a few rows."""
+    if is_dynamo_compiling() or len(directions[0]) > _FEW_DIRECTIONS:
+        return map_directions(function, *directions)
+    return _one_by_one(function, directions)
+
+
+def _one_by_one(function: Callable[..., Tensor], directions: Sequence[Tensor]) -> Tensor:
+    return torch.stack([function(*row) for row in zip(*directions, strict=True)])
+
+
+class _ByTransform(Linearisation):
+    """Through `torch.func`, where plain autograd cannot go: in a transform, in inference mode and in Dynamo."""
+
+    def __init__(self, function: Function, point: tuple[Tensor, ...]) -> None:
+        def with_others(*args: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+            values = function(*args)
+            return values[0], values[1:]
+
+        with _autograd_allowed():
+            value, self._pull_back, others = torch.func.vjp(with_others, *point, has_aux=True)  # type: ignore[misc]
+        self.values = (value, *others)
+
+    def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
+        with _autograd_allowed():
+            return self._pull_back(cotangent)
+
+    def push_forward(self) -> Callable[..., Tensor]:
+        with _autograd_allowed():
+            transposed = torch.func.vjp(self._pull_back, torch.zeros_like(self.values[0]))[1]
+
+        def push(*direction: Tensor) -> Tensor:
+            with _autograd_allowed():
+                return transposed(direction)[0]
+
+        return push
+
+
+def _autograd_allowed() -> AbstractContextManager[Any]:
+    return nullcontext() if is_dynamo_compiling() or not torch.is_inference_mode_enabled() else outside_inference_mode()
+
+
+class _ByAutograd(Linearisation):
+    """Its results require grad only if something of the caller's does."""
+
+    def __init__(self, function: Function, point: tuple[Tensor, ...], interception: Interception) -> None:
+        self._serial_number, grad_enabled = next(_serial_numbers), torch.is_grad_enabled()
+        with torch.enable_grad():
+            self._inputs = [self._variable(x, grad_enabled) for x in point]
+            first_node = torch.autograd._get_sequence_nr()
+            outputs = interception.run(function, *self._inputs)
+        self._output = outputs[0]
+        self._tracked = grad_enabled and (any(x.requires_grad for x in point) or self._reach_outside(outputs))
+        self.values = outputs if self._tracked or inside_forward_mode() else tuple(x.detach() for x in outputs)
+        if interception.unseen:
+            for node in _graph_of(outputs[:1], first_node):
+                mend_normalisation(node)
+
+    def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
+        return _gradients([self._output], self._inputs, [cotangent], self._keeps_graph([cotangent]))
+
+    def push_forward(self) -> Callable[..., Tensor]:
+        # The vector-Jacobian product is linear in its vector, so its own is the Jacobian-vector product.
+        with torch.enable_grad():
+            cotangent = self._leaf(torch.zeros_like(self._output))
+            pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
+        return lambda *direction: _gradients(pulled, [cotangent], direction, self._keeps_graph(direction))[0]
+
+    def _keeps_graph(self, vectors: Sequence[Tensor]) -> bool:
+        return torch.is_grad_enabled() and (self._tracked or any(vector.requires_grad for vector in vectors))
+
+    def _variable(self, x: Tensor, grad_enabled: bool) -> Tensor:
+        if grad_enabled and x.requires_grad:
+            return x.view_as(x)  # a node of its own, so that the derivative stops here
+        if inside_forward_mode():  # `detach` would drop the tangent
+            return x + self._leaf(torch.zeros_like(x))
+        return self._leaf(x.clone() if x.is_inference() else x.detach())
+
+    def _leaf(self, x: Tensor) -> Tensor:
+        x._serial_number = self._serial_number  # type: ignore[attr-defined]
+        return x.requires_grad_()
+
+    def _reach_outside(self, outputs: Sequence[Tensor]) -> bool:
+        """Whether they depend on a leaf that is neither ours nor that of a linearisation inside this one."""
+        leaves = (node.variable for node in _graph_of(outputs) if hasattr(node, "variable"))
+        return any(
+            getattr(leaf, "_serial_number", -1) < self._serial_number
+            for leaf in itertools.chain((x for x in outputs if x.requires_grad and x.is_leaf), leaves)
+        )
+
+
+def _gradients(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], vectors: Sequence[Tensor], keep_graph: bool
+) -> tuple[Tensor, ...]:
+    """`torch.autograd.grad`, with zeros where there is no dependence."""
+    pairs = [(output, vector) for output, vector in zip(outputs, vectors, strict=True) if output.requires_grad]
+    if not pairs:
+        return tuple(map(torch.zeros_like, inputs))
+    outputs, vectors = zip(*pairs, strict=True)
+    found = torch.autograd.grad(outputs, inputs, vectors, retain_graph=True, create_graph=keep_graph, allow_unused=True)
+    return tuple(torch.zeros_like(x) if grad is None else grad for x, grad in zip(inputs, found, strict=True))
+
+
+def _graph_of(outputs: Sequence[Tensor], first_node: int = 0) -> Iterator[Any]:
+    """The autograd nodes behind `outputs`, back to the sequence number `first_node`."""
+    pending: list[Any] = [output.grad_fn for output in outputs]
+    visited = set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in visited and node._sequence_nr() >= first_node:
+            visited.add(node)
+            yield node
+            pending += [parent for parent, _ in node.next_functions]

@@ -1,0 +1,132 @@
+"""Operations written out in simpler ones, for use where a field is differentiated.
+
+The fused normalisation layers have a wrong third derivative, which the gradient of a Jacobian-vector product
+needs. A root has an infinite slope at zero, which would turn the product into NaN.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def _standardised(x: Tensor, dims: list[int], eps: float) -> Tensor:
+    centred = x - x.mean(dims, keepdim=True)
+    return centred * (centred.square().mean(dims, keepdim=True) + eps).rsqrt()
+
+
+def _affine(x: Tensor, weight: Tensor | None, bias: Tensor | None, trailing: int = 0) -> Tensor:
+    x = x if weight is None else x * weight[(..., *[None] * trailing)]
+    return x if bias is None else x + bias[(..., *[None] * trailing)]
+
+
+def _layer_norm(
+    input: Tensor,
+    normalized_shape: Sequence[int],
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+    cudnn_enable: bool = True,
+) -> Tensor:
+    return _affine(_standardised(input, list(range(-len(normalized_shape), 0)), eps), weight, bias)
+
+
+def _instance_norm(
+    input: Tensor,
+    running_mean: Tensor | None = None,
+    running_var: Tensor | None = None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    use_input_stats: bool = True,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Tensor:
+    if not use_input_stats:
+        return F.instance_norm(input, running_mean, running_var, weight, bias, False, momentum, eps)
+    if running_mean is not None:
+        F.instance_norm(input.detach(), running_mean, running_var, None, None, True, momentum, eps)
+    return _affine(_standardised(input, list(range(2, input.ndim)), eps), weight, bias, input.ndim - 2)
+
+
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Tensor:
+    if not training:
+        return F.batch_norm(input, running_mean, running_var, weight, bias, False, momentum, eps)
+    F.batch_norm(input.detach(), running_mean, running_var, None, None, True, momentum, eps)
+    return _affine(_standardised(input, [0, *range(2, input.ndim)], eps), weight, bias, input.ndim - 2)
+
+
+def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+    return v * (g / torch.norm_except_dim(v, 2, dim))
+
+
+def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
+    """The fused one has no second derivative."""
+    result = (input / 6 + 0.5).clamp(0, 1)
+    return input.copy_(result) if inplace else result
+
+
+def _sqrt(input: Tensor, **out: Any) -> Tensor:
+    if out or not input.is_floating_point():
+        return torch.sqrt(input, **out)
+    at_zero = input == 0
+    return input.masked_fill(at_zero, 1).sqrt().masked_fill(at_zero, 0)
+
+
+def _pow(input: Any, exponent: Any, **out: Any) -> Tensor:
+    may_be_root = isinstance(exponent, Tensor) or (isinstance(exponent, float) and exponent > 0 and exponent % 1 != 0)
+    if out or not (may_be_root and isinstance(input, Tensor) and input.is_floating_point()):
+        return torch.pow(input, exponent, **out)
+    at_zero = input == 0
+    if isinstance(exponent, Tensor):
+        at_zero = at_zero & (exponent > 0) & (exponent < 1)
+    return torch.where(at_zero, 1, input).pow(exponent).masked_fill(at_zero, 0)
+
+
+REWRITES: dict[Any, Callable[..., Any]] = {
+    F.layer_norm: _layer_norm,
+    torch.layer_norm: _layer_norm,
+    F.instance_norm: _instance_norm,
+    F.batch_norm: _batch_norm,
+    torch._weight_norm: _weight_norm,
+    F.hardsigmoid: _hardsigmoid,
+    Tensor.__float__: lambda x: float(x.detach()),  # or torch warns of a gradient that the user never asked for
+    **dict.fromkeys((torch.sqrt, Tensor.sqrt), _sqrt),
+    **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), _pow),
+}
+
+
+def mend_normalisation(node: Any) -> None:
+    """Give a fused layer that ran in TorchScript, where nothing can be rewritten, a backward pass in plain steps."""
+    if node.name() == "NativeLayerNormBackward0":
+        x, weight, inverse_deviation = node._saved_input, node._saved_weight, node._saved_result2
+        dims, trailing = list(range(-len(node._saved_normalized_shape), 0)), 0
+    elif node.name() == "NativeBatchNormBackward0" and node._saved_training:
+        x, weight = node._saved_input, node._saved_weight
+        dims, trailing = [0, *range(2, x.ndim)], x.ndim - 2
+        inverse_deviation = node._saved_result2[(..., *[None] * trailing)]
+    else:
+        return
+    padded_variance = inverse_deviation.detach() ** -2  # holds `eps`, which the node does not always keep
+
+    def backward(grad_inputs: tuple[Any, ...], grad_outputs: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        if grad_inputs[0] is None or not torch.is_grad_enabled():
+            return None
+        centred = x - x.mean(dims, keepdim=True)
+        variance = centred.square().mean(dims, keepdim=True)
+        scale = (variance - variance.detach() + padded_variance).rsqrt()
+        grad, standard = _affine(grad_outputs[0], weight, None, trailing), centred * scale
+        along = standard * (grad * standard).mean(dims, keepdim=True)
+        return scale * (grad - grad.mean(dims, keepdim=True) - along), *grad_inputs[1:]
+
+    node.register_hook(backward)

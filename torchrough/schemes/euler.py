@@ -1,0 +1,34 @@
+"""The Euler-Maruyama method."""
+
+from torch import Tensor
+
+from ..equation.contract import Equation
+from .base import Clock, FieldFunction, Scheme
+
+
+class EulerMaruyama(Scheme):
+    order = 1
+    takes_ito = forward_only = True
+
+    def fitted_to(self, equation: Equation) -> Scheme:
+        require_ito(equation, "euler")
+        return self
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        return y + field(clock.start, y, clock.h, move)
+
+
+def require_ito(equation: Equation, method: str) -> None:
+    if not equation.spelling.ito:
+        raise ValueError(
+            f'method="{method}" solves Itô equations, but this one is Stratonovich, as a plain function always is. '
+            'Use a method such as "heun3" or "midpoint", or an object with sde_type="ito".'
+        )
+
+
+def refuse_general_noise(equation: Equation, method: str) -> None:
+    if equation.noise_type == "general" and equation.channels > 1:
+        raise ValueError(
+            f'method="{method}" needs diagonal, scalar or additive noise, but got general noise in '
+            f'{equation.channels} channels. Use a method such as "heun3".'
+        )

@@ -1,0 +1,105 @@
+"""Any scheme on an Itô equation: its Stratonovich form where g is smooth, and else the left point."""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+from torch import Tensor
+
+from ..checks import warn
+from ..equation.bounds import Interval
+from ..equation.contract import Equation
+from ..equation.field import DriftAlone, Field
+from ..equation.ito import NeedsLeftPoint, StratonovichForm, without_random_diffusion
+from ..equation.probes import diffusion_is_repeatable
+from ..times import Times
+from .base import Clock, FieldFunction, Scheme
+from .euler import EulerMaruyama
+
+# Coupled diagonal noise needs a derivative for each component, and without areas they do not raise the order.
+_MOST_COUPLED = 16
+
+
+def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, times: Times) -> Scheme:
+    """`mixing` is a square root of the Brownian channels' correlation matrix, if they have one."""
+    if scheme.takes_ito:
+        scheme = scheme.fitted_to(equation)
+        if not scheme.takes_differences:
+            return scheme
+        drift_scheme: Scheme = EulerMaruyama()
+    else:
+        scheme = drift_scheme = scheme.fitted_to(replace(equation, field=DriftAlone(equation.field)))
+    repeatable = diffusion_is_repeatable(equation)
+    left_point = LeftPoint(scheme, drift_scheme, equation.channels, times.falling, drift_first=not repeatable)
+    if not repeatable or scheme.order < 2:
+        return left_point
+    try:
+        if scheme.takes_ito:
+            field = without_random_diffusion(equation).field
+            field.noise(equation.t, equation.y.detach(), equation.uneven_move())
+            return Watched(scheme, field, left_point)
+        span = Interval(*sorted(times.values[[0, -1]].tolist()))
+        most_coupled = math.inf if scheme.depth > 1 else _MOST_COUPLED
+        return Watched(scheme, StratonovichForm(equation, mixing, span, most_coupled), left_point)
+    except NeedsLeftPoint:
+        return left_point
+
+
+class _StandIn(Scheme):
+    def __init__(self, scheme: Scheme) -> None:
+        self.order, self.depth, self.space_time = scheme.order, scheme.depth, scheme.space_time
+        self.iterates, self.forward_only = scheme.iterates, scheme.forward_only
+
+
+class LeftPoint(_StandIn):
+    """Fixes g dW at the start of the step, and lets `drift_scheme` spread it evenly over the step beside the drift.
+
+    Its noise has mean zero for any g, as Euler's has.
+
+    Args:
+        backwards: Whether time falls. The start of a step is then the right point, so the left one is predicted.
+        drift_first: Whether to call f before g, as torchsde does, because g may read what f stored.
+    """
+
+    def __init__(self, scheme: Scheme, drift_scheme: Scheme, channels: int, backwards: bool, drift_first: bool) -> None:
+        super().__init__(scheme)
+        self._drift_scheme, self._channels = drift_scheme, channels
+        self._backwards, self._drift_first = backwards, drift_first
+        self.forward_only = True
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        terms, dw = cast(Field, field), move[:, : self._channels].contiguous()
+        t, left = (clock.end, y + field(clock.start, y, clock.h, dw)) if self._backwards else (clock.start, y)
+        rate = (terms.terms(t, left, dw)[1] if self._drift_first else terms.noise(t, left, dw)) / clock.h
+
+        def with_fixed_noise(time: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+            drift = terms.drift(time, state, dw)
+            return (rate if drift is None else rate + drift) * h
+
+        return self._drift_scheme.step(with_fixed_noise, clock, y, move)
+
+
+class Watched(_StandIn):
+    """Steps with `field`, and takes any step again by the left point in which that asks for it.
+
+    Which steps those are depends on time alone: reading a value of the state in Python counts as rough.
+    """
+
+    def __init__(self, scheme: Scheme, field: FieldFunction, left_point: LeftPoint) -> None:
+        super().__init__(scheme)
+        self._scheme, self._field, self._left_point = scheme, field, left_point
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        try:
+            return self._scheme.step(self._field, clock, y, move)
+        except NeedsLeftPoint:
+            self.forward_only = True
+        return self._left_point.step(field, clock, y, move)
+
+
+def warn_if_run_backwards(scheme: Scheme, times: Times) -> None:
+    if times.falling and scheme.forward_only:
+        warn(
+            "This Itô equation was solved backwards, though its diffusion may not be smooth. The paths converge only "
+            "if g is continuous and not random, and their gradients only if it has no kink. Use rising times."
+        )

@@ -1,0 +1,79 @@
+"""Milstein's method for diagonal, scalar or additive noise (Kloeden and Platen, sections 10.3 and 11.1)."""
+
+import copy
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..derivatives.linearisation import linearise
+from ..equation.contract import Equation
+from ..equation.field import Field
+from ..equation.probes import require_visible_derivative, spreads_along
+from .base import Clock, FieldFunction, Scheme, require_independent_paths
+from .euler import refuse_general_noise
+
+
+class Milstein(Scheme):
+    """Euler's step plus ½ g g' (dW² - h), or ½ g g' dW² for a Stratonovich equation.
+
+    The Itô term has mean zero whatever stands for g g', so it suits any diffusion. The Stratonovich term has not.
+
+    Args:
+        grad_free: Take a difference of two values of g in place of its derivative.
+    """
+
+    order = 2
+    takes_ito = True
+    _ito = _additive = False
+
+    def __init__(self, grad_free: bool = False) -> None:
+        self.takes_differences = grad_free
+
+    def fitted_to(self, equation: Equation) -> Scheme:
+        refuse_general_noise(equation, "milstein")
+        fitted = copy.copy(self)
+        fitted._ito = fitted.forward_only = equation.spelling.ito
+        fitted._additive = equation.noise_type == "additive"
+        if not fitted._ito and not fitted._additive:
+            self._check_stratonovich(equation)
+        return fitted
+
+    def _check_stratonovich(self, equation: Equation) -> None:
+        require_independent_paths(equation, 0.0, 'On a Stratonovich equation, "milstein"')
+        if not self.takes_differences:
+            require_visible_derivative(equation, '"milstein"', 'use method="heun3"', of_drift=False)
+        elif equation.channels > 1 and _couples_components(equation):
+            raise ValueError(
+                "`grad_free` needs diagonal Stratonovich noise in which each entry of g reads its own component of "
+                "y alone, but this one reads others. Drop `grad_free`."
+            )
+
+    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+        if self._additive:
+            return y + field(clock.start, y, clock.h, move)
+        field, t, h = cast(Field, field), clock.start, clock.h
+        square = move * move - h if self._ito else move * move
+        if self.takes_differences:
+            drift, g = field.coefficients(t, y, move)
+            g, root = g.flatten(1), h.abs().sqrt()
+            support = torch.addcmul(torch.addcmul(y, drift, h) if self._ito else y, g, root)
+            term = (field.matrix(t, support, move).flatten(1) - g) * square / root
+        else:
+            found = field.drift(t, y, move)
+            drift = torch.zeros_like(y) if found is None else found
+            linearisation = linearise(lambda z: (field.matrix(t, z, move).flatten(1),), y)
+            (g,) = linearisation.values
+            if self._ito:  # with the Jacobian transposed, as torchsde has it
+                term = linearisation.pull_back((g * square).to(g.dtype))[0]
+            else:
+                term = linearisation.push_forward()(g * move) * move
+        return torch.addcmul(torch.addcmul(y, drift, h), g, move).add(term, alpha=0.5)
+
+
+def _couples_components(equation: Equation) -> bool:
+    dx = equation.uneven_move()
+    try:
+        return spreads_along(linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach()), 1)
+    except RuntimeError:  # autograd cannot follow g, which is what `grad_free` is for
+        return False
