@@ -52,7 +52,8 @@ class TwoStates:
 
 def training_step(sde: Tanh, method: str = "heun3") -> Tensor:
     torch.manual_seed(0)
-    ys = torchsde.sdeint(sde, torch.ones(4, 1), TS, method=method, dt=0.01)
+    bm = torchsde.BrownianInterval(0.0, 1.0, (4, 1), dt=0.01) if method == "euler" else None
+    ys = torchsde.sdeint(sde, torch.ones(4, 1), TS, bm, method=method, dt=0.01)
     return torch.autograd.grad(ys[-1].sum(), sde.a)[0]
 
 
@@ -61,7 +62,7 @@ def main() -> None:
     torch.testing.assert_close(training_step(Tanh()), training_step(CorrectedByHand()))
     for work, sde, peer, theirs in (
         ("smooth g", Tanh(), "Corrected by hand", partial(training_step, CorrectedByHand())),
-        ("g with a ReLU", Kinked(), "torchsde's `euler`", partial(training_step, Kinked(), "euler")),
+        ("g with a ReLU", Kinked(), "torchsde's `euler`, told `dt`", partial(training_step, Kinked(), "euler")),
     ):
         times = alternate(partial(training_step, sde), theirs, rounds=15)
         print_ratio(f"Eager `heun3`, forward and backward, {work}", peer, *times)

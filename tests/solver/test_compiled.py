@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 import torchsde
-from equations import F64, Smooth, assert_close, fbm, gradients, ones, start
+from equations import F64, Smooth, assert_close, fbm, gradients, ones, sde_of, start
 from torch._dynamo.utils import counters
 
 import torchrough
@@ -209,3 +209,18 @@ def test_an_option_that_torch_lacks_is_left_out():
     config = torch._inductor.config
     with backend._settings(config, {"no_such_option": 1, "size_asserts": False}):
         assert not config.size_asserts
+
+
+@pytest.mark.parametrize(
+    ("method", "sde_type", "g"),
+    [
+        ("heun3", "ito", torch.relu),
+        ("euler", "ito", lambda y: y.clamp(min=0).sqrt()),
+        ("milstein", "ito", lambda y: y.clamp(min=0).sqrt()),
+        ("srk", "ito", torch.sin),
+        ("reversible_heun", "stratonovich", torch.sin),
+    ],
+)
+def test_ito_steps_and_torchsdes_methods_in_the_kernel(method, sde_type, g, no_inductor):
+    sde = sde_of("diagonal", sde_type, f=lambda t, y: t - y, g=lambda t, y: g(y))
+    assert_close(*both(sde, start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))

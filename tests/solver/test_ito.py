@@ -58,6 +58,23 @@ def test_ito_with_rough_noise_is_refused(method, solve):
         solve(Smooth("diagonal", "ito"), start(), [0, 1], bm=fbm((3, 2)), method=method, dt=0.1)
 
 
+@pytest.mark.parametrize("method", ["heun3", "euler"])
+def test_ito_with_rough_noise_is_refused_where_the_state_first_enters(method):
+    sde = sde_of("diagonal", "ito", f=lambda t, y: -y, g=lambda t, y: y if t > 0.5 else torch.ones_like(y))
+    with pytest.raises(ValueError, match="needs Brownian motion"):
+        torchsde.sdeint(sde, ones(2, 1), [0, 1], fbm((2, 1)), method, 0.25)
+
+
+@pytest.mark.parametrize("method", [None, "euler", "milstein", "taylor2"])
+@pytest.mark.parametrize(
+    "g", [lambda t, y: torch.full_like(y, 0.5), lambda t, y: 0 * y + 0.5, lambda t, y: ones(1).expand_as(y) / 2]
+)
+def test_constant_diagonal_noise_may_be_rough(g, method):
+    bm = fbm((2, 3), dt=0.25)
+    ys = torchsde.sdeint(sde_of("diagonal", "ito", f=lambda t, y: 0 * y, g=g), ones(2, 3), [0, 1], bm, method, 0.25)
+    assert_close(ys[-1], 1 + bm(0, 1) / 2)
+
+
 def test_ito_on_data_or_on_a_learnt_index_is_refused():
     learnt = fbm((1, 1), torch.tensor(0.5, dtype=F64, requires_grad=True))
     for bm, reason in ((torchrough.PathDriver(ones(1, 2, 1)), "PathDriver"), (learnt, "requires grad")):
@@ -97,22 +114,19 @@ def test_a_method_too_weak_for_the_noise_warns():
         torchrough.rdeint(geometric(), ones(2, 1), [0, 1], fbm((2, 1), 0.2), "heun3", 0.25)
 
 
-@pytest.mark.parametrize(("sde_type", "method"), [("ito", "heun3"), ("stratonovich", "gauss4")])
-def test_a_field_that_mixes_paths_is_refused_where_it_would_be_wrong(sde_type, method):
-    sde = sde_of("diagonal", sde_type, f=lambda t, y: 0 * y, g=lambda t, y: y - y.mean(0))
+@pytest.mark.parametrize("method", ["gauss4", "taylor2", "milstein"])
+def test_a_field_that_mixes_paths_is_refused_where_it_would_be_wrong(method):
+    sde = sde_of("diagonal", f=lambda t, y: 0 * y, g=lambda t, y: y - y.mean(0))
     with pytest.raises(ValueError, match="mixes the batch"):
         torchrough.rdeint(sde, start(), [0, 1], fbm((3, 2), 0.5), method, 0.5)
 
 
 @pytest.mark.parametrize("hide", [torch.Tensor.detach, lambda y: torch.from_numpy(y.detach().numpy())])
-@pytest.mark.parametrize(
-    ("sde_type", "method", "name"),
-    [("ito", "heun3", "g"), ("stratonovich", "taylor2", "g"), ("stratonovich", "log_ode2", "f")],
-)
-def test_a_derivative_that_autograd_cannot_see_is_refused(hide, sde_type, method, name):
+@pytest.mark.parametrize(("method", "name"), [("milstein", "g"), ("taylor2", "g"), ("log_ode2", "f")])
+def test_a_derivative_that_autograd_cannot_see_is_refused(hide, method, name):
     functions = {"f": lambda t, y: -y, "g": lambda t, y: y} | {name: lambda t, y: hide(y) / 2}
     with pytest.raises(ValueError, match=f"derivative of `{name}`"):
-        torchrough.rdeint(sde_of("diagonal", sde_type, **functions), ones(2, 1), [0, 1], fbm((2, 1), 0.5), method, 0.5)
+        torchrough.rdeint(sde_of(**functions), ones(2, 1), [0, 1], fbm((2, 1), 0.5), method, 0.5)
 
 
 @pytest.mark.parametrize("g", [torch.sign, torch.relu, torch.ones_like, lambda y: y.sin() ** 2 + y.cos() ** 2])

@@ -57,6 +57,7 @@ def test_torchsdes_reverse_brownian_undoes_a_solve(method):
     assert_close(back, ones(2, 1), 1e-3)
 
 
-def test_our_options_are_not_ignored_by_a_stock_method():
-    with pytest.raises(ValueError, match=r"'midpoint'.*'compile'"):
-        torchsde.sdeint(Smooth(), start(), [0, 1], fbm((3, 2)), "midpoint", 0.1, options={"compile": True})
+@pytest.mark.parametrize(("method", "options"), [("euler_heun", {"compile": True}), ("midpoint", {"dt": 0.1})])
+def test_an_option_that_a_stock_method_ignores_warns(method, options):
+    with pytest.warns(UserWarning, match=rf"'{method}' ignores.*'{next(iter(options))}'"):
+        torchsde.sdeint(Smooth(), start(), [0, 1], fbm((3, 2)), method, 0.1, options=options)

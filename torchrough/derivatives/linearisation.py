@@ -68,7 +68,7 @@ def map_directions(function: Callable[..., Tensor], *directions: Tensor) -> Tens
 
 
 def map_derivatives(function: Callable[..., Tensor], *directions: Tensor) -> Tensor:
-    """`map_directions` for a function that differentiates, which plain autograd does faster for a few rows."""
+    """`map_directions` for a product with a Jacobian, for which `vmap` pays only beyond a few rows."""
     if is_dynamo_compiling() or len(directions[0]) > _FEW_DIRECTIONS:
         return map_directions(function, *directions)
     return _one_by_one(function, directions)
@@ -116,14 +116,11 @@ class _ByAutograd(Linearisation):
         self._serial_number, grad_enabled = next(_serial_numbers), torch.is_grad_enabled()
         with torch.enable_grad():
             self._inputs = [self._variable(x, grad_enabled) for x in point]
-            first_node = torch.autograd._get_sequence_nr()
             outputs = interception.run(function, *self._inputs)
         self._output = outputs[0]
         self._tracked = grad_enabled and (any(x.requires_grad for x in point) or self._reach_outside(outputs))
         self.values = outputs if self._tracked or inside_forward_mode() else tuple(x.detach() for x in outputs)
-        if interception.unseen:
-            for node in _graph_of(outputs[:1], first_node):
-                mend_normalisation(node)
+        self._ran_unseen = bool(interception.unseen)
 
     def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
         return _gradients([self._output], self._inputs, [cotangent], self._keeps_graph([cotangent]))
@@ -131,8 +128,11 @@ class _ByAutograd(Linearisation):
     def push_forward(self) -> Callable[..., Tensor]:
         # The vector-Jacobian product is linear in its vector, so its own is the Jacobian-vector product.
         with torch.enable_grad():
-            cotangent = self._leaf(torch.zeros_like(self._output))
+            cotangent, first_node = self._leaf(torch.zeros_like(self._output)), torch.autograd._get_sequence_nr()
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
+        if self._ran_unseen:
+            for node in _graph_of(pulled, first_node):
+                mend_normalisation(node)
         return lambda *direction: _gradients(pulled, [cotangent], direction, self._keeps_graph(direction))[0]
 
     def _keeps_graph(self, vectors: Sequence[Tensor]) -> bool:

@@ -107,26 +107,30 @@ REWRITES: dict[Any, Callable[..., Any]] = {
 
 
 def mend_normalisation(node: Any) -> None:
-    """Give a fused layer that ran in TorchScript, where nothing can be rewritten, a backward pass in plain steps."""
-    if node.name() == "NativeLayerNormBackward0":
-        x, weight, inverse_deviation = node._saved_input, node._saved_weight, node._saved_result2
+    """For a fused layer in TorchScript, where nothing can be rewritten: write out its Jacobian-vector product.
+
+    That is the derivative of the layer's backward pass in the gradient that it received, which `node` computes.
+    """
+    if node.name() == "NativeLayerNormBackwardBackward0":
+        x, inverse_deviation = node._saved_input, node._saved_rstd
         dims, trailing = list(range(-len(node._saved_normalized_shape), 0)), 0
-    elif node.name() == "NativeBatchNormBackward0" and node._saved_training:
-        x, weight = node._saved_input, node._saved_weight
+    elif node.name() == "NativeBatchNormBackwardBackward0" and node._saved_train:
+        x = node._saved_input
         dims, trailing = [0, *range(2, x.ndim)], x.ndim - 2
-        inverse_deviation = node._saved_result2[(..., *[None] * trailing)]
+        inverse_deviation = node._saved_save_invstd[(..., *[None] * trailing)]
     else:
         return
-    padded_variance = inverse_deviation.detach() ** -2  # holds `eps`, which the node does not always keep
+    weight, padded_variance = node._saved_weight, inverse_deviation.detach() ** -2  # the node keeps no `eps`
 
-    def backward(grad_inputs: tuple[Any, ...], grad_outputs: tuple[Any, ...]) -> tuple[Any, ...] | None:
-        if grad_inputs[0] is None or not torch.is_grad_enabled():
+    def product(results: tuple[Any, ...], directions: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        direction = directions[0]
+        if results[0] is None or direction is None or not torch.is_grad_enabled():
             return None
         centred = x - x.mean(dims, keepdim=True)
         variance = centred.square().mean(dims, keepdim=True)
         scale = (variance - variance.detach() + padded_variance).rsqrt()
-        grad, standard = _affine(grad_outputs[0], weight, None, trailing), centred * scale
-        along = standard * (grad * standard).mean(dims, keepdim=True)
-        return scale * (grad - grad.mean(dims, keepdim=True) - along), *grad_inputs[1:]
+        along = centred * scale**2 * (direction * centred).mean(dims, keepdim=True)
+        change = scale * (direction - direction.mean(dims, keepdim=True) - along)
+        return _affine(change, weight, None, trailing), *results[1:]
 
-    node.register_hook(backward)
+    node.register_hook(product)

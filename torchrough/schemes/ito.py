@@ -98,7 +98,7 @@ class Watched(_StandIn):
 
 
 def warn_if_run_backwards(scheme: Scheme, times: Times) -> None:
-    if times.falling and scheme.forward_only:
+    if times.falling and isinstance(scheme, _StandIn) and scheme.forward_only:
         warn(
             "This Itô equation was solved backwards, though its diffusion may not be smooth. The paths converge only "
             "if g is continuous and not random, and their gradients only if it has no kink. Use rising times."

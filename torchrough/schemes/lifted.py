@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor
 
-from ..derivatives.linearisation import derivative_along, map_derivatives
+from ..derivatives.linearisation import derivative_along, map_directions
 from ..equation.contract import Equation
 from ..equation.probes import require_visible_derivative
 from ..lifts.words import count_words, split_levels
@@ -63,4 +63,4 @@ def word_series(field: FieldFunction, t: Tensor, y: Tensor, levels: list[Tensor]
         return derivative_along(lambda time, state: word_series(field, time, state, list(tails)), (t, y), direction)
 
     tails = [level.transpose(0, 1) for level in levels[1:]]
-    return total + map_derivatives(words_from, channel_basis(levels[0]), *tails).sum(0).to(y.dtype)
+    return total + map_directions(words_from, channel_basis(levels[0]), *tails).sum(0).to(y.dtype)

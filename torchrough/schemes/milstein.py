@@ -24,7 +24,7 @@ class Milstein(Scheme):
     """
 
     order = 2
-    takes_ito = True
+    takes_ito = forward_only = True
     _ito = _additive = False
 
     def __init__(self, grad_free: bool = False) -> None:
@@ -33,7 +33,7 @@ class Milstein(Scheme):
     def fitted_to(self, equation: Equation) -> Scheme:
         refuse_general_noise(equation, "milstein")
         fitted = copy.copy(self)
-        fitted._ito = fitted.forward_only = equation.spelling.ito
+        fitted._ito = equation.spelling.ito
         fitted._additive = equation.noise_type == "additive"
         if not fitted._ito and not fitted._additive:
             self._check_stratonovich(equation)
