@@ -1,8 +1,10 @@
 """Measured rates of convergence. These are errors and not times, so they do not depend on the machine."""
 
 import argparse
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import torch
 from timing import print_header, print_row
@@ -77,6 +79,30 @@ def print_gains(title: str, system: System, steps: Sequence[int], paths: int, ce
         print_row(f"`{method}`", f"{found[method].rate:.2f}", f"{error:.1e}", f"{errors['heun3'] / error:.1f}×")
 
 
+def print_ito_orders(steps: tuple[int, int], paths: int, cells: int) -> None:
+    print(f"\nItô equations: {steps[0]} to {steps[1]} steps, {paths} paths of {cells:,} cells\n")
+    bm = torchrough.FractionalBrownianInterval(0.0, 1.0, (paths, 1), torch.float64, entropy=0, dt=1 / cells, hurst=0.5)
+    smooth, kinked = (
+        SimpleNamespace(noise_type="diagonal", sde_type="ito", f=f, g=g)
+        for f, g in (
+            (lambda t, y: -y.sin() * y.cos() ** 3, lambda t, y: y.cos() ** 2),
+            (lambda t, y: -y, lambda t, y: 0.5 + y.relu() / 2),
+        )
+    )
+
+    def end(sde: SimpleNamespace, method: str, count: int) -> Tensor:
+        return torchrough.rdeint(sde, torch.zeros(paths, 1, dtype=torch.float64), [0, 1], bm, method, 1 / count)[-1]
+
+    def order(sde: SimpleNamespace, method: str, truth: Tensor) -> str:
+        coarse, fine = (float((end(sde, method, count) - truth).abs().mean()) for count in steps)
+        return f"{math.log(coarse / fine, steps[1] / steps[0]):.2f}"
+
+    truths = bm(0, 1).atan(), end(kinked, "milstein", cells)
+    print_header("Method", "Smooth g", "g with a kink")
+    for method in ("heun3", "rk4", "implicit_midpoint", "log_ode3", "euler", "milstein", "srk"):
+        print_row(f"`{method}`", order(smooth, method, truths[0]), order(kinked, method, truths[1]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
@@ -87,6 +113,7 @@ def main() -> None:
     print_gains("Three states, three channels and a drift", THREE_STATES, few, paths, coarse)
     print_slopes("The paper's equation", PAPER, (*SIMPLIFIED, "wong_zakai", *LIFTED), steps, paths, fine)
     print_slopes("dy = cos y dX, against its closed form", ONE_CHANNEL, SIMPLIFIED, steps, paths, steps[-1])
+    print_ito_orders((steps[0], steps[-1]), 4 * paths, fine)
 
 
 if __name__ == "__main__":
