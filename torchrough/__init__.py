@@ -1,6 +1,7 @@
 """Differential equations driven by rough noise. Importing this adds its methods to torchsde."""
 
 from . import nn, trees
+from . import pickling as _pickling
 from . import plugin as _plugin
 from .convergence import ConvergenceStudy, convergence_study
 from .drivers.covariances import bifractional_covariance, riemann_liouville_covariance
@@ -39,4 +40,5 @@ __all__ = [
     "trees",
 ]
 
+_pickling.install()
 _plugin.install()

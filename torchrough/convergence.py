@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .checks import as_flag, as_integer
-from .drivers.base import Driver
-from .drivers.fractional import FractionalBrownianInterval
+from .drivers.adapters import as_polygonal
+from .drivers.polygonal import PolygonalDriver
 from .rdeint import rdeint
 from .schemes.methods import as_scheme
 from .times import Array
@@ -119,14 +119,14 @@ def convergence_study(
         compile: Whether the reference is compiled.
         wong_zakai: Also separate the two terms of the paper's error bound.
     """
-    if not isinstance(bm, Driver):
+    if (driver := as_polygonal(bm)) is None:
         raise ValueError(f"`bm` must be a torchrough driver, but got {bm!r}. Brownian motion has hurst=0.5.")
     counts, scheme = _as_counts(steps), as_scheme(method)
-    span, ts = bm.t1 - bm.t0, torch.from_numpy(np.linspace(bm.t0, bm.t1, counts[-1] + 1))
+    span, ts = driver.t1 - driver.t0, torch.from_numpy(np.linspace(driver.t0, driver.t1, counts[-1] + 1))
     solve = partial(rdeint, sde, y0, bm=bm, drift=drift)
-    with bm._transaction():
+    with driver.transaction():
         if exact is None:
-            dt = _reference_step(bm, counts[-1], reference_steps)
+            dt = _reference_step(driver, counts[-1], reference_steps)
             truth = solve(ts, method="rk4", dt=dt, compile=compile)
         errors: list[list[Tensor]] = []
         for count in reversed(counts):  # the finest first, as it may fix the driver's grid
@@ -140,7 +140,7 @@ def convergence_study(
                 pairs += [(polygon, truth[::stride]), (ys, polygon)]
             errors.insert(0, [(a - b).reshape(*a.shape[:2], -1).norm(dim=2).amax(0).cpu().double() for a, b in pairs])
     total, *terms = (torch.stack(column) for column in zip(*errors, strict=True))
-    h, hursts = span / np.array(counts), bm._roughness()
+    h, hursts = span / np.array(counts), driver.hurst_indices()
     applies = hursts is not None and len(hursts) > 1 and min(hursts) > 0.25 and scheme.depth == 1 and scheme.order > 2
     theory = 2 * min(hursts) - 0.5 if hursts and applies else None
     rate, interval = _fit(h, total.numpy())
@@ -158,22 +158,21 @@ def _as_counts(steps: Any) -> tuple[int, ...]:
     return counts
 
 
-def _reference_step(bm: Driver, finest: int, reference_steps: int | None) -> float:
-    nodes, refinable = bm._nodes(), isinstance(bm, FractionalBrownianInterval)
-    cells = 1 if nodes is None else len(nodes) - 1
+def _reference_step(driver: PolygonalDriver, finest: int, reference_steps: int | None) -> float:
+    grid, span = driver.grid(), driver.t1 - driver.t0
+    cells = 1 if grid is None else len(grid.values) - 1
     if reference_steps is None:
-        if refinable:
+        if driver.refinable:
             reference_steps = math.lcm(cells, finest if cells >= 8 * finest else 32 * finest)
         else:
-            reference_steps = finest * max(math.ceil(cells / finest), 32 if bm._straight_between_nodes else 1)
+            reference_steps = finest * max(math.ceil(cells / finest), 32 if driver.straight_between_nodes else 1)
     if as_integer("reference_steps", reference_steps) % finest or reference_steps == finest:
         raise ValueError(
             f"The reference needs a multiple of the {finest} steps that is larger, but has {reference_steps}. "
             "Raise `reference_steps`, or make the driver's grid finer."
         )
-    if refinable:
-        bm._prepare_steps((bm.t1 - bm.t0) / math.lcm(cells, reference_steps), 1)
-    return (bm.t1 - bm.t0) / reference_steps
+    driver.refine(span / math.lcm(cells, reference_steps))
+    return span / reference_steps
 
 
 def _checked_truth(truth: Any, ys: Tensor) -> Tensor:

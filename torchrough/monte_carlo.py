@@ -8,8 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .checks import as_flag, as_integer
-from .drivers.fractional import FractionalBrownianInterval
-from .drivers.gaussian import GaussianDriver
+from .drivers.adapters import as_polygonal
 
 
 class Estimate(NamedTuple):
@@ -53,13 +52,13 @@ def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, prog
     """
     from tqdm.auto import tqdm
 
-    if not isinstance(bm, FractionalBrownianInterval | GaussianDriver) or not bm.shape:
+    if (driver := as_polygonal(bm)) is None or driver.seed is None or not driver.shape:
         raise ValueError(f"`bm` must be a batched FractionalBrownianInterval or GaussianDriver, but got {bm!r}.")
     if not callable(statistic):
         raise ValueError(f"`statistic` must be a function of a driver, but got {statistic!r}.")
     paths, shared = as_integer("paths", paths, minimum=2), dist.is_available() and dist.is_initialized()
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if shared else (0, 1)
-    plans = _from_all((bm._streams.entropy, bm._streams.first_path, bm.shape[0], paths), ranks)
+    plans = _from_all((*driver.seed, driver.batch, paths), ranks)
     if len({plan[2:] for plan in plans}) > 1:
         raise ValueError(f"All ranks must agree on (batch, paths), but have {[plan[2:] for plan in plans]}.")
     entropy, first_path, chunk, _ = plans[0]
@@ -69,7 +68,7 @@ def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, prog
     try:
         for start in tqdm(starts, unit="chunk", disable=not as_flag("progress", progress) or rank > 0):
             with torch.no_grad():
-                values = statistic(bm._other_paths(entropy, first_path + start, chunk))
+                values = statistic(driver.other_paths(entropy, first_path + start, chunk))
             moments = _Moments.of(_checked(values, chunk, paths - start, first_path + start))
             own = own.merged(moments) if isinstance(own, _Moments) else moments
     except Exception as error:

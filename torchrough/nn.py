@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from .checks import as_choice, as_flag, as_integer, as_real_tensor
 from .drivers.increments import Increments
 from .drivers.path import PathDriver, check_no_infinity
-from .equation.spelling import Spelling
+from .drivers.polygonal import PolygonalDriver
+from .engine.options import Options
+from .engine.problem import Problem
+from .engine.run import solve
+from .equation.spec import SDESpec
 from .lifts.geometric import log_signature
-from .lifts.words import count_words, lyndon_brackets, split_levels
 from .schemes.lifted import word_series
-from .solve.engine import solve
-from .solve.options import Options
-from .solve.problem import Problem
+from .signatures.words import count_words, lyndon_brackets, split_levels
 from .times import Times
 
 __all__ = ["NeuralRDE", "Windows"]
@@ -68,8 +69,10 @@ class NeuralRDE(nn.Module):
         self._terms = self.count_columns(input_channels, depth)
         self._inputs, self._hidden = int(input_channels), as_integer("hidden_channels", hidden_channels)
         self._depth, self._window, self._form = int(depth), as_integer("window", window), form
-        self._options = Options.checked(method, None, None, {"gradient": gradient, "compile": compile})
-        if self._options.scheme.depth > 1:
+        self._method, self._gradient, self._compile = method, gradient, compile
+        scheme = self._options().scheme
+        self._method = scheme.tableau or method  # so that a stored model needs no `register_method`
+        if scheme.depth > 1:
             raise ValueError(f'{method!r} would lift the log-signatures again. Use a method such as "heun3".')
         if field is not None and not isinstance(field, nn.Module):
             raise ValueError(f"`field` must be a `torch.nn.Module`, so that it is trained, but got {field!r}.")
@@ -102,8 +105,8 @@ class NeuralRDE(nn.Module):
         self._check("x", x, (-1, -1, self._inputs))
         check_no_infinity("x", x)
         absent = x.isnan().all(2)
-        clock = (_elapsed(ts, absent) / self._window).log1p().to(x.dtype).to(x.device)
-        path = torch.cat([x, clock.masked_fill(absent, torch.nan)[..., None]], dim=2)
+        time_channel = (_elapsed(ts, absent) / self._window).log1p().to(x.dtype).to(x.device)
+        path = torch.cat([x, time_channel.masked_fill(absent, torch.nan)[..., None]], dim=2)
         first = path[:, :1].nan_to_num(0.0)
         if x.shape[1] == 1:
             path = torch.cat([first, first], dim=1)
@@ -123,18 +126,27 @@ class NeuralRDE(nn.Module):
         self._check("first", first, (-1, self._inputs))
         self._check("log_signatures", terms, (len(first), -1, self._terms))
         per_window = as_flag("per_window", per_window)
-        moves, times = terms.transpose(0, 1), np.arange(terms.shape[1] + 1.0)
+        controls, times = terms.transpose(0, 1), np.arange(terms.shape[1] + 1.0)
         if self._form == "brackets":
-            moves = self._as_words(moves)
+            controls = self._as_words(controls)
         functions = {"g": self._matrix} if self._form == "columns" else {"g_prod": self._brackets}
         problem = Problem.checked(
-            Spelling(functions, "general", False, (self,)),
+            SDESpec(functions, "general", False, (self,)),
             self.initial(first).to(first.dtype),  # autocast may lower the layers, but not the state
             Times(times if per_window else times[[0, -1]]),
-            Increments(times, moves, moves.dtype, moves.device),
+            PolygonalDriver(Increments(times, controls, controls.dtype, controls.device)),
         )
-        states = solve(problem, self._options).ys
+        states = solve(problem, self._options()).ys
         return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (options := state.pop("_options", None)) is not None:  # format 1, in which one method had no tableau
+            state |= {"_gradient": options.gradient, "_compile": options.compile}
+            state["_method"] = options.scheme.tableau or "wong_zakai"
+        super().__setstate__(state)
+
+    def _options(self) -> Options:
+        return Options.checked(self._method, None, None, {"gradient": self._gradient, "compile": self._compile})
 
     def _matrix(self, t: Tensor, z: Tensor) -> Tensor:
         value, shape = self.field(z), (z.shape[0], self._hidden, self._columns)

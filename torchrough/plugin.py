@@ -1,10 +1,12 @@
-"""The one place that touches torchsde's private modules. Calls that involve nothing of ours pass through."""
+"""The door from torchsde's calls to the engine, and the one place that wraps its private modules.
+
+A call that involves nothing of ours passes through.
+"""
 
 import importlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -14,18 +16,21 @@ from torchsde._core import adjoint, base_sde, methods
 from torchsde.settings import METHODS as TORCHSDE_METHODS
 
 from .checks import as_flag, as_positive, warn
-from .drivers.base import Driver
-from .drivers.foreign import underlying
-from .equation.meaning import check_logqp, warn_if_too_rough
-from .equation.spelling import Spelling
+from .drivers.adapters import as_driver, as_polygonal, is_our_path
+from .drivers.interface import CELLS_PER_STEP, Driver
+from .drivers.torchsde_brownian import new_brownian_interval
+from .engine.adjoint import solve_with_adjoint
+from .engine.options import Options
+from .engine.problem import Problem
+from .engine.run import Solution, solve
+from .equation.spec import SDESpec
+from .equation.well_posedness import check_logqp, warn_if_too_rough
+from .gradients.adjoint import check_torchsde_adjoint
 from .schemes.full import FullTableau
 from .schemes.methods import METHODS, TORCHSDE_SCHEMES, as_scheme
 from .schemes.tableau import Tableau
-from .solve.adjoint import check_stock_adjoint, retrace_outputs
-from .solve.engine import FINER, Solution, brownian_interval, solve, unchanged_on_failure
-from .solve.options import Options, Tolerances
-from .solve.problem import Problem
-from .solve.stock import run_stock
+from .solve.adaptive import Tolerances
+from .solve.torchsde_solver import run_torchsde_solver
 from .times import Times, as_times
 
 _sdeint: Any = importlib.import_module("torchsde._core.sdeint")
@@ -87,34 +92,34 @@ def _is_ours(method: Any) -> bool:
     return isinstance(method, Tableau | FullTableau | _OnOurEngine) or (isinstance(method, str) and method in METHODS)
 
 
-class _Spelled(base_sde.BaseSDE):
+class _NamedSDE(base_sde.BaseSDE):
     """The user's functions under torchsde's own names."""
 
-    def __init__(self, sde: Any, spelling: Spelling) -> None:
-        super().__init__(spelling.noise_type, sde.sde_type)
+    def __init__(self, sde: Any, spec: SDESpec) -> None:
+        super().__init__(spec.noise_type, sde.sde_type)
         self._base_sde = sde
-        self.__dict__.update(spelling.functions)
+        self.__dict__.update(spec.functions)
 
 
-def _with_logqp(sde: Any, spelling: Spelling, y0: Tensor, bm: Any) -> Spelling:
-    if missing := [name for name in "fgh" if name not in spelling.functions]:
+def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver) -> SDESpec:
+    if missing := [name for name in "fgh" if name not in spec.functions]:
         raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
-    check_logqp(underlying(bm))
-    logqp = base_sde.SDELogqp(_Spelled(sde, spelling))
-    if spelling.noise_type != "diagonal" or bm is None or bm.shape[-1] != y0.shape[1]:
-        return replace(spelling, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
+    check_logqp(driver)
+    logqp = base_sde.SDELogqp(_NamedSDE(sde, spec))
+    if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
+        return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
 
     # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Here it is optional.
     def g_prod(t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
         return logqp.g(t, y) * torch.nn.functional.pad(dx, (0, 1))
 
-    return replace(spelling, functions={"f": logqp.f, "g_prod": g_prod}, noise_type="general")
+    return replace(spec, functions={"f": logqp.f, "g_prod": g_prod}, noise_type="general")
 
 
 def _check_contract(
     sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, options: Any, names: Any, logqp: Any
 ) -> tuple[Any, ...]:
-    our_driver = isinstance(underlying(bm), Driver)
+    our_driver = is_our_path(bm)
     method = "heun3" if method is None and our_driver else method
     if _has_our_option(options) and (method is None or _has_twin(method)):
         method = _OnOurEngine(method or _default_method(sde))
@@ -128,24 +133,24 @@ def _check_contract(
         raise ValueError(f"`y0` must be a tensor of shape (batch, state), but got {got}. `rdeint` takes others.")
     if not isinstance(options, dict | None):
         raise ValueError(f'`options` must be a dict such as {{"compile": True}}, but got {options!r}.')
-    times, spelling = as_times(ts, may_fall=True), Spelling.of_object(sde, names or {})
+    times, spec = as_times(ts, may_fall=True), SDESpec.of_object(sde, names or {})
     if times.falling:
         raise ValueError(
             f"torchsde needs strictly increasing `ts`, but they fall from {times.values[0]} to "
             f"{times.values[-1]}. `torchrough.rdeint` solves backwards."
         )
-    stated, start = spelling, y0
+    stated, start, driver = spec, y0, as_driver(bm, y0)
     if logqp:
-        spelling, start = _with_logqp(sde, spelling, y0, bm), torch.nn.functional.pad(y0, (0, 1))
-    problem = Problem.checked(spelling, start, times, bm)
+        spec, start = _with_logqp(sde, spec, y0, driver), torch.nn.functional.pad(y0, (0, 1))
+    problem = Problem.checked(spec, start, times, driver)
     # torchsde's own methods take the length of a step from its two times.
     ts = torch.tensor(times.values, dtype=torch.float64 if times.blurred_in(y0.dtype) else y0.dtype, device=y0.device)
     if _is_ours(method):
-        forward = base_sde.ForwardSDE(_Spelled(sde, spelling))
+        forward = base_sde.ForwardSDE(_NamedSDE(sde, spec))
     else:
-        stated = stated if logqp else problem.equation.spelling
-        forward = _stock_check_contract(_Spelled(sde, stated), y0, ts, bm, method, adaptive, options, None, logqp)[0]
-        warn_if_too_rough(problem.equation, underlying(bm), order=2)
+        stated = stated if logqp else problem.equation.spec
+        forward = _stock_check_contract(_NamedSDE(sde, stated), y0, ts, bm, method, adaptive, options, None, logqp)[0]
+        warn_if_too_rough(problem.equation, driver, order=2)
     forward.problem = problem
     return forward, start, ts, bm, method, dict(options or {})
 
@@ -164,13 +169,6 @@ class _Solver:
         self.problem: Problem = sde.problem
         self.options = Options.checked(method, dt, tolerances, options)
 
-    @classmethod
-    def like(cls, solver: Any, method: str, problem: Problem) -> "_Solver":
-        """In place of one of torchsde's solvers."""
-        settings = {name: getattr(solver, name) for name in ("bm", "dt", "adaptive", "rtol", "atol", "dt_min")}
-        options = _usable_options(method, solver.options, ours=True)
-        return cls(method, sde=SimpleNamespace(problem=problem), options=options, **settings)
-
     def init_extra_solver_state(self, t0: Tensor, y0: Tensor) -> tuple[()]:
         return ()
 
@@ -184,8 +182,7 @@ def _on_our_grid(stock: Any) -> type:
 
     def integrate(self: Any, y0: Tensor, ts: Tensor, extra: Any) -> Any:
         bm, mirrored = self.bm, isinstance(self.bm, torchsde.ReverseBrownian)
-        driver = bm.base_brownian if mirrored else bm
-        if not isinstance(driver, Driver):
+        if (driver := as_polygonal(bm.base_brownian if mirrored else bm)) is None:
             return stock.integrate(self, y0, ts, extra)
 
         def step(start: Tensor, end: Tensor, answers: Any, y: Tensor, state: Any) -> Any:
@@ -193,14 +190,14 @@ def _on_our_grid(stock: Any) -> type:
             return self.step(start, end, y, state)
 
         dt, problem = as_positive("dt", self.dt), getattr(self.sde, "problem", None)
-        reads_areas = "none" not in self.levy_area_approximations
+        cells_per_step = 1 if "none" in self.levy_area_approximations else CELLS_PER_STEP
         try:
-            with driver._transaction():
+            with driver.transaction():
                 if self.adaptive:
-                    driver._prepare_steps(dt, 1)
+                    driver.refine(dt)
                     return stock.integrate(self, y0, ts, extra)
                 times: Times = as_times(ts) if problem is None else problem.times
-                return run_stock(step, driver, y0, extra, times, ts.dtype, dt, FINER if reads_areas else 1, mirrored)
+                return run_torchsde_solver(step, driver, y0, extra, times, ts.dtype, dt, cells_per_step, mirrored)
         finally:
             self.bm = bm
 
@@ -225,59 +222,55 @@ class _Adjoint:
 
     @staticmethod
     def apply(sde: Any, ts: Tensor, dt: Any, bm: Any, solver: Any, method: Any, adjoint_method: Any, *rest: Any) -> Any:
-        def by_torchsde() -> Any:
-            return _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
-
         adaptive, rtol, atol, dt_min, options, extras, y0, *tensors = rest
         problem: Problem | None = getattr(sde, "problem", None)
         undoes_itself = method == "reversible_heun" and adjoint_method == "adjoint_reversible_heun"
         backward_method = method if undoes_itself else adjoint_method
-        # torchsde's backward pass takes every Itô equation to have a Stratonovich form.
-        wants_twin = _has_our_option(options) or isinstance(method, _OnOurEngine)
-        wants_twin = wants_twin or (_is_ours(method) and sde.sde_type == "ito")
-        our_backward = _is_ours(adjoint_method) or (wants_twin and _has_twin(backward_method))
+        our_backward = _has_our_backward(sde, method, backward_method, options)
         if problem is None and not our_backward:
-            return by_torchsde()
-        state, params = tuple(tensors[:extras]), tensors[extras:]
-        problem = problem or Problem.checked(Spelling.of_object(sde._base_sde, {}), y0, as_times(ts), bm)
+            return _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
+        carried, params = tuple(tensors[:extras]), tensors[extras:]
+        problem = problem or Problem.checked(SDESpec.of_object(sde._base_sde, {}), y0, as_times(ts), as_driver(bm, y0))
         if not torch.is_grad_enabled():
-            ys, state = solver.integrate(y0, ts, state)
-            return ys, *state
-
-        frozen = [p for p in sde.parameters() if not any(p is other for other in params)]
-        if backward_method in _STOCK_METHODS and our_backward:
-            options = _usable_options(backward_method, options, ours=True)
-        tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive and our_backward else None
-        backward = Options.checked(backward_method, dt, tolerances, options) if our_backward else None
-
-        def in_one_pass(problem: Problem, gradient: str) -> tuple[Tensor, ...]:
-            forward = (solver if isinstance(solver, _Solver) else _Solver.like(solver, method, problem)).options
-            compile = forward.compile or (backward is not None and backward.compile)
-            both = replace(forward, gradient=gradient, compile=compile)
-            ys, carried = solve(replace(problem, carried=state), both, frozen)
+            ys, carried = solver.integrate(y0, ts, carried)
             return ys, *carried
+        frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
 
-        has_scheme = isinstance(solver, _Solver) or _has_twin(method)
-        modes = [chosen.gradient for chosen in (solver.options, backward) if isinstance(chosen, Options)]
-        left_point = backward is not None and backward.scheme.takes_ito and sde.sde_type == "ito"
-        if has_scheme and ("checkpoint" in modes or left_point):
-            return in_one_pass(problem, "checkpoint")
-        if our_backward and method == backward_method and (undoes_itself or not adaptive):
-            return in_one_pass(problem, "adjoint")
-        if backward is not None and backward.scheme.carries_state:
-            raise ValueError(
-                f'adjoint_method="reversible_heun" only undoes itself, but the method is {method!r}. Drop it.'
-            )
-
-        if bm is None:  # two passes must see one path
-            bm = brownian_interval(problem, as_positive("dt", dt), with_areas=True)
-            problem = solver.problem = replace(problem, bm=bm)
-        with unchanged_on_failure(bm):
-            if backward is None:
-                results = by_torchsde()
-                check_stock_adjoint(problem, [*params, *frozen])
+        if not our_backward:
+            if bm is None:  # two passes must see one path
+                bm = new_brownian_interval(problem.driver, problem.times, as_positive("dt", dt), with_areas=True)
+                problem = solver.problem = replace(problem, driver=as_driver(bm, y0))
+            with problem.driver.transaction():
+                results = _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
+                check_torchsde_adjoint(problem.equation, problem.driver, problem.times, [*params, *frozen])
                 return results
-            with torch.no_grad():
-                ys, carried = solver.integrate(y0, ts, state)
-            ys = retrace_outputs(problem, backward, frozen, ys)
-            return in_one_pass(problem, "checkpoint") if ys is None else (ys, *carried)
+
+        if backward_method in _STOCK_METHODS:
+            options = _usable_options(backward_method, options, ours=True)
+        tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive and not undoes_itself else None
+        ys, carried = solve_with_adjoint(
+            replace(problem, carried=carried, frozen=frozen),
+            forward=_options_of(solver, method),
+            backward=Options.checked(backward_method, dt, tolerances, options),
+            same_method=method == backward_method,
+            by_torchsde=None if isinstance(solver, _Solver) else partial(solver.integrate, y0, ts, carried),
+        )
+        return ys, *carried
+
+
+def _has_our_backward(sde: Any, method: Any, backward_method: Any, options: Any) -> bool:
+    # torchsde's backward pass takes every Itô equation to have a Stratonovich form, so our methods avoid it.
+    wanted = (
+        _has_our_option(options) or isinstance(method, _OnOurEngine) or (_is_ours(method) and sde.sde_type == "ito")
+    )
+    return _is_ours(backward_method) or (wanted and _has_twin(backward_method))
+
+
+def _options_of(solver: Any, method: Any) -> Options | None:
+    """Those of our solver, or those that do the same as one of torchsde's, if there are any."""
+    if isinstance(solver, _Solver):
+        return solver.options
+    if not _has_twin(method):
+        return None
+    tolerances = Tolerances.checked(solver.rtol, solver.atol, solver.dt_min) if solver.adaptive else None
+    return Options.checked(method, solver.dt, tolerances, _usable_options(method, solver.options, ours=True))

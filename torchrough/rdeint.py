@@ -1,4 +1,4 @@
-"""The solver without torchsde's limits."""
+"""`rdeint`, the door to the engine that has none of torchsde's limits."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,12 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from .checks import as_flag, as_real_tensor
-from .equation.spelling import Spelling
+from .drivers.adapters import as_driver
+from .engine.options import Options
+from .engine.problem import Problem
+from .engine.run import solve
+from .equation.spec import SDESpec
 from .schemes.full import FullTableau
 from .schemes.tableau import Tableau
-from .solve.engine import solve
-from .solve.options import Options, Tolerances
-from .solve.problem import Problem
+from .solve.adaptive import Tolerances
 from .times import as_times
 
 
@@ -58,5 +60,5 @@ def rdeint(
     rest = {"compile": compile, "gradient": gradient, "progress": progress, "lift": lift, "tolerance": tolerance}
     options = Options.checked(method, dt, limits, rest)
     start = y0 if isinstance(y0, Tensor) else as_real_tensor("y0", y0, getattr(bm, "dtype", None))
-    problem = Problem.checked(Spelling.of(sde, drift), start, as_times(ts, may_fall=True), bm)
+    problem = Problem.checked(SDESpec.of(sde, drift), start, as_times(ts, may_fall=True), as_driver(bm, start))
     return solve(problem, options).ys.reshape(-1, *start.shape)

@@ -32,6 +32,10 @@ class Times:
     def rising(self) -> "Times":
         return Times(self.values[::-1], self.single) if self.falling else self
 
+    def negated(self) -> "Times":
+        """-t for each time, in the order that keeps them rising or falling."""
+        return Times(-self.values[::-1], self.single)
+
     def blurred_in(self, dtype: torch.dtype) -> bool:
         """Whether `dtype` would round these times by a visible part of their span, as float32 does timestamps."""
         if self.single or dtype == torch.float64:  # they are no finer than that already

@@ -5,7 +5,8 @@ import pytest
 import torch
 from driver_helpers import close, fbm, gaussian
 
-from torchrough.drivers.increments import Increments
+from torchrough.drivers.discrete_path import ControlType
+from torchrough.drivers.new_brownian import NewBrownian
 from torchrough.times import as_times
 
 random_drivers = pytest.mark.parametrize("make", [fbm, gaussian])
@@ -76,5 +77,6 @@ def test_no_state_leaks_between_drivers():
 def test_brownian_sample_has_independent_increments_on_irregular_times():
     torch.manual_seed(0)
     ts = [0.0, 0.1, 1.0, 1.5]
-    x = Increments.brownian(as_times(ts).values, (20_000, 1), torch.ones(1, dtype=torch.float64)).increments(ts)[..., 0]
+    path = NewBrownian(torch.float64, torch.device("cpu"), (20_000, 1)).discretise(as_times(ts).values, ControlType())
+    x = path.read_all()[..., 0]
     close(x @ x.T / 20_000, np.diag(np.diff(ts)), 0.03)

@@ -5,7 +5,7 @@ import torchsde
 from lift_helpers import fbm
 
 from torchrough import branched_signature, log_signature, rough_distance, signature
-from torchrough.lifts import backends
+from torchrough.signatures import backends
 
 LIFTS = [signature, log_signature, branched_signature]
 

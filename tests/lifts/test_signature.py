@@ -6,7 +6,7 @@ import torch
 from lift_helpers import BACKENDS, F64, close, exact_lift, fbm, ladder, need, walk
 
 from torchrough import PathDriver, log_signature, signature
-from torchrough.lifts import words
+from torchrough.signatures import words
 
 
 def tensor_product(first, second, channels, depth):

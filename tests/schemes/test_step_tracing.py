@@ -3,7 +3,7 @@ import torch
 from scheme_helpers import F64, Y0, close, fbm, grid
 
 from torchrough import PathDriver, rdeint, signature
-from torchrough.schemes.base import Clock
+from torchrough.schemes.base import StepInterval
 from torchrough.schemes.methods import METHODS
 
 
@@ -16,7 +16,7 @@ def test_a_step_is_one_graph(method):
     scheme, move = METHODS[method], torch.randn(2, 1, dtype=F64)
     if scheme.depth > 1:
         scheme, move = scheme.for_channels(1), signature(PathDriver(torch.randn(2, 3, 2, dtype=F64)), [0, 2], 2)[0]
-    arguments = field, Clock(*torch.tensor([1, 1.1, 0.1], dtype=F64).unbind()), Y0, move
+    arguments = field, StepInterval(*torch.tensor([1, 1.1, 0.1], dtype=F64).unbind()), Y0, move
     close(torch.compile(scheme.step, backend="eager", fullgraph=True)(*arguments), scheme.step(*arguments))
 
 

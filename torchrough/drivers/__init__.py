@@ -1,1 +1,1 @@
-"""Paths that drive an equation. They know nothing of solvers."""
+"""Paths, and the one interface through which solvers read them."""

@@ -14,13 +14,13 @@ from ..checks import as_integer, as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_STEPS
 from ..times import Array, Times, count_steps, scalar_times
-from .base import Driver
 from .factor import as_correlation, correlation_root
 from .fbm import complex_step
 from .fbm.hurst import as_hurst, hurst_values, with_gradient
 from .fbm.level import Level
 from .fbm.sample import Sample
 from .polygon import Polygon
+from .polygonal_path import PolygonalPath
 from .streams import Streams, paths_and_channels
 
 _MOST_CELLS_FOR_A_STRAY_QUERY = 1024
@@ -34,7 +34,7 @@ class _Record:
     sample: Sample | None = None
 
 
-class FractionalBrownianInterval(Driver):
+class FractionalBrownianInterval(PolygonalPath):
     """Fractional Brownian motion, exact in law at every time: `torchsde.BrownianInterval` for any H.
 
     A uniform grid of N cells is drawn by circulant embedding in O(N log N). Any other time is drawn from
@@ -55,6 +55,9 @@ class FractionalBrownianInterval(Driver):
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
         first_path: The index of the batch's first path in the seed's sequence of paths.
     """
+
+    _refinable = True
+    _streams: Streams
 
     def __init__(
         self,
@@ -112,6 +115,13 @@ class FractionalBrownianInterval(Driver):
 
     def _mixing(self) -> Tensor | None:
         return None if self._correlation is None else correlation_root(self._correlation, self._channel_hursts())
+
+    def _why_not_brownian(self) -> str | None:
+        if other := [hurst for hurst in self._channel_hursts() if hurst != 0.5]:
+            return f"the driver has hurst={other[0]:.8g}"
+        if isinstance(self._hurst, Tensor) and is_tracked(self._hurst):
+            return "the driver's `hurst` requires grad, and so is free to move"
+        return None
 
     def _nodes(self) -> Array | None:
         return self._record.levels[-1].nodes if self._record.levels else None

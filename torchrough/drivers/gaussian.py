@@ -14,15 +14,15 @@ from ..checks import as_positive
 from ..derivatives.transforms import is_tracked, outside_transforms
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
 from ..times import Array, Times, count_steps, nearest, scalar_times
-from .base import Driver
 from .factor import check_covariance, square_root
 from .polygon import Polygon
+from .polygonal_path import PolygonalPath
 from .streams import Streams, as_driver_shape, paths_and_channels
 
 Covariance = Callable[[Tensor, Tensor], Tensor]
 
 
-class GaussianDriver(Driver):
+class GaussianDriver(PolygonalPath):
     """A centred Gaussian process with independent channels, exact on a uniform grid.
 
     Making one costs O(N³) time and O(N²) memory for N cells. Times off the grid are refused.
@@ -38,6 +38,8 @@ class GaussianDriver(Driver):
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
         first_path: The index of the batch's first path in the seed's sequence of paths.
     """
+
+    _streams: Streams
 
     def __init__(
         self,

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..checks import as_choice, as_real_tensor
 from ..derivatives.transforms import inside_transform, is_tracked
 from ..times import Array, Times, as_times
-from .base import Driver
 from .polygon import Polygon
+from .polygonal_path import PolygonalPath
 
 
-class PathDriver(Driver):
+class PathDriver(PolygonalPath):
     """The polygon through observed values, differentiable in them.
 
     Args:

@@ -1,5 +1,6 @@
 """A fixed view of a driver over some times: what increments, areas and signatures are read from."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor
 
 from ..times import Array
+
+# From points (paths, length, channels) and the durations (paths, length - 1) between them, to (paths, terms).
+Lift = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -123,3 +127,21 @@ def _midpoints(moves: Tensor) -> Tensor:
 
 def _sum_pieces(moves: Tensor) -> Tensor:
     return moves[:, 0] if moves.shape[1] == 1 else moves.sum(1)
+
+
+def lift_polygon(polygon: Polygon, lift: Lift, with_time: bool, backwards: bool = False) -> Tensor:
+    """`lift` of each window, of shape (windows, batch, terms)."""
+
+    def lift_windows(durations: Tensor, moves: Tensor) -> Tensor:
+        if backwards:
+            durations, moves = -durations.flip(1), -moves.flip(1)
+        batch = math.prod(moves.shape[2:3])
+        moves = moves.reshape(*durations.shape, batch, -1).transpose(1, 2)
+        durations = durations[:, None].expand(-1, batch, -1)
+        if with_time:
+            moves = torch.cat([moves, durations[..., None]], dim=-1)
+        # Each window starts from zero, so a late one loses nothing to the size of the path.
+        points = torch.nn.functional.pad(moves, (0, 0, 1, 0)).cumsum(2)
+        return lift(points.flatten(0, 1), durations.flatten(0, 1)).unflatten(0, (-1, batch))
+
+    return polygon.map_segments(lift_windows)

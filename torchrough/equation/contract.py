@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .field import Field
-from .spelling import Spelling
+from .spec import SDESpec
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Equation:
     """A field whose shapes are known to fit, and the point at which they were checked."""
 
     field: Field
-    spelling: Spelling
+    spec: SDESpec
     noise_type: str
     channels: int
     requires_grad: bool
@@ -26,14 +26,14 @@ class Equation:
     def nearby_state(self) -> Tensor:
         return self.y.detach() * 1.0625 + 0.03125
 
-    def uneven_move(self) -> Tensor:
+    def generic_increment(self) -> Tensor:
         """An increment (batch, channels) in which no two channels can cancel by accident."""
         weights = torch.arange(2, self.channels + 2, dtype=self.y.dtype, device=self.y.device).sqrt()
         return weights.repeat(len(self.y), 1)
 
 
-def check_equation(spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
-    functions, (batch, *state) = spelling.functions, y0.shape
+def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
+    functions, (batch, *state) = spec.functions, y0.shape
     vectors, matrices = {}, {}
     if "f" in functions:
         vectors["f"] = functions["f"](t, y0)
@@ -44,7 +44,7 @@ def check_equation(spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple
     for name, value in (*vectors.items(), *matrices.items()):
         _check_tensor(name, value, y0)
 
-    noise_type = spelling.noise_type or _noise_type_of(spelling, matrices["g"], t, y0)
+    noise_type = spec.noise_type or _noise_type_of(spec, matrices["g"], t, y0)
     diagonal = noise_type == "diagonal"
     channels = _count_channels(noise_type, y0, noise_shape, list(matrices.values()))
     for name, value in matrices.items():
@@ -62,8 +62,8 @@ def check_equation(spelling: Spelling, t: Tensor, y0: Tensor, noise_shape: tuple
         _check_shape(f"The result of `{name}`", value, y0.shape)
 
     requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
-    field = Field(spelling, tuple(state), diagonal)
-    return Equation(field, spelling, noise_type, channels, requires_grad, t, y0.reshape(batch, -1))
+    field = Field(spec, tuple(state), diagonal)
+    return Equation(field, spec, noise_type, channels, requires_grad, t, y0.reshape(batch, -1))
 
 
 def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]) -> int:
@@ -82,12 +82,12 @@ def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, 
     return channels
 
 
-def _noise_type_of(spelling: Spelling, g: Tensor, t: Tensor, y0: Tensor) -> str:
+def _noise_type_of(spec: SDESpec, g: Tensor, t: Tensor, y0: Tensor) -> str:
     if g.ndim != y0.ndim:
         return "general"
     if y0.ndim == 2 and 1 < y0.shape[0] == y0.shape[1]:
         try:
-            ignores_batch = spelling.functions["g"](t, y0[:1]).shape == g.shape
+            ignores_batch = spec.functions["g"](t, y0[:1]).shape == g.shape
         except RuntimeError:  # it holds a value for each path
             ignores_batch = False
         if ignores_batch and g.shape == y0.shape:

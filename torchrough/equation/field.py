@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from .spelling import Spelling, unbound
+from .spec import SDESpec, unbound
 
 
 class Field:
     """F(t, y, h, dx), linear in (h, dx). `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d."""
 
-    def __init__(self, spelling: Spelling, state: tuple[int, ...], diagonal: bool) -> None:
-        functions = {key: unbound(function) for key, function in spelling.functions.items()}
+    def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool) -> None:
+        functions = {key: unbound(function) for key, function in spec.functions.items()}
         self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
         self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
         self._state, self._diagonal = state, diagonal
@@ -20,8 +20,8 @@ class Field:
         )
         self.by_product = self._f_and_g_prod is not None or (self._g_prod is not None and not self._joint)
 
-    def respelled(self, spelling: Spelling) -> "Field":
-        return Field(spelling, self._state, self._diagonal)
+    def with_functions(self, spec: SDESpec) -> "Field":
+        return Field(spec, self._state, self._diagonal)
 
     def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
         drift, noise = self.terms(t, y, dx)

@@ -45,7 +45,7 @@ class StratonovichForm:
         self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
         self._may_couple = not self._diagonal or equation.channels <= most_coupled
         self._structures: dict[Hashable, Structure] = {}
-        t, y, dx = equation.t, equation.y.detach(), equation.uneven_move()
+        t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
         # Whether `g_prod` is an entrywise product, from which ones in place of dx give g.
         self._has_matrix = not self._field.by_product or (
             (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
@@ -139,4 +139,4 @@ def without_random_diffusion(equation: Equation) -> Equation:
         if marks & RANDOM:
             raise NeedsLeftPoint
 
-    return replace(equation, field=equation.field.respelled(guarded(equation.spelling, check)))
+    return replace(equation, field=equation.field.with_functions(guarded(equation.spec, check)))

@@ -19,7 +19,7 @@ def couples_paths(equation: Equation, h: float) -> bool:
     if len(equation.y) == 1 or inside_vmap():
         return False
     moved = torch.cat([equation.nearby_state()[:1], equation.y[1:]])
-    step, dx = torch.full_like(equation.t, h), equation.uneven_move()
+    step, dx = torch.full_like(equation.t, h), equation.generic_increment()
     before, after = (equation.field(equation.t, y, step, dx)[1:].detach() for y in (equation.y, moved))
     return bool(((after - before).abs() > _rounding(before)).any())
 
@@ -42,7 +42,7 @@ def spreads_along(linearisation: Linearisation, axis: int) -> bool:
 
 def diffusion_is_repeatable(equation: Equation) -> bool:
     """Whether g is a function of its arguments: not of Python's random numbers, nor of what f last stored."""
-    field, t, y, dx = equation.field, equation.t, equation.y.detach(), equation.uneven_move()
+    field, t, y, dx = equation.field, equation.t, equation.y.detach(), equation.generic_increment()
     field.drift(t, y, dx)
     before = field.noise(t, y, dx).detach()
     field.drift(t, equation.nearby_state(), dx)
@@ -53,7 +53,7 @@ def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_dri
     """Refuse a field that moves with the state where autograd finds no slope, or only part of it."""
     if inside_vmap():
         return
-    t, y, dx = equation.t, equation.nearby_state(), equation.uneven_move()
+    t, y, dx = equation.t, equation.nearby_state(), equation.generic_increment()
     parts = {"g": lambda z: equation.field.noise(t, z, dx)}
     if of_drift:
         parts["f"] = lambda z: equation.field(t, z, torch.ones_like(t), torch.zeros_like(dx))
@@ -104,7 +104,7 @@ def warn_if_time_is_blurred(equation: Equation, times: Times) -> None:
 
 @torch.no_grad()
 def _reads_time(equation: Equation, *times: float) -> bool:
-    y, h, dx = equation.nearby_state(), torch.ones_like(equation.t), equation.uneven_move()
+    y, h, dx = equation.nearby_state(), torch.ones_like(equation.t), equation.generic_increment()
     try:
         return not torch.equal(*(equation.field(torch.tensor(t, dtype=torch.float64), y, h, dx) for t in times))
     except RuntimeError:  # it mixed the float64 time into float32 weights

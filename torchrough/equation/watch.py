@@ -15,7 +15,7 @@ from ..derivatives.interception import Interception
 from ..derivatives.transforms import outside_transforms, unwrapped
 from .bounds import ANYTHING, Interval, avoids_singularity, interval_of
 from .operations import SHAPED_BY_VALUES, SINGULAR, Kind, Operation, operation_of
-from .spelling import Spelling, unbound
+from .spec import SDESpec, unbound
 
 # Marks that pass from operands to results. They are bits of a plain integer, since `enum.Flag` is slow.
 TIME, STATE, NOISE = 1, 2, 4  # it depends on that argument
@@ -169,13 +169,13 @@ class Watch(Interception):
         return interval_of(call.operation.name, call.operands, self._bound)
 
 
-def guarded(spelling: Spelling, check: Callable[[int], None]) -> Spelling:
+def guarded(spec: SDESpec, check: Callable[[int], None]) -> SDESpec:
     """The same functions, which call `check` with the marks of each diffusion that they return."""
     functions = {
         key: function if key in ("f", "h") else partial(_call_and_check, unbound(function), check)
-        for key, function in spelling.functions.items()
+        for key, function in spec.functions.items()
     }
-    return replace(spelling, functions=functions)
+    return replace(spec, functions=functions)
 
 
 def _call_and_check(function: Callable[..., Any], check: Callable[[int], None], t: Tensor, y: Tensor, *dx: Any) -> Any:

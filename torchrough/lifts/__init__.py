@@ -1,1 +1,1 @@
-"""Signatures and branched lifts of a driver's polygon."""
+"""The public lifts of a driver: signatures, log-signatures and branched signatures."""

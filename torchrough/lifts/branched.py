@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..checks import as_flag, as_integer, as_positive
 from ..derivatives.transforms import is_tracked
-from ..drivers.fractional import FractionalBrownianInterval
+from ..drivers.interface import Driver
+from ..signatures.backends import pysiglib_branched
 from ..times import as_times
 from ..trees.combinatorics import check_tree_count, labelled_trees
-from .backends import pysiglib_branched
-from .windows import count_channels, lift_driver
+from .windows import as_liftable, lift_driver
 
 if TYPE_CHECKING:
     from kauri import Tree
@@ -38,16 +38,17 @@ def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> Br
     Returns:
         The pair `values`, of shape (len(ts) - 1, batch, len(trees)), and `trees`, a list of `kauri.Tree`.
     """
-    channels, depth = count_channels(bm), as_integer("depth", depth)
+    driver, depth = as_liftable(bm), as_integer("depth", depth)
+    channels = driver.channels
     count = check_tree_count(channels, depth)
-    covariance = _brownian_covariance(bm, ts, channels) if as_flag("ito", ito) else None
+    covariance = _brownian_covariance(driver, ts) if as_flag("ito", ito) else None
 
     def lift(points: Tensor, durations: Tensor) -> Tensor:
         if covariance is None or depth == 1:
             return pysiglib_branched(points, depth, None)
         return pysiglib_branched(points, depth, -0.5 * durations[..., None] * covariance.flatten())
 
-    return BranchedSignature(lift_driver(bm, ts, lift, count, with_time=False), labelled_trees(channels, depth))
+    return BranchedSignature(lift_driver(driver, ts, lift, count), labelled_trees(channels, depth))
 
 
 def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: Any, alpha: float) -> Tensor:
@@ -123,15 +124,19 @@ def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
     return tuple(torch.tensor(column, device="cpu") for column in zip(*rows, strict=True))
 
 
-def _brownian_covariance(bm: Any, ts: Any, channels: int) -> Tensor:
-    if not isinstance(bm, FractionalBrownianInterval) or set(bm._roughness() or ()) != {0.5}:
-        raise ValueError(f"Only Brownian motion (hurst=0.5) has an Itô lift, but got {bm!r}. Drop `ito=True`.")
+def _brownian_covariance(driver: Driver, ts: Any) -> Tensor:
+    if reason := driver.why_not_brownian():
+        raise ValueError(
+            f"Only Brownian motion (hurst=0.5) has an Itô lift, which has no gradient in `hurst`, but {reason}. "
+            "Drop `ito=True`."
+        )
     if (times := as_times(ts, may_fall=True)).falling:
         raise ValueError(
             f"The Itô lift needs rising times, but `ts` falls from {times.values[0]} to {times.values[-1]}. "
             "Flip `ts`, or drop `ito=True`."
         )
-    mixing = bm._mixing()
-    if any(isinstance(value, Tensor) and is_tracked(value) for value in (mixing, bm.hurst)):
-        raise ValueError("The Itô lift has no gradient in `hurst` or `correlation`. Detach them.")
-    return torch.eye(channels, dtype=torch.float64, device="cpu") if mixing is None else mixing @ mixing.T
+    if (root := driver.correlation_root()) is None:
+        return torch.eye(driver.channels, dtype=torch.float64, device="cpu")
+    if is_tracked(root):
+        raise ValueError("The Itô lift has no gradient in `correlation`. Detach it.")
+    return root @ root.T

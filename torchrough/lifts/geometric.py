@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from ..checks import as_choice, as_integer
-from .backends import BACKENDS
-from .windows import count_channels, lift_driver
-from .words import count_words
+from ..signatures.backends import BACKENDS
+from ..signatures.words import count_words
+from .windows import as_liftable, lift_driver
 
 
 def signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Tensor:
@@ -36,5 +36,5 @@ def log_signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") ->
 
 def _geometric_lift(bm: Any, ts: Any, depth: int, backend: str, log: bool) -> Tensor:
     lift, depth = BACKENDS[as_choice("backend", backend, BACKENDS)], as_integer("depth", depth)
-    terms = count_words(count_channels(bm), depth)
-    return lift_driver(bm, ts, lambda points, _: lift(points, depth, log), terms, with_time=False)
+    driver = as_liftable(bm)
+    return lift_driver(driver, ts, lambda points, _: lift(points, depth, log), count_words(driver.channels, depth))

@@ -4,16 +4,17 @@ import torch
 from torch import Tensor
 
 from ..derivatives.linearisation import map_directions
-from .base import Clock, FieldFunction
+from .base import FieldFunction, StepInterval
 from .explicit import Explicit
 from .full import FullTableau
 from .lifted import Lifted, along, channel_basis
 
 
 class AreaRK(Lifted):
-    """Half the increment, the area, the other half. The symmetry cancels most of the level-3 error.
+    """A splitting method: a Runge-Kutta step along half the increment, the Lévy area, and a step along the rest.
 
-    The area enters as Σ A[i, k] DV_k[V_i], with each derivative a central difference between two stages.
+    The symmetry cancels most of the level-3 error. The area enters as Σ A[i, k] DV_k[V_i], with each derivative
+    a central difference between two stages.
     """
 
     depth = 2
@@ -22,11 +23,11 @@ class AreaRK(Lifted):
         self.order, self._flow = flow.order, flow
         self.tableau = FullTableau(self.coefficients, self.depth)
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        increment, second = self._levels(move)
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        increment, second = self._levels(control)
         area, half = (second - second.mT) / 2, increment[:, :-1] / 2
-        middle, h = clock.at(0.5), clock.h / 2
-        y = self._flow.step(field, Clock(clock.start, middle, h), y, half)
+        middle, h = interval.at(0.5), interval.h / 2
+        y = self._flow.step(field, StepInterval(interval.start, middle, h), y, half)
 
         # A difference as wide as the step in its own channel, so that the channels' units do not matter.
         # The area only sets a floor against rounding, for a channel that ends where it started.
@@ -39,10 +40,10 @@ class AreaRK(Lifted):
             is_time = index == self._channels - 1
             width = torch.where(h == 0, tiny, h) if is_time else widths[:, index, None]
             shift, weights = width * columns[index], area[:, index] / (2 * width)
-            ahead = along(field, clock.end if is_time else middle, y + shift, weights)
-            behind = along(field, clock.start if is_time else middle, y - shift, weights)
+            ahead = along(field, interval.end if is_time else middle, y + shift, weights)
+            behind = along(field, interval.start if is_time else middle, y - shift, weights)
             turned = turned + (ahead - behind)
-        return self._flow.step(field, Clock(middle, clock.end, h), turned, half)
+        return self._flow.step(field, StepInterval(middle, interval.end, h), turned, half)
 
     def coefficients(self, increment: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """Z and z, read off by stepping with states that are the coefficients of each V_k(Y_j)."""
@@ -54,6 +55,8 @@ class AreaRK(Lifted):
             weights = torch.cat([dx, h.expand(batch, 1)], dim=1)
             return torch.nn.functional.pad(weights[..., None], (len(stages) - 1, count - len(stages))).flatten(1)
 
-        h, move = increment[0, -1], torch.cat([increment, second.flatten(1)], dim=1)
-        end = self.for_channels(n - 1).step(field, Clock(0 * h, h, h), move.new_zeros(batch, n * count), move)
+        h, control = increment[0, -1], torch.cat([increment, second.flatten(1)], dim=1)
+        end = self.for_channels(n - 1).step(
+            field, StepInterval(0 * h, h, h), control.new_zeros(batch, n * count), control
+        )
         return torch.stack(stages, dim=1).unflatten(2, (n, count)).transpose(1, 2), end.unflatten(1, (n, count))

@@ -1,4 +1,4 @@
-"""What a scheme declares, and what it is given."""
+"""The base class of all schemes: one step of a numerical method, and what the solver must know of it."""
 
 import abc
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..drivers.discrete_path import ControlType
 from ..equation.contract import Equation
 from ..equation.probes import couples_paths
 
@@ -14,7 +15,7 @@ from ..equation.probes import couples_paths
 FieldFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
-class Clock(NamedTuple):
+class StepInterval(NamedTuple):
     """The times of one step, 0-d. `h` is rounded from float64 by itself, so it is accurate at late times."""
 
     start: Tensor
@@ -31,15 +32,19 @@ class Scheme(abc.ABC):
     depth = 1  # of the lift that a step reads; 1 is the increment
     reversible = False  # whether a step along the reversed path undoes a step, nearly or exactly
     iterates = False  # whether a step loops until a test passes, which no graph can hold
-    space_time = False  # whether a move is the increment followed by its integral over the step, torchsde's U
+    space_time = False  # whether a control is the increment followed by its integral over the step, torchsde's U
     carries_state = False  # whether `initial_state` is more than y
     takes_ito = False  # whether it steps an Itô equation as it stands, and not its Stratonovich form
     takes_differences = False  # of g, which random numbers in g would spoil
     forward_only = False  # whether it reads g at the start of a step alone, so that no step back undoes it
 
     @abc.abstractmethod
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        """`move` is the increment at depth 1, and else the flat signature of the path with time last."""
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        """`control` is the increment at depth 1, and else the flat signature of the path with time last."""
+
+    @property
+    def control_type(self) -> ControlType:
+        return ControlType(self.depth, self.space_time)
 
     def fitted_to(self, equation: Equation) -> "Scheme":
         """The scheme to use on this equation, or an error if it does not suit it."""

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..equation.contract import Equation
-from .base import Clock, FieldFunction, Scheme
+from .base import FieldFunction, Scheme, StepInterval
 
 
 class EulerMaruyama(Scheme):
@@ -14,12 +14,12 @@ class EulerMaruyama(Scheme):
         require_ito(equation, "euler")
         return self
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        return y + field(clock.start, y, clock.h, move)
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        return y + field(interval.start, y, interval.h, control)
 
 
 def require_ito(equation: Equation, method: str) -> None:
-    if not equation.spelling.ito:
+    if not equation.spec.ito:
         raise ValueError(
             f'method="{method}" solves Itô equations, but this one is Stratonovich, as a plain function always is. '
             'Use a method such as "heun3" or "midpoint", or an object with sde_type="ito".'

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .base import Clock, FieldFunction, Scheme
+from .base import FieldFunction, Scheme, StepInterval
 from .tableau import Tableau
 
 
@@ -14,10 +14,10 @@ class Explicit(Scheme):
         self._stages = tuple(zip(tableau.c, tableau.a, strict=True))
         self._weights = tableau.b
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         slopes: list[Tensor] = []
         for fraction, row in self._stages:
-            slopes.append(field(clock.at(fraction), combine(y, row, slopes), clock.h, move))
+            slopes.append(field(interval.at(fraction), combine(y, row, slopes), interval.h, control))
         return combine(y, self._weights, slopes)
 
 

@@ -12,10 +12,10 @@ from ..checks import as_integer
 from ..derivatives.linearisation import map_directions
 from ..derivatives.transforms import outside_transforms
 from ..equation.contract import Equation
-from ..lifts.backends import pysiglib_branched, pysiglib_lift
-from ..lifts.words import count_words, split_levels
+from ..signatures.backends import pysiglib_branched, pysiglib_lift
+from ..signatures.words import count_words, split_levels
 from ..trees import elementary_weight, gamma, labelled_trees
-from .base import Clock, FieldFunction, require_independent_paths
+from .base import FieldFunction, StepInterval, require_independent_paths
 from .lifted import Lifted, along, channel_basis
 from .newton import find_root
 
@@ -63,7 +63,7 @@ class FullTableau:
 class Full(Lifted):
     def __init__(self, tableau: FullTableau) -> None:
         self.tableau = tableau
-        self.depth = max(tableau.depth, 2)  # moves of depth 1 carry no time
+        self.depth = max(tableau.depth, 2)  # controls of depth 1 carry no time
         self.order = 1  # until it is fitted: the coefficients depend on the number of channels
 
     def fitted_to(self, equation: Equation) -> Lifted:
@@ -89,9 +89,9 @@ class Full(Lifted):
             require_independent_paths(equation, 1.0, "An implicit method")
         return fitted
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        stages, weights = self.tableau.coefficients(*self._levels(move)[: self.tableau.depth])
-        times, basis = (clock.start + stages[0, -1].sum(1).detach()).unbind(), channel_basis(weights)
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        stages, weights = self.tableau.coefficients(*self._levels(control)[: self.tableau.depth])
+        times, basis = (interval.start + stages[0, -1].sum(1).detach()).unbind(), channel_basis(weights)
 
         def columns(stage: int, state: Tensor) -> Tensor:
             return map_directions(lambda channel: along(field, times[stage], state, channel), basis)
@@ -107,7 +107,7 @@ class Full(Lifted):
             return states - torch.cat([advanced(row, known) for row in stages.unbind(2)], dim=1)
 
         if self.iterates:
-            return advanced(weights, all_columns(find_root(residual, y.repeat(1, len(times)), clock.start)))
+            return advanced(weights, all_columns(find_root(residual, y.repeat(1, len(times)), interval.start)))
         known: list[Tensor] = []
         for stage, row in enumerate(stages.unbind(2)):
             known.append(columns(stage, advanced(row, known)))
@@ -128,9 +128,9 @@ def _classical_order(stages: Tensor, weights: Tensor) -> int:
 
 def _generic_polygons(channels: int) -> Tensor:
     """Shape (paths, points, channels + 1), from 0, with one clock as the last channel."""
-    moves = np.random.default_rng(0).normal(size=(16, 6, channels + 1)) / 2
-    moves[..., -1], moves[:, 0] = 1 / 8, 0
-    return torch.from_numpy(moves.cumsum(1))
+    increments = np.random.default_rng(0).normal(size=(16, 6, channels + 1)) / 2
+    increments[..., -1], increments[:, 0] = 1 / 8, 0
+    return torch.from_numpy(increments.cumsum(1))
 
 
 def _evaluate(tableau: FullTableau, points: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:

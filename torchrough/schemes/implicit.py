@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..equation.contract import Equation
-from .base import Clock, FieldFunction, Scheme, require_independent_paths
+from .base import FieldFunction, Scheme, StepInterval, require_independent_paths
 from .explicit import combine
 from .newton import find_root
 from .tableau import Tableau
@@ -26,24 +26,30 @@ class Implicit(Scheme):
         require_independent_paths(equation, 1.0, "An implicit method")
         return self
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         slopes: list[Tensor] = []
         for group in self._groups:
-            slopes += self._solve_group(group, slopes, field, clock, y, move)
+            slopes += self._solve_group(group, slopes, field, interval, y, control)
         return combine(y, self.tableau.b, slopes)
 
     def _solve_group(
-        self, group: range, known: list[Tensor], field: FieldFunction, clock: Clock, y: Tensor, move: Tensor
+        self,
+        group: range,
+        known: list[Tensor],
+        field: FieldFunction,
+        interval: StepInterval,
+        y: Tensor,
+        control: Tensor,
     ) -> list[Tensor]:
-        times = [clock.at(self.tableau.c[stage]) for stage in group]
+        times = [interval.at(self.tableau.c[stage]) for stage in group]
 
         def slopes_at(stages: Tensor) -> list[Tensor]:
             states = stages.chunk(len(group), dim=1)
-            return [field(t, z.contiguous(), clock.h, move) for t, z in zip(times, states, strict=True)]
+            return [field(t, z.contiguous(), interval.h, control) for t, z in zip(times, states, strict=True)]
 
         def residual(stages: Tensor) -> Tensor:
             slopes = known + slopes_at(stages)
             return stages - torch.cat([combine(y, self.tableau.a[stage], slopes) for stage in group], dim=1)
 
         # The start of the step is a safer guess than an explicit step, which a stiff drift throws far away.
-        return slopes_at(find_root(residual, y.repeat(1, len(group)), clock.start))
+        return slopes_at(find_root(residual, y.repeat(1, len(group)), interval.start))

@@ -13,7 +13,7 @@ from ..equation.field import DriftAlone, Field
 from ..equation.ito import NeedsLeftPoint, StratonovichForm, without_random_diffusion
 from ..equation.probes import diffusion_is_repeatable
 from ..times import Times
-from .base import Clock, FieldFunction, Scheme
+from .base import FieldFunction, Scheme, StepInterval
 from .euler import EulerMaruyama
 
 # Coupled diagonal noise needs a derivative for each component, and without areas they do not raise the order.
@@ -36,7 +36,7 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
     try:
         if scheme.takes_ito:
             field = without_random_diffusion(equation).field
-            field.noise(equation.t, equation.y.detach(), equation.uneven_move())
+            field.noise(equation.t, equation.y.detach(), equation.generic_increment())
             return Watched(scheme, field, left_point)
         span = Interval(*sorted(times.values[[0, -1]].tolist()))
         most_coupled = math.inf if scheme.depth > 1 else _MOST_COUPLED
@@ -67,16 +67,18 @@ class LeftPoint(_StandIn):
         self._backwards, self._drift_first = backwards, drift_first
         self.forward_only = True
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        terms, dw = cast(Field, field), move[:, : self._channels].contiguous()
-        t, left = (clock.end, y + field(clock.start, y, clock.h, dw)) if self._backwards else (clock.start, y)
-        rate = (terms.terms(t, left, dw)[1] if self._drift_first else terms.noise(t, left, dw)) / clock.h
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        terms, dw = cast(Field, field), control[:, : self._channels].contiguous()
+        t, left = (
+            (interval.end, y + field(interval.start, y, interval.h, dw)) if self._backwards else (interval.start, y)
+        )
+        rate = (terms.terms(t, left, dw)[1] if self._drift_first else terms.noise(t, left, dw)) / interval.h
 
         def with_fixed_noise(time: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
             drift = terms.drift(time, state, dw)
             return (rate if drift is None else rate + drift) * h
 
-        return self._drift_scheme.step(with_fixed_noise, clock, y, move)
+        return self._drift_scheme.step(with_fixed_noise, interval, y, control)
 
 
 class Watched(_StandIn):
@@ -89,12 +91,12 @@ class Watched(_StandIn):
         super().__init__(scheme)
         self._scheme, self._field, self._left_point = scheme, field, left_point
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         try:
-            return self._scheme.step(self._field, clock, y, move)
+            return self._scheme.step(self._field, interval, y, control)
         except NeedsLeftPoint:
             self.forward_only = True
-        return self._left_point.step(field, clock, y, move)
+        return self._left_point.step(field, interval, y, control)
 
 
 def warn_if_run_backwards(scheme: Scheme, times: Times) -> None:

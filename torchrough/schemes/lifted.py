@@ -8,7 +8,7 @@ from torch import Tensor
 from ..derivatives.linearisation import derivative_along, map_directions
 from ..equation.contract import Equation
 from ..equation.probes import require_visible_derivative
-from ..lifts.words import count_words, split_levels
+from ..signatures.words import count_words, split_levels
 from .base import FieldFunction, Scheme, require_independent_paths
 
 
@@ -25,8 +25,8 @@ class Lifted(Scheme):
         fitted._channels = channels + 1
         return fitted
 
-    def _levels(self, move: Tensor) -> list[Tensor]:
-        return split_levels(move, self._channels, self.depth)
+    def _levels(self, control: Tensor) -> list[Tensor]:
+        return split_levels(control, self._channels, self.depth)
 
 
 class Differentiating(Lifted):

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..lifts.words import logarithm
-from .base import Clock, FieldFunction, Scheme
+from ..signatures.words import logarithm
+from .base import FieldFunction, Scheme, StepInterval
 from .lifted import Differentiating, word_series
 
 
@@ -11,6 +11,6 @@ class LogODE(Differentiating):
     def __init__(self, depth: int, flow: Scheme) -> None:
         self.depth, self.order, self._flow = depth, flow.order, flow
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        lie_element = logarithm(self._levels(move))
-        return self._flow.step(lambda t, z, _h, _dx: word_series(field, t, z, lie_element), clock, y, move)
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        lie_element = logarithm(self._levels(control))
+        return self._flow.step(lambda t, z, _h, _dx: word_series(field, t, z, lie_element), interval, y, control)

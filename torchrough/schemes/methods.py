@@ -71,10 +71,10 @@ TORCHSDE_SCHEMES: dict[str, Scheme] = {
 def as_scheme(method: Any) -> Scheme:
     if isinstance(method, FullTableau):
         return Full(method)
-    if isinstance(method, Tableau):
-        known = (scheme for scheme in METHODS.values() if scheme.tableau == method)
-        return next(known, None) or (Explicit if method.explicit else Implicit)(method, method.order)
     named = METHODS | TORCHSDE_SCHEMES
+    if isinstance(method, Tableau):
+        known = (scheme for scheme in named.values() if scheme.tableau == method)
+        return next(known, None) or (Explicit if method.explicit else Implicit)(method, method.order)
     return named[as_choice("method", method, named)]
 
 

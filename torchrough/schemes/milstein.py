@@ -10,7 +10,7 @@ from ..derivatives.linearisation import linearise
 from ..equation.contract import Equation
 from ..equation.field import Field
 from ..equation.probes import require_visible_derivative, spreads_along
-from .base import Clock, FieldFunction, Scheme, require_independent_paths
+from .base import FieldFunction, Scheme, StepInterval, require_independent_paths
 from .euler import refuse_general_noise
 
 
@@ -33,7 +33,7 @@ class Milstein(Scheme):
     def fitted_to(self, equation: Equation) -> Scheme:
         refuse_general_noise(equation, "milstein")
         fitted = copy.copy(self)
-        fitted._ito = equation.spelling.ito
+        fitted._ito = equation.spec.ito
         fitted._additive = equation.noise_type == "additive"
         if not fitted._ito and not fitted._additive:
             self._check_stratonovich(equation)
@@ -49,30 +49,30 @@ class Milstein(Scheme):
                 "y alone, but this one reads others. Drop `grad_free`."
             )
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         if self._additive:
-            return y + field(clock.start, y, clock.h, move)
-        field, t, h = cast(Field, field), clock.start, clock.h
-        square = move * move - h if self._ito else move * move
+            return y + field(interval.start, y, interval.h, control)
+        field, t, h = cast(Field, field), interval.start, interval.h
+        square = control * control - h if self._ito else control * control
         if self.takes_differences:
-            drift, g = field.coefficients(t, y, move)
+            drift, g = field.coefficients(t, y, control)
             g, root = g.flatten(1), h.abs().sqrt()
             support = torch.addcmul(torch.addcmul(y, drift, h) if self._ito else y, g, root)
-            term = (field.matrix(t, support, move).flatten(1) - g) * square / root
+            term = (field.matrix(t, support, control).flatten(1) - g) * square / root
         else:
-            found = field.drift(t, y, move)
+            found = field.drift(t, y, control)
             drift = torch.zeros_like(y) if found is None else found
-            linearisation = linearise(lambda z: (field.matrix(t, z, move).flatten(1),), y)
+            linearisation = linearise(lambda z: (field.matrix(t, z, control).flatten(1),), y)
             (g,) = linearisation.values
             if self._ito:  # with the Jacobian transposed, as torchsde has it
                 term = linearisation.pull_back((g * square).to(g.dtype))[0]
             else:
-                term = linearisation.push_forward()(g * move) * move
-        return torch.addcmul(torch.addcmul(y, drift, h), g, move).add(term, alpha=0.5)
+                term = linearisation.push_forward()(g * control) * control
+        return torch.addcmul(torch.addcmul(y, drift, h), g, control).add(term, alpha=0.5)
 
 
 def _couples_components(equation: Equation) -> bool:
-    dx = equation.uneven_move()
+    dx = equation.generic_increment()
     try:
         return spreads_along(linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach()), 1)
     except RuntimeError:  # autograd cannot follow g, which is what `grad_free` is for

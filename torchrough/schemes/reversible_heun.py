@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..equation.contract import Equation
 from ..equation.field import Field
-from .base import Clock, FieldFunction, Scheme
+from .base import FieldFunction, Scheme, StepInterval
 
 
 class ReversibleHeun(Scheme):
@@ -20,7 +20,7 @@ class ReversibleHeun(Scheme):
     _shape: tuple[int, ...] = ()  # of g on one path
 
     def fitted_to(self, equation: Equation) -> Scheme:
-        if equation.spelling.ito:
+        if equation.spec.ito:
             raise ValueError(
                 'method="reversible_heun" solves Stratonovich equations, but got sde_type="ito". Use "ees25", which '
                 "takes both and is reversible too."
@@ -31,7 +31,7 @@ class ReversibleHeun(Scheme):
 
     def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
         y = equation.y
-        carried = carried or (*equation.field.coefficients(equation.t, y, equation.uneven_move()), y)
+        carried = carried or (*equation.field.coefficients(equation.t, y, equation.generic_increment()), y)
         shapes, expected = [tuple(x.shape) for x in carried], [tuple(y.shape), (len(y), *self._shape), tuple(y.shape)]
         if shapes != expected:
             raise ValueError(
@@ -45,12 +45,12 @@ class ReversibleHeun(Scheme):
         _, drift, g, z = state.split([size, size, math.prod(self._shape), size], dim=1)
         return drift, g.reshape(-1, *self._shape), z
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         field, (drift, g, z), y = cast(Field, field), self.carried(y), y[:, : self._shape[0]]
-        before = torch.addcmul(field.product(g, move), drift, clock.h)
+        before = torch.addcmul(field.product(g, control), drift, interval.h)
         z = 2 * y - z + before
-        drift, g = field.coefficients(clock.end, z, move)
-        after = torch.addcmul(field.product(g, move), drift, clock.h)
+        drift, g = field.coefficients(interval.end, z, control)
+        after = torch.addcmul(field.product(g, control), drift, interval.h)
         return _packed(y.add(before + after, alpha=0.5), drift, g, z)
 
 

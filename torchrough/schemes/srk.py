@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..equation.contract import Equation
 from ..equation.field import Field
-from .base import Clock, FieldFunction, Scheme
+from .base import FieldFunction, Scheme, StepInterval
 from .euler import refuse_general_noise, require_ito
 
 
@@ -26,34 +26,34 @@ class StochasticRungeKutta(Scheme):
         fitted._additive = equation.noise_type == "additive"
         return fitted
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        increment, integral = move.chunk(2, dim=1)
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        increment, integral = control.chunk(2, dim=1)
         step = _additive_step if self._additive else _diagonal_step
-        return step(cast(Field, field), clock, y, increment.contiguous(), integral / clock.h)
+        return step(cast(Field, field), interval, y, increment.contiguous(), integral / interval.h)
 
 
-def _drift_step(field: Field, clock: Clock, fraction: float, y: Tensor, dw: Tensor) -> Tensor:
-    drift = field.drift(clock.at(fraction), y, dw)
-    return torch.zeros_like(y) if drift is None else drift * clock.h
+def _drift_step(field: Field, interval: StepInterval, fraction: float, y: Tensor, dw: Tensor) -> Tensor:
+    drift = field.drift(interval.at(fraction), y, dw)
+    return torch.zeros_like(y) if drift is None else drift * interval.h
 
 
-def _additive_step(field: Field, clock: Clock, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
+def _additive_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
     """`mean` is that of W - W(start) over the step."""
-    first = _drift_step(field, clock, 0, y, dw)
-    second = _drift_step(field, clock, 3 / 4, y + 3 / 4 * first + field.noise(clock.end, y, 3 / 2 * mean), dw)
-    noise = field.noise(clock.end, y, dw - mean) + field.noise(clock.start, y, mean)
+    first = _drift_step(field, interval, 0, y, dw)
+    second = _drift_step(field, interval, 3 / 4, y + 3 / 4 * first + field.noise(interval.end, y, 3 / 2 * mean), dw)
+    noise = field.noise(interval.end, y, dw - mean) + field.noise(interval.start, y, mean)
     return y + first / 3 + 2 / 3 * second + noise
 
 
-def _diagonal_step(field: Field, clock: Clock, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
-    h, root = clock.h, clock.h.sqrt()
+def _diagonal_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
+    h, root = interval.h, interval.h.sqrt()
 
     def g(fraction: float, state: Tensor) -> Tensor:
-        return field.matrix(clock.at(fraction), state, dw).flatten(1)
+        return field.matrix(interval.at(fraction), state, dw).flatten(1)
 
-    f1, g1 = _drift_step(field, clock, 0, y, dw), g(0, y)
-    f2, g2 = _drift_step(field, clock, 1, y + f1, dw), g(1 / 4, y + f1 / 4 - g1 * (root / 2))
-    f3 = _drift_step(field, clock, 1 / 2, y + (f1 + f2) / 4 + (g1 + g2 / 2) * mean, dw)
+    f1, g1 = _drift_step(field, interval, 0, y, dw), g(0, y)
+    f2, g2 = _drift_step(field, interval, 1, y + f1, dw), g(1 / 4, y + f1 / 4 - g1 * (root / 2))
+    f3 = _drift_step(field, interval, 1 / 2, y + (f1 + f2) / 4 + (g1 + g2 / 2) * mean, dw)
     g3 = g(1, y + f1 + g1 * root)
     g4 = g(1 / 4, y + f3 / 4 + (2 * g1 - g2 + g3 / 2) * root)
     double, triple = (dw * dw - h) / (2 * root), dw * (dw * dw - 3 * h) / (6 * h)

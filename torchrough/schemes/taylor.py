@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ..derivatives.linearisation import derivative_along, map_directions
 from ..lifts.branched import BranchedSignature
-from ..lifts.words import count_words, word_index
+from ..signatures.words import count_words, word_index
 from ..trees.combinatorics import as_tree
-from .base import Clock, FieldFunction
+from .base import FieldFunction, StepInterval
 from .lifted import Differentiating, along, channel_basis, word_series
 
 
@@ -19,13 +19,13 @@ class Taylor(Differentiating):
     def __init__(self, depth: int) -> None:
         self.order = self.depth = depth
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
-        levels = self._levels(move)
-        y_next = y + word_series(field, clock.start, y, levels)
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        levels = self._levels(control)
+        y_next = y + word_series(field, interval.start, y, levels)
         # A branched lift appends, for each tree [i, j]_k, its excess over the words ijk and jik.
-        excess = move[:, sum(self._channels**level for level in range(1, self.depth + 1)) :]
+        excess = control[:, sum(self._channels**level for level in range(1, self.depth + 1)) :]
         if excess.shape[1]:
-            y_next = y_next + _forks(field, clock.start, y, excess.unflatten(1, (self._channels,) * 3))
+            y_next = y_next + _forks(field, interval.start, y, excess.unflatten(1, (self._channels,) * 3))
         return y_next
 
 
@@ -46,8 +46,8 @@ def _forks(field: FieldFunction, t: Tensor, y: Tensor, excess: Tensor) -> Tensor
     return map_directions(forks_from, columns, excess.permute(1, 2, 0, 3)).sum(0) / 2
 
 
-def branched_moves(signatures: Tensor, lift: BranchedSignature, channels: int, depth: int) -> Tensor:
-    """The moves of `Taylor` for a branched lift of the noise. Words that hold time stay the driver's."""
+def branched_controls(signatures: Tensor, lift: BranchedSignature, channels: int, depth: int) -> Tensor:
+    """The controls of `Taylor` for a branched lift of the noise. Words that hold time stay the driver's."""
     column = {tree: index for index, tree in enumerate(lift.trees)}
     n, letters = channels + 1, range(channels)
 
@@ -58,11 +58,11 @@ def branched_moves(signatures: Tensor, lift: BranchedSignature, channels: int, d
         return lift.values[..., [column[as_tree(tree)] for tree in trees]]
 
     words = [word for length in range(1, depth + 1) for word in itertools.product(letters, repeat=length)]
-    moves = signatures.clone()
-    moves[..., [word_index(word, n) for word in words]] = values([ladder(word) for word in words])
+    controls = signatures.clone()
+    controls[..., [word_index(word, n) for word in words]] = values([ladder(word) for word in words])
     if depth < 3:
-        return moves
-    ladders = moves[..., count_words(n, 2) :].unflatten(-1, (n, n, n))[..., :-1, :-1, :-1]
+        return controls
+    ladders = controls[..., count_words(n, 2) :].unflatten(-1, (n, n, n))[..., :-1, :-1, :-1]
     forks = values([[[i], [j], k] for i, j, k in itertools.product(letters, repeat=3)]).reshape(ladders.shape)
     excess = torch.nn.functional.pad(forks - ladders - ladders.transpose(-3, -2), (0, 1) * 3)
-    return torch.cat([moves, excess.flatten(-3)], dim=-1)
+    return torch.cat([controls, excess.flatten(-3)], dim=-1)

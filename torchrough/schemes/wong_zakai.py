@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.transforms import inside_vmap
-from .base import Clock, FieldFunction, Scheme
+from .base import FieldFunction, Scheme, StepInterval
 from .explicit import Explicit
 from .tableau import Tableau
 
@@ -23,23 +23,23 @@ class WongZakai(Scheme):
     def __init__(self, tolerance: float | None = None) -> None:
         self._tolerance = tolerance
 
-    def step(self, field: FieldFunction, clock: Clock, y: Tensor, move: Tensor) -> Tensor:
+    def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         if inside_vmap():
             raise ValueError('"wong_zakai" cannot run under `torch.func.vmap`. Use the batch axis of `y0`.')
         tolerance = self._tolerance or torch.finfo(y.dtype).eps ** 0.75
-        alive, coarse = y.isfinite().all(1), _dormand_prince().step(field, clock, y, move)
+        alive, coarse = y.isfinite().all(1), _dormand_prince().step(field, interval, y, control)
         for parts in (2**halvings for halvings in range(1, _MOST_HALVINGS + 1)):
             fine = y
             for part in range(parts):
-                piece = Clock(clock.at(part / parts), clock.at((part + 1) / parts), clock.h / parts)
-                fine = _dormand_prince().step(field, piece, fine, move / parts)
+                piece = StepInterval(interval.at(part / parts), interval.at((part + 1) / parts), interval.h / parts)
+                fine = _dormand_prince().step(field, piece, fine, control / parts)
             close = ((fine - coarse).abs() <= tolerance * (1 + fine.abs())) & fine.isfinite()
             if close[alive].all():
                 return fine
             coarse = fine
         raise RuntimeError(
             f"The Wong-Zakai solve did not reach the tolerance {tolerance:.3g} in the step from "
-            f"t={float(clock.start):.6g}. The solution may blow up there; else use a larger `tolerance`."
+            f"t={float(interval.start):.6g}. The solution may blow up there; else use a larger `tolerance`."
         )
 
 

@@ -1,1 +1,1 @@
-"""The step grid, and the loops that run a scheme over it."""
+"""The step grid and the eager loop."""

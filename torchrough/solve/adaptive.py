@@ -1,61 +1,85 @@
 """Step times chosen by step doubling. The solve then runs on them like on any others."""
 
 import bisect
-import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import warn
+from ..checks import as_number, as_positive, warn
 from ..derivatives.transforms import inside_vmap
-from ..drivers.base import Driver
-from ..drivers.increments import Increments
+from ..drivers.interface import Driver
 from ..limits import MAX_STEPS, check_limit
 from ..times import Array, Times
-from .course import Course
 from .grid import step_times
-from .options import Options, Tolerances
-from .plain import PlainLoop, walk
-from .problem import Problem
+from .loop import EagerLoop, integrate
 
-_TRIAL_ENTROPY = 2**64  # beyond the seeds of users' drivers
 _Trial = tuple[float, float | None, float, bool]  # start, middle, end, and whether no smaller trial exists
 
 
+@dataclass(frozen=True)
+class Tolerances:
+    """The error allowed in an adaptive step, and the shortest step, as in torchsde."""
+
+    rtol: float
+    atol: float
+    dt_min: float
+
+    @classmethod
+    def checked(cls, rtol: Any, atol: Any, dt_min: Any) -> "Tolerances":
+        rtol, atol = as_number("rtol", rtol), as_number("atol", atol)
+        if min(rtol, atol) < 0 or rtol == atol == 0:
+            raise ValueError(f"`rtol` and `atol` must be >= 0 and not both 0, but got {rtol} and {atol}.")
+        return cls(rtol, atol, as_positive("dt_min", dt_min))
+
+
 @torch.no_grad()
-def adapt(loop: PlainLoop, bm: Any, y: Tensor, problem: Problem, outputs: Times, options: Options) -> Array:
-    """Rising times that hold `outputs`, which are in the direction of the solve. `y` is the scheme's state."""
-    assert options.adaptive is not None
-    dt, limits, columns = options.dt, options.adaptive, problem.equation.y.shape[1]
+def adapt(
+    loop: EagerLoop,
+    driver: Driver,
+    trial_noise: Callable[[Array], Driver] | None,
+    y: Tensor,
+    columns: int,
+    outputs: Times,
+    dt: float | None,
+    limits: Tolerances,
+) -> Array:
+    """Rising times that hold `outputs`, which are in the direction of the solve.
+
+    Args:
+        trial_noise: Gives independent noise over some times, on which left-point steps are tried. A step chosen
+            by its own increment would give an Itô integral a drift (Gaines and Lyons, 1997).
+        y: The scheme's state, whose first `columns` count towards the error.
+    """
     if inside_vmap():
         raise ValueError("adaptive=True cannot run under `torch.func.vmap`. Use the batch axis of `y0`.")
     sign = -1 if outputs.falling else 1
-    on_grid = isinstance(bm, Driver) and not bm._straight_between_nodes
+    has_grid = driver.grid() is not None
+    on_grid = has_grid and not driver.straight_between_nodes
     # In the time sign * t, which always rises.
-    points = np.sort(sign * (step_times(bm, outputs.rising(), None) if isinstance(bm, Driver) else outputs.values))
+    points = np.sort(sign * (step_times(driver, outputs.rising(), None) if has_grid else outputs.values))
     stops, grid = (sign * outputs.values, points.tolist()) if on_grid else (points, None)
 
-    def advance(driver: Any, state: Tensor, *times: float) -> Tensor:
-        course = Course.along(driver, np.sort(sign * np.array(times)), loop.scheme.depth, loop.scheme.space_time)
-        return walk(loop, course if sign > 0 else course.backwards(), state, 0, np.array([len(times) - 1]))[0]
+    def advance(source: Driver, state: Tensor, *times: float) -> Tensor:
+        path = source.discretise(np.sort(sign * np.array(times)), loop.scheme.control_type)
+        return integrate(loop, path if sign > 0 else path.backwards(), state, 0, np.array([len(times) - 1]))[0]
 
     accepted, size, missed_at = [float(stops[0])], dt or float(stops[-1] - stops[0]), None
-    entropies = itertools.count(_TRIAL_ENTROPY)
     for stop in stops[1:].tolist():
         while accepted[-1] < stop:
             start, middle, end, smallest = _trial(grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min)
-            times, noise = [start, end] if middle is None else [start, middle, end], bm
-            if loop.scheme.forward_only and problem.has_ito_integral:
-                # A step chosen by its own increment would give the left point a drift (Gaines and Lyons, 1997).
-                noise = Increments.brownian(np.sort(sign * np.array(times)), tuple(bm.shape), y, next(entropies))
-            whole = advance(noise, y, start, end)
-            halves = whole if middle is None else advance(noise, y, *times)
+            times = [start, end] if middle is None else [start, middle, end]
+            blind = trial_noise if loop.scheme.forward_only else None
+            trial = blind(np.sort(sign * np.array(times))) if blind else driver
+            whole = advance(trial, y, start, end)
+            halves = whole if middle is None else advance(trial, y, *times)
             error = _error(whole[:, :columns], halves[:, :columns], y[:, :columns], limits)
             if error <= 1 or smallest:
                 missed_at = sign * start if missed_at is None and error > 1 else missed_at
-                y = halves if noise is bm else advance(bm, y, *times)
+                y = halves if trial is driver else advance(driver, y, *times)
                 accepted += times[1:]
                 check_limit("adaptive steps", len(accepted), MAX_STEPS, "Use a larger `dt_min`.")
             factor = min(2.0, max(0.2, 0.9 / max(error, 1e-9) ** (1 / 3)))

@@ -1,36 +1,23 @@
 """The times at which a solve steps: no further apart than `dt`, and through every output time."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from ..drivers.base import Driver
-from ..drivers.foreign import clip_times
+from ..drivers.interface import Driver
 from ..limits import MAX_STEPS, check_limit
 from ..times import SINGLE_ROUNDING, Array, Times, subdivide
 
 
-def locate(bm: Any, times: Times, dt: float | None, finer: int) -> Times:
-    """The rising output times as the driver knows them, once its grid suits `dt`."""
-    if not isinstance(bm, Driver):
-        return clip_times(bm, times)
-    times = bm._clip(times)
-    if dt is not None:
-        bm._prepare_steps(dt, finer)
-    bm._fixed_nodes()  # refuses a driver that still has no grid
-    return bm._snap(times)
-
-
-def step_times(bm: Any, outputs: Times, dt: float | None) -> Array:
-    """Rising times that hold the located `outputs`."""
-    if not isinstance(bm, Driver):
+def step_times(driver: Driver, outputs: Times, dt: float | None) -> Array:
+    """Rising times that hold `outputs`, which the driver has located."""
+    if (grid := driver.grid()) is None:
         if dt is None:
             raise ValueError("`dt` is needed, because only a torchrough driver has a grid. Pass `dt`.")
         return _cut_to(Times(np.unique(outputs.values), outputs.single), dt)
-    nodes, first, last = bm._fixed_nodes(), outputs.values[0], outputs.values[-1]
+    nodes, first, last = grid.values, outputs.values[0], outputs.values[-1]
     inner = nodes[np.searchsorted(nodes, first) : np.searchsorted(nodes, last)]
-    points = Times(np.union1d(inner, outputs.values), bm._single)
+    points = Times(np.union1d(inner, outputs.values), grid.single)
     if dt is None:
         return points.values
     return _cut_to(_thin_to(points, np.searchsorted(points.values, outputs.values), dt), dt)

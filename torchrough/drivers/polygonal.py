@@ -1,0 +1,84 @@
+"""Our own paths as drivers: their controls and lifts are those of the polygon through their grid."""
+
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+from ..signatures.backends import pysiglib_lift
+from ..times import Array, Times
+from .discrete_path import ControlType, DiscretePath
+from .interface import Driver
+from .polygon import Polygon, lift_polygon, space_time_integral
+from .polygonal_path import PolygonalPath
+
+
+class PolygonalDriver(Driver):
+    """A `PolygonalPath` behind the interface, with what lifts, studies and Monte Carlo runs ask beyond it."""
+
+    def __init__(self, path: PolygonalPath) -> None:
+        self._path, self.t0, self.t1 = path, path.t0, path.t1
+        self.shape, self.dtype, self.device = path.shape, path.dtype, path.device
+        self.straight_between_nodes, self.refinable = path._straight_between_nodes, path._refinable
+        self.seed = None if path._streams is None else (path._streams.entropy, path._streams.first_path)
+
+    def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
+        def read(start: int, stop: int) -> Tensor:
+            return _controls(polygon.windows(start, stop), control_type)
+
+        values = control_type.count_values(self.batch, self.channels)
+        polygon = self.polygon(steps)
+        values += len(polygon.cells) * self.batch * self.channels // (len(steps) - 1)
+        path = DiscretePath.reading(read, steps, control_type, self.channels, values)
+        return path.holding(path.read_all()) if polygon.cells.requires_grad else path
+
+    def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
+        times = self._path._clip(times)
+        if dt is not None:
+            self.refine(dt, cells_per_step)
+        self._path._fixed_nodes()  # refuses a path that still has no grid
+        return self._path._snap(times)
+
+    def grid(self) -> Times | None:
+        nodes = self._path._nodes()
+        return None if nodes is None else Times(nodes, self._path._single)
+
+    def transaction(self) -> AbstractContextManager[None]:
+        return self._path._transaction()
+
+    def hurst_indices(self) -> list[float] | None:
+        return self._path._roughness()
+
+    def correlation_root(self) -> Tensor | None:
+        return self._path._mixing()
+
+    def why_not_brownian(self) -> str | None:
+        return self._path._why_not_brownian()
+
+    def requires_grad(self, times: Times) -> bool:
+        return self.query(Times(times.values)).cells.requires_grad
+
+    def refine(self, dt: float, cells_per_step: int = 1) -> None:
+        """Make the grid fine enough for steps of `dt`, if it is `refinable`."""
+        self._path._prepare_steps(dt, cells_per_step)
+
+    def polygon(self, steps: Array) -> Polygon:
+        """Over rising times that have been located."""
+        return self._path._polygon(Times(steps))
+
+    def query(self, times: Times) -> Polygon:
+        """The polygon over any rising times, as a user's own query would draw it."""
+        return self._path._query(times)
+
+    def other_paths(self, entropy: int, first_path: int, paths: int) -> PolygonalPath:
+        """A user's object for other paths of the same law, if there is a `seed`."""
+        return self._path._other_paths(entropy, first_path, paths)
+
+
+def _controls(polygon: Polygon, control_type: ControlType) -> Tensor:
+    depth, space_time = control_type
+    if depth > 1:
+        return lift_polygon(polygon, lambda points, _: pysiglib_lift(points, depth, log=False), with_time=True)
+    parts = [polygon.increments(), *([polygon.map_segments(space_time_integral)] if space_time else [])]
+    parts = [part.reshape(*part.shape[:2], -1) for part in parts]
+    return torch.cat(parts, dim=2) if space_time else parts[0]

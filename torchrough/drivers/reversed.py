@@ -1,0 +1,47 @@
+"""torchsde's `ReverseBrownian` as a driver."""
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+
+from torch import Tensor
+
+from ..times import Array, Times
+from .discrete_path import ControlType, DiscretePath
+from .interface import Driver
+
+
+class Reversed(Driver):
+    """Another driver at negated times. As in torchsde, its increments keep their sign."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver, self.straight_between_nodes = driver, driver.straight_between_nodes
+        self.shape, self.dtype, self.device = driver.shape, driver.dtype, driver.device
+
+    def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
+        if control_type.depth > 1:
+            raise ValueError("A `ReverseBrownian` does not reverse its areas. Give `rdeint` falling times instead.")
+        forwards = self._driver.discretise(-steps[::-1], control_type)
+        mirrored = replace(forwards, reverse=lambda controls: controls).backwards()
+        return replace(mirrored, times=steps, reverse=forwards.reverse)
+
+    def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
+        return self._driver.locate(times.negated(), dt, cells_per_step).negated()
+
+    def grid(self) -> Times | None:
+        grid = self._driver.grid()
+        return None if grid is None else grid.negated()
+
+    def transaction(self) -> AbstractContextManager[None]:
+        return self._driver.transaction()
+
+    def hurst_indices(self) -> list[float] | None:
+        return self._driver.hurst_indices()
+
+    def correlation_root(self) -> Tensor | None:
+        return self._driver.correlation_root()
+
+    def why_not_brownian(self) -> str | None:
+        return self._driver.why_not_brownian()
+
+    def requires_grad(self, times: Times) -> bool:
+        return self._driver.requires_grad(times.negated())

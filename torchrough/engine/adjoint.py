@@ -1,0 +1,57 @@
+"""`sdeint_adjoint` on the engine: in one pass where it can, and else with a method for each direction."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..gradients.adjoint import Adjoint
+from .options import Options
+from .planning import make_plan
+from .problem import Problem
+from .run import Solution, finish, solve
+
+
+def solve_with_adjoint(
+    problem: Problem,
+    forward: Options | None,
+    backward: Options,
+    same_method: bool,
+    by_torchsde: Callable[[], tuple[Tensor, tuple[Tensor, ...]]] | None,
+) -> Solution:
+    """`by_torchsde` runs the forward pass if its solver is torchsde's. `forward` is then its twin, if it has one."""
+
+    def in_one_pass(gradient: str) -> Solution:
+        assert forward is not None
+        return solve(problem, replace(forward, gradient=gradient, compile=forward.compile or backward.compile))
+
+    if forward is not None:
+        takes_left_point = backward.scheme.takes_ito and problem.equation.spec.ito
+        if takes_left_point or "checkpoint" in (forward.gradient, backward.gradient):
+            return in_one_pass("checkpoint")
+        if same_method and not backward.adaptive:
+            return in_one_pass("adjoint")
+    if backward.scheme.carries_state:
+        raise ValueError('adjoint_method="reversible_heun" undoes no other method. Drop it.')
+
+    # Two passes must see one path.
+    problem = replace(problem, driver=problem.driver.repeatable(problem.times, backward.dt, with_areas=True))
+    with problem.driver.transaction():
+        with torch.no_grad():
+            ys, carried = by_torchsde() if by_torchsde else in_one_pass("backprop")
+        retraced = _retraced(replace(problem, carried=()), backward, ys)
+        if retraced is None and forward is None:
+            raise ValueError('This `adjoint_method` cannot step backwards. Use one such as "midpoint".')
+        return in_one_pass("checkpoint") if retraced is None else Solution(retraced, tuple(carried))
+
+
+def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
+    """`ys`, which another method computed, with this one's gradient; or None if it steps forwards only."""
+    plan, rows = make_plan(problem, options)
+    if plan is None:
+        return problem.equation.y.repeat(len(rows), 1, 1)
+    adjoint = Adjoint(plan, problem.equation.spec.owners, problem.frozen)
+    states = adjoint.retraced(ys[np.unique(rows, return_index=True)[1]])
+    return None if states is None else finish(states, rows, problem.times)

@@ -1,0 +1,57 @@
+"""A checked equation with its start, output times and driver."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..checks import as_float_dtype
+from ..drivers.interface import Driver
+from ..equation.contract import Equation, check_equation
+from ..equation.spec import SDESpec
+from ..equation.well_posedness import well_posed_on
+from ..limits import MAX_VALUES, check_limit
+from ..schemes.base import Scheme
+from ..schemes.ito import fitted_to_ito
+from ..times import Times
+
+
+@dataclass(frozen=True)
+class Problem:
+    equation: Equation
+    times: Times
+    driver: Driver
+    carried: tuple[Tensor, ...] = ()  # torchsde's `extra_solver_state`
+    frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient, in the modes that keep no graph
+
+    @classmethod
+    def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver) -> "Problem":
+        as_float_dtype("The dtype of `y0`", y0.dtype)
+        if y0.ndim == 0 or y0.numel() == 0:
+            raise ValueError(f"`y0` must have shape (batch, *state) and hold values, but has {tuple(y0.shape)}.")
+        fix = "Ask for fewer output times, or use a smaller batch; `monte_carlo` streams any number of paths."
+        check_limit("values of output", len(times.values) * y0.numel(), MAX_VALUES, fix)
+        if driver.dtype != y0.dtype or driver.device != y0.device:
+            raise ValueError(
+                f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Make the "
+                f"driver with dtype={y0.dtype} and that device, or convert one of them with `.to`."
+            )
+        t0 = torch.tensor(times.values[0], dtype=y0.dtype, device=y0.device)
+        equation = check_equation(well_posed_on(driver, spec), t0, y0.contiguous(), driver.shape)
+        return cls(equation, times, driver.with_shape((len(y0), equation.channels)))
+
+    @property
+    def has_ito_integral(self) -> bool:
+        """Whether the equation is Itô on Brownian motion. On other drivers an Itô equation's noise is additive."""
+        return self.equation.spec.ito and not self.driver.why_not_brownian()
+
+    def fit(self, scheme: Scheme) -> Scheme:
+        """The scheme as it must be to solve this problem, or an error if it cannot."""
+        if self.equation.spec.ito and scheme.takes_ito and self.times.falling:
+            raise ValueError(
+                f"This method steps an Itô equation forwards only, but `ts` falls from {self.times.values[0]} to "
+                f'{self.times.values[-1]}. Use a method such as "heun3".'
+            )
+        if self.has_ito_integral:
+            return fitted_to_ito(scheme, self.equation, self.driver.correlation_root(), self.times)
+        return scheme.fitted_to(self.equation)

@@ -1,0 +1,79 @@
+"""One solve, from a checked problem to its outputs. Both doors end here."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..checks import warn
+from ..derivatives.transforms import inside_vmap
+from ..gradients.adjoint import Adjoint
+from ..gradients.base import Backprop, GradientMode
+from ..gradients.checkpoint import Checkpoint
+from ..gradients.reversible import Reversible
+from ..schemes.ito import warn_if_run_backwards
+from ..solve.loop import Loop, Plan
+from ..times import Array, Times
+from .options import Options
+from .planning import make_plan
+from .problem import Problem
+
+_GRADIENT_MODES: dict[str, type[GradientMode]] = {
+    "backprop": Backprop,
+    "checkpoint": Checkpoint,
+    "reversible": Reversible,
+    "adjoint": Adjoint,
+}
+
+
+class Solution(NamedTuple):
+    ys: Tensor  # (len(ts), batch, state)
+    carried: tuple[Tensor, ...]  # torchsde's `extra_solver_state`
+
+
+def solve(problem: Problem, options: Options) -> Solution:
+    y0, mode = problem.equation.y, _GRADIENT_MODES[options.gradient if torch.is_grad_enabled() else "backprop"]
+    with problem.driver.transaction():
+        plan, rows = make_plan(problem, options)
+        if plan is None:
+            return Solution(y0.repeat(len(rows), 1, 1), problem.carried)
+        with _progress(plan, options.progress) as plan:
+            states = mode(plan, problem.equation.spec.owners, problem.frozen).states()
+        warn_if_run_backwards(plan.eager.scheme, problem.times)
+        ys = states if states.shape[2] == y0.shape[1] else states[..., : y0.shape[1]].contiguous()
+        return Solution(finish(ys, rows, problem.times), plan.eager.scheme.carried(states[-1]))
+
+
+def finish(ys: Tensor, rows: Array, times: Times) -> Tensor:
+    """The `rows` of the plan's outputs, with a warning if they are not finite."""
+    ys = ys if len(ys) == len(rows) else ys[rows]
+    # A step adds to the state, so what stops being finite stays so: the last output tells.
+    if not inside_vmap() and not ys[-1].isfinite().all():
+        bad = ~ys.isfinite().all(2)
+        first = int(bad.any(1).nonzero()[0])
+        warn(
+            f"The solution is not finite from the output time t={times.values[first]:.6g} on, first on path "
+            f"{int(bad[first].nonzero()[0])}. It may blow up, or reach a point where the field is not "
+            "smooth, such as a square root's zero. Else use a smaller `dt` or an implicit method."
+        )
+    return ys
+
+
+@contextmanager
+def _progress(plan: Plan, shown: bool) -> Iterator[Plan]:
+    if not shown:
+        yield plan
+        return
+    from tqdm.auto import tqdm
+
+    def counted(y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
+        states = plan.loop(y, intervals, controls, keep)
+        bar.update(len(controls))
+        return states
+
+    loop: Loop = counted
+    with tqdm(total=plan.path.steps, unit="step") as bar:
+        yield replace(plan, loop=loop, path=replace(plan.path, block=min(plan.path.block, 64)))

@@ -1,0 +1,67 @@
+"""Checks that an equation has a solution on its driver, and that the scheme converges to it."""
+
+import torch
+
+from ..checks import warn
+from ..derivatives.transforms import inside_vmap
+from ..drivers.interface import Driver
+from .contract import Equation
+from .spec import SDESpec
+from .watch import STATE, guarded
+
+
+def well_posed_on(driver: Driver, spec: SDESpec) -> SDESpec:
+    """The same equation. If it is Itô and the driver is not Brownian, g refuses from now on to read the state."""
+    if not spec.ito or spec.noise_type == "additive" or not (reason := driver.why_not_brownian()):
+        return spec
+
+    def check(marks: int) -> None:
+        if marks & STATE:
+            raise ValueError(
+                f'sde_type="ito" with {spec.noise_type} noise that depends on y needs Brownian motion (H = 1/2), '
+                f'but {reason}: the Itô integral has no meaning for it. Set sde_type="stratonovich" for the pathwise '
+                "solution, which is also the Itô one if g does not change with y."
+            )
+
+    return guarded(spec, check)
+
+
+def check_logqp(driver: Driver) -> None:
+    correlated = driver.correlation_root() is not None
+    if reason := driver.why_not_brownian() or (correlated and "its channels are correlated"):
+        raise ValueError(
+            f"logqp=True uses Girsanov's formula for standard Brownian motion (H = 1/2), but {reason}. "
+            "Drop `logqp`, or use hurst=0.5 and independent channels."
+        )
+
+
+def warn_if_too_rough(equation: Equation, driver: Driver, order: int) -> None:
+    """`order` is the method's order on ordinary differential equations."""
+    hursts = driver.hurst_indices()
+    if hursts is None or equation.noise_type == "additive" or equation.spec.ito or inside_vmap():
+        return
+    hursts = hursts * (equation.channels // len(hursts))
+    # The first term of the local error whose mean is not zero has an even power.
+    power = order + 1 + (order + 1) % 2
+    if min(hursts) > max(0.25, 1 / power):
+        return
+    lowest, second = sorted([*hursts, 1.0])[:2]
+    lacks_area = [h + (second if h == lowest else lowest) <= 0.5 for h in hursts]
+    if _depends_on_state(equation, lacks_area):
+        warn(
+            f"At H = {lowest:.3g} <= 1/4 the Lévy area between channels does not exist, so with multiplicative "
+            "noise the solve converges only if the fields commute. Check with `convergence_study`."
+        )
+    elif _depends_on_state(equation, [power * h <= 1 for h in hursts]):
+        warn(
+            f"A method of order {order} converges on multiplicative noise only for H > 1/{power}, but "
+            f"H = {lowest:.3g}. Use a method of higher order: rk4 reaches down to H > 1/6 in one channel."
+        )
+
+
+def _depends_on_state(equation: Equation, channels: list[bool]) -> bool:
+    if not any(channels):
+        return False
+    dx = equation.generic_increment() * equation.y.new_tensor(channels)
+    here, nearby = (equation.field.noise(equation.t, y, dx) for y in (equation.y, equation.nearby_state()))
+    return not torch.equal(here, nearby)

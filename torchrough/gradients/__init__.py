@@ -1,0 +1,1 @@
+"""How a solve is differentiated: one class for each gradient mode."""

@@ -1,0 +1,35 @@
+"""gradient="checkpoint": memory that grows as the root of the number of steps."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..solve.loop import Plan
+from ..times import Array
+from .random_state import RandomState
+from .recompute import Recompute
+
+
+class Checkpoint(Recompute):
+    """Keeps the state, and that of the random generators, every √N steps."""
+
+    def __init__(self, plan: Plan, owners: Sequence[Any], frozen: Sequence[Tensor]) -> None:
+        super().__init__(plan, owners, frozen)
+        self._kept: list[tuple[Tensor, RandomState]] = []
+
+    @property
+    def bounds(self) -> Array:
+        steps = self.plan.path.steps
+        # A power of two, so that the compiled loop's own blocks fit in whole.
+        return np.append(np.arange(0, steps, 1 << round(math.log2(steps) / 2)), steps)
+
+    def record(self, segment: int, y: Tensor) -> None:
+        self._kept.append((y, RandomState(y.device)))
+
+    def recover(self, ys: Tensor) -> Iterator[Tensor]:
+        for y, random_state in reversed(self._kept):
+            with random_state.restored():
+                yield y

@@ -1,0 +1,168 @@
+"""The base of the gradient modes that keep no graph, and solve each segment again in the backward pass."""
+
+import abc
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..derivatives.transforms import inside_forward_mode, inside_transform
+from ..solve.loop import Plan, integrate
+from ..times import Array
+from .base import GradientMode
+from .closures import Attributes, Closure, stopping_at
+from .random_state import RandomState
+
+_CHANGED = (
+    "The field is not what it was during the solve, so its gradient cannot be rebuilt: {}. Call `backward` "
+    'before changing what the field reads, or use gradient="backprop".'
+)
+
+
+class Recompute(GradientMode):
+    """A subclass cuts the steps into segments, and says how the backward pass gets the state at the start of each."""
+
+    @property
+    @abc.abstractmethod
+    def bounds(self) -> Array:
+        """The counts of steps between segments, from 0 to all."""
+
+    @abc.abstractmethod
+    def record(self, segment: int, y: Tensor) -> None:
+        """Called in the forward pass as each segment mode."""
+
+    @abc.abstractmethod
+    def recover(self, ys: Tensor) -> Iterator[Tensor]:
+        """The start of each segment, from the last to the first."""
+
+    def states(self) -> Tensor:
+        return self._differentiable(None)
+
+    def _differentiable(self, ys: Tensor | None) -> Tensor:
+        """`states`, whose values `ys` replaces if another method has computed them."""
+        if inside_transform() or inside_forward_mode():
+            raise ValueError('Only gradient="backprop" composes with `torch.func` and forward mode. Use it.')
+        plan, closure, y = self.plan, Closure(), self.plan.start.detach()
+        first_step, states = FirstStep(plan, y), [y]
+        for segment, (start, stop) in enumerate(itertools.pairwise(self.bounds.tolist())):
+            self.record(segment, y)
+            stops, due = _stops(plan.outputs, start, stop)
+            reached = _watched(closure, plan, y, start, stops)
+            y = reached[-1]
+            states += reached[:due]
+        tensors = [tensor for tensor in closure.tensors() if not any(tensor is other for other in self.frozen)]
+        values = (torch.stack(states) if ys is None else ys,)  # in a tuple, so that it is no input of the node
+        return _Recomputed.apply(
+            self, first_step, Attributes(self.owners), values, plan.start, plan.path.held, *tensors
+        )
+
+
+def _watched(closure: Closure, plan: Plan, y: Tensor, start: int, stops: Array) -> list[Tensor]:
+    path = plan.path if plan.path.held is None else plan.path.holding(plan.path.held.detach())
+    return closure.watch(
+        lambda: integrate(plan.loop, path, y.detach().requires_grad_(), start, stops),
+        lambda: integrate(plan.eager, path, y.detach(), start, stops),
+    )
+
+
+def _stops(outputs: Array, start: int, stop: int) -> tuple[Array, int]:
+    """The outputs in (start, stop], then `stop`; and how many of them are outputs."""
+    due = outputs[np.searchsorted(outputs, start, "right") : np.searchsorted(outputs, stop, "right")]
+    return np.union1d(due, [stop]), len(due)
+
+
+class FirstStep:
+    """The first step's result, by which the backward pass knows that it still has the same field."""
+
+    def __init__(self, plan: Plan, y0: Tensor) -> None:
+        self._plan, self._y0, self.random_state = plan, y0, RandomState(y0.device)
+        self._autocast = torch.is_autocast_enabled(y0.device.type), torch.get_autocast_dtype(y0.device.type)
+        self._expected = self._first_step()
+
+    def autocast(self) -> torch.autocast:
+        return torch.autocast(self._y0.device.type, self._autocast[1], self._autocast[0])
+
+    def check(self) -> None:
+        found, rounding = self._first_step(), 64 * torch.finfo(self._y0.dtype).eps
+        if ((found - self._expected).abs() > rounding * found.abs().amax(1, keepdim=True)).any():
+            raise RuntimeError(_CHANGED.format("the first step now gives another result"))
+
+    def _first_step(self) -> Tensor:
+        with self.random_state.restored(), torch.enable_grad(), self.autocast():
+            return integrate(self._plan.eager, self._plan.path, self._y0, 0, np.array([1]))[0].detach()
+
+
+class _Recomputed(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, mode: Recompute, first_step: FirstStep, attributes: Attributes, ys: tuple[Tensor], *inputs: Any
+    ) -> Tensor:
+        ctx.mode, ctx.first_step, ctx.attributes, ctx.inputs = mode, first_step, attributes, inputs
+        ctx.save_for_backward(ys[0], *inputs)  # so that autograd notices a change in place
+        return ys[0]
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        ys, (y0, _, *tensors) = ctx.saved_tensors[0].detach(), ctx.inputs
+        with ctx.attributes.restored():
+            ctx.first_step.check()
+            if torch.is_grad_enabled():
+                found = _through_whole_graph(ctx.mode.plan, ctx.first_step, y0, tensors, grads[0])
+            else:
+                found = _by_segments(ctx.mode, ctx.first_step, ys, tensors, grads[0])
+        for tensor, grad in zip(tensors, found[2:], strict=True):
+            if grad is None:
+                raise RuntimeError(_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
+        return None, None, None, None, *found
+
+
+def _by_segments(
+    mode: Recompute, first_step: FirstStep, ys: Tensor, tensors: list[Tensor], grad_ys: Tensor
+) -> list[Tensor | None]:
+    plan, held = mode.plan, mode.plan.path.held
+    grad_controls = torch.zeros_like(held) if held is not None and held.requires_grad else None
+    totals: list[Tensor | None] = [None] * len(tensors)
+    grad_y, remaining = torch.zeros_like(ys[0]), len(ys)
+    bounds = mode.bounds.tolist()
+    for y, start, stop in zip(mode.recover(ys), bounds[-2::-1], bounds[:0:-1], strict=True):
+        stops, due = _stops(plan.outputs, start, stop)
+        with torch.enable_grad(), first_step.autocast():
+            y, path = y.detach().requires_grad_(), plan.path.section(start, stop)
+            controls = []
+            if path.held is not None and grad_controls is not None:
+                controls.append(path.held.detach().requires_grad_())
+                path = path.holding(controls[0])
+            states = integrate(plan.loop, path, y, 0, stops - start)
+        seeds = [grad_y, *grad_ys[remaining - due : remaining]]
+        with stopping_at(tensors):
+            grad_y, *found = torch.autograd.grad(
+                [states[-1], *states[:due]], [y, *controls, *tensors], seeds, retain_graph=True, allow_unused=True
+            )
+        del states
+        remaining -= due
+        if grad_controls is not None:
+            grad_controls[start:stop] = found.pop(0)
+        totals = [
+            new if old is None else old if new is None else old + new for old, new in zip(totals, found, strict=True)
+        ]
+    return [grad_y + grad_ys[0], grad_controls, *totals]
+
+
+def _through_whole_graph(
+    plan: Plan, first_step: FirstStep, y0: Tensor, tensors: list[Tensor], grad_ys: Tensor
+) -> list[Tensor | None]:
+    """For `create_graph=True`, which needs the whole graph anyway."""
+    y = y0.clone() if y0.requires_grad else y0.detach().requires_grad_()
+    held = plan.path.held
+    controls = [held.clone()] if held is not None and held.requires_grad else []
+    path = plan.path.holding(controls[0]) if controls else plan.path
+    with first_step.random_state.restored(), first_step.autocast():
+        ys = torch.stack([y, *integrate(plan.eager, path, y, 0, plan.outputs[1:])])
+    with stopping_at([y, *controls, *tensors]):
+        grad_y, *found = torch.autograd.grad(
+            ys, [y, *controls, *tensors], grad_ys, create_graph=True, allow_unused=True
+        )
+    return [grad_y, *([] if controls else [None]), *found]

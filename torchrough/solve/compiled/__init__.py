@@ -1,1 +1,0 @@
-"""The compiled loop. Dynamo traces one step, which becomes a C++ kernel or a block of steps for Inductor."""

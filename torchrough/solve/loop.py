@@ -1,0 +1,56 @@
+"""The eager loop over a block of steps, and `integrate`, which feeds any loop with the blocks of a path."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ..drivers.discrete_path import DiscretePath
+from ..schemes.base import FieldFunction, Scheme, StepInterval
+from ..times import Array
+
+# loop(y, intervals, controls, keep) steps through a block, and returns the state after each count of steps in
+# `keep`, which rises and ends with len(controls).
+Loop = Callable[[Tensor, Tensor, Tensor, list[int]], list[Tensor]]
+
+
+@dataclass(frozen=True)
+class EagerLoop:
+    """A `Loop` in plain PyTorch, against which the compiled ones are tested."""
+
+    scheme: Scheme
+    field: FieldFunction
+
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
+        step, field, wanted, states = self.scheme.step, self.field, set(keep), []
+        # Plain layouts, so that a field may call `view` on its arguments.
+        y, controls = y.contiguous(), controls.contiguous()
+        for count, (start, end, h, control) in enumerate(zip(*intervals.unbind(1), controls, strict=True), start=1):
+            y = step(field, StepInterval(start, end, h), y, control)
+            if count in wanted:
+                states.append(y)
+        return states
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A solve that is ready to run."""
+
+    loop: Loop
+    eager: EagerLoop  # the same steps, not compiled
+    path: DiscretePath
+    outputs: Array  # the counts of steps at which outputs are due; the first is 0
+    start: Tensor  # the scheme's state before the first step
+
+
+def integrate(loop: Loop, path: DiscretePath, y: Tensor, start: int, stops: Array) -> list[Tensor]:
+    """From the state `y` after `start` steps, the states after each of the rising counts `stops`."""
+    states: list[Tensor] = []
+    for low, high in path.blocks(start, int(stops[-1])):
+        wanted = (stops[len(states) : np.searchsorted(stops, high, "right")] - low).tolist()
+        keep = wanted if wanted[-1:] == [high - low] else [*wanted, high - low]
+        reached = loop(y, path.intervals(low, high, y), path.read(low, high), keep)
+        y = reached[-1]
+        states += reached[: len(wanted)]
+    return states

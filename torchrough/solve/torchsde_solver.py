@@ -1,0 +1,57 @@
+"""The loop that runs one of torchsde's own solvers over our step grid, on one of our drivers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..drivers.polygon import Polygon
+from ..drivers.polygonal import PolygonalDriver
+from ..drivers.polygonal_path import answer_query
+from ..times import Times
+from .grid import step_times
+
+# step(start, end, bm, y, extra) -> (y, extra), where `bm` answers for that one step.
+TorchsdeStep = Callable[[Tensor, Tensor, Callable[..., Any], Tensor, Any], tuple[Tensor, Any]]
+_BLOCK_STEPS = 256
+
+
+def run_torchsde_solver(
+    step: TorchsdeStep,
+    driver: PolygonalDriver,
+    y: Tensor,
+    extra: Any,
+    times: Times,
+    time_dtype: torch.dtype,
+    dt: float,
+    cells_per_step: int,
+    mirrored: bool,
+) -> tuple[Tensor, Any]:
+    """With `mirrored`, `times` are the negated ones of torchsde's backward pass."""
+    outputs = driver.locate(times.negated() if mirrored else times, dt, cells_per_step)
+    steps = step_times(driver, outputs, dt)
+    due, count = np.searchsorted(steps, outputs.values), len(steps) - 1
+    if count == 0:
+        return y.repeat(len(due), 1, 1), extra
+    polygon, order = driver.polygon(steps), -1 if mirrored else 1
+    signed_times = torch.from_numpy(order * steps).to(time_dtype).to(y.device).unbind()
+    wanted, states = set(due.tolist()), {count if mirrored else 0: y}
+    for low in range(0, count, _BLOCK_STEPS)[::order]:
+        increments = polygon.windows(low, min(low + _BLOCK_STEPS, count)).increments().contiguous()
+        for index, increment in list(enumerate(increments, start=low))[::order]:
+            start, end = (index, index + 1)[::order]
+            y, extra = step(signed_times[start], signed_times[end], _answers(polygon, index, increment), y, extra)
+            if end in wanted:
+                states[end] = y
+    return torch.stack([states[index] for index in due.tolist()[::order]]), extra
+
+
+def _answers(polygon: Polygon, index: int, increment: Tensor) -> Callable[..., Any]:
+    def bm(ta: Tensor, tb: Tensor, return_U: bool = False, return_A: bool = False) -> Any:
+        if return_U or return_A:
+            return answer_query(polygon.windows(index, index + 1), return_U, return_A)
+        return increment
+
+    return bm
