@@ -224,3 +224,8 @@ def test_an_option_that_torch_lacks_is_left_out():
 def test_ito_steps_and_torchsdes_methods_in_the_kernel(method, sde_type, g, no_inductor):
     sde = sde_of("diagonal", sde_type, f=lambda t, y: t - y, g=lambda t, y: g(y))
     assert_close(*both(sde, start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
+
+
+def test_a_python_factor_that_starts_at_zero_keeps_its_correction():
+    sde = sde_of("diagonal", "ito", f=lambda t, y: 0 * y, g=lambda t, y: float(t) * y)
+    assert_close(*both(sde, ones(2, 1), [0, 1], fbm((2, 1), 0.5), MIDPOINT, 1 / 4))

@@ -6,6 +6,7 @@ import pytest
 import torch
 from equations import F64, Smooth, assert_close, fbm, gradients, sde_of, start
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import torchrough
 
@@ -62,10 +63,34 @@ def test_torchscript(layer, sde_type, method):
         assert_close(solver(scripted, sde_type, method)(), solver(net, sde_type, method)())
 
 
+@pytest.mark.parametrize("method", ["implicit_midpoint", "milstein", "taylor3"])
+def test_torchscript_in_inference_mode(method):
+    def wave(y):
+        return 0.5 * torch.sin(y) + y / 5
+
+    expected, scripted = solver(wave, "stratonovich", method)(), torch.jit.script(wave)
+    with torch.inference_mode():
+        assert_close(solver(scripted, "stratonovich", method)(), expected)
+
+
 def test_torchscript_is_refused_where_it_would_lose_a_derivative():
     scripted = torch.jit.script(network("layer"))
-    with torch.inference_mode(), pytest.raises(RuntimeError):
-        solver(scripted, "stratonovich", "taylor2")()
+    with pytest.raises(RuntimeError):
+        torch.func.grad(lambda a: solver(lambda y: scripted(a * y), "stratonovich", "taylor2")())(torch.tensor(1.0))
+
+
+WRAPPERS = {
+    "compiled": lambda net: torch.compile(net, backend="aot_eager"),
+    "checkpointed": lambda net: lambda y: checkpoint(net, y, use_reentrant=False),
+}
+
+
+@pytest.mark.parametrize("wrapper", WRAPPERS)
+@pytest.mark.parametrize(("sde_type", "method"), [("ito", "heun3"), ("stratonovich", "taylor2"), ("ito", "milstein")])
+def test_a_wrapped_network_gives_what_the_plain_one_does(wrapper, sde_type, method):
+    net = network("layer")
+    totals = [solver(g, sde_type, method)() for g in (WRAPPERS[wrapper](net), net)]
+    assert_close(*((total, gradients(total, *net.parameters())) for total in totals), 1e-10)
 
 
 @pytest.mark.parametrize("script", [False, True])

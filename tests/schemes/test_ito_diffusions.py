@@ -128,19 +128,28 @@ def test_no_way_of_hiding_a_dependence_moves_the_mean(name):
     assert_mean(end_of(ito(HIDDEN[name]), ones(8000, 1)), 1)
 
 
-def test_a_diffusion_that_reads_what_the_drift_stored():
+@pytest.mark.parametrize("size", [lambda t: 0.8, torch.sqrt])
+@pytest.mark.parametrize("after", [-1, 0.25 - 1e-9])
+@pytest.mark.parametrize("gradient", ["backprop", "reversible"])
+def test_a_diffusion_that_reads_what_the_drift_stored(size, after, gradient):
     class Caching:
         noise_type, sde_type = "diagonal", "ito"
 
         def f(self, t, y):
-            self.hidden = 0.8 * y
+            self.hidden = size(t) * y
             return 0 * y
 
         def g(self, t, y):
-            return self.hidden
+            return self.hidden if t > after else torch.zeros_like(y)
 
-    bm = fbm((4, 1), 0.5, dt=1 / 8)
-    assert_close(torchrough.rdeint(Caching(), ones(4, 1), [0, 1], bm)[-1], (1 + 0.8 * bm.increments(bm.grid)).prod(0))
+    bm, y0 = fbm((4, 1), 0.5, dt=1 / 8), ones(4, 1).requires_grad_()
+    end, starts = torchrough.rdeint(Caching(), y0, [0, 1], bm, "ees25", gradient=gradient)[-1], bm.grid[:-1, None, None]
+    exact = y0 * (1 + size(starts) * bm.increments(bm.grid) * (starts > after)).prod(0)
+    assert_close((end, gradients(end, y0)), (exact, gradients(exact, y0)))
+
+
+def test_a_coupling_whose_slope_is_zero_at_the_start():
+    assert_mean(end_of(ito(lambda t, y: torch.sinc(y.roll(1, 1)) + y), 0 * ones(20000, 2)).mean(1), 0)
 
 
 SMOOTH = [torch.tanh, torch.sin, torch.sigmoid, lambda y: (1 + y * y).rsqrt(), lambda y: y.roll(1, 1).cos()]

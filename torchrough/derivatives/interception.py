@@ -1,15 +1,21 @@
 """Run a function with each of its torch calls passing through our code."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
+import torch._guards
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 from .rewrites import REWRITES
 
 _Result = TypeVar("_Result")
+# Under this thread-local context a `torch.compile`d function runs its Python, whose derivatives go to any order.
+_RUN_UNCOMPILED = SimpleNamespace(fake_mode=SimpleNamespace(in_kernel_invocation=True))
 
 
 class Interception(TorchFunctionMode):
@@ -20,39 +26,70 @@ class Interception(TorchFunctionMode):
 
     def __init__(self) -> None:
         self.unseen: list[Any] = []
+        self.missed_rewrites = False
 
     def run(self, function: Callable[..., _Result], *args: Any) -> _Result:
+        self._hooks, self._context = _saved_tensor_hooks(), _swap_tracing_context(_RUN_UNCOMPILED)
         torch._C._push_on_torch_function_stack(self)
-        torch._C._push_on_torch_dispatch_stack(_Tripwire(self.unseen))
+        torch._C._push_on_torch_dispatch_stack(_Tripwire(self))
         try:
             return function(*args)
         finally:
             torch._C._pop_torch_dispatch_stack(None)
             torch._C._pop_torch_function_stack()
+            _swap_tracing_context(self._context)
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        return REWRITES.get(func, func)(*args, **kwargs)
+        if func in REWRITES:
+            if _saved_tensor_hooks() == self._hooks:
+                return REWRITES[func](*args, **kwargs)
+            self.missed_rewrites = True  # inside `torch.utils.checkpoint`, which will run it again as it is
+        return func(*args, **kwargs)
+
+    def note_constant(self, tensor: Tensor) -> None:
+        """Called with a tensor made from NumPy or from a list."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not torch._C._len_torch_dispatch_stack():
             return self.call(func, args, kwargs or {})
-        tripwire = torch._C._pop_torch_dispatch_stack(None)
+        tripwire, context = torch._C._pop_torch_dispatch_stack(None), _swap_tracing_context(self._context)
         try:
             return self.call(func, args, kwargs or {})
         finally:
             torch._C._push_on_torch_dispatch_stack(tripwire)
+            _swap_tracing_context(context)
+
+
+class CopyingInferenceTensors(Interception):
+    """Lets autograd run on tensors that were made in inference mode, which it refuses to save."""
+
+    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
+        return super().call(func, args, kwargs)
+
+
+def _swap_tracing_context(context: Any) -> Any:
+    previous, torch._guards._TLS.tracing_context = getattr(torch._guards._TLS, "tracing_context", None), context
+    return previous
+
+
+def _saved_tensor_hooks() -> Any:
+    return torch._C._autograd._top_saved_tensors_default_hooks(True)
 
 
 class _Tripwire(TorchDispatchMode):
-    def __init__(self, unseen: list[Any]) -> None:
-        self._unseen = unseen
+    def __init__(self, interception: Interception) -> None:
+        self._interception = interception
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or torch imports Dynamo, which takes seconds
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is not torch.ops.aten.lift_fresh.default:  # a tensor made from NumPy or from a list
-            self._unseen.append(func)
         with torch._C.DisableTorchFunction():
-            return func(*args, **(kwargs or {}))
+            result = func(*args, **(kwargs or {}))
+        if func is torch.ops.aten.lift_fresh.default:
+            self._interception.note_constant(result)
+        else:
+            self._interception.unseen.append(func)
+        return result

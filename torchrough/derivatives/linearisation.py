@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from .interception import Interception
+from .interception import CopyingInferenceTensors, Interception
 from .rewrites import mend_normalisation
 from .transforms import inside_forward_mode, inside_transform, outside_inference_mode
 
@@ -40,14 +40,22 @@ class Linearisation(abc.ABC):
 def linearise(function: Function, *point: Tensor, interception: Interception | None = None) -> Linearisation:
     if is_dynamo_compiling():  # the compiler applies the rewrites to its graph
         return _ByTransform(function, point)
-    interception = interception or Interception()
     if not inside_transform() and not torch.is_inference_mode_enabled():
-        return _ByAutograd(function, point, interception)
+        return _ByAutograd(function, point, interception or Interception())
+    try:
+        return _without_torchscript(function, point, interception or Interception())
+    except RuntimeError:
+        if inside_transform() or interception is not None:
+            raise
+        return _ByAutograd(function, point, CopyingInferenceTensors())
+
+
+def _without_torchscript(function: Function, point: tuple[Tensor, ...], interception: Interception) -> Linearisation:
     linearisation = _ByTransform(lambda *args: interception.run(function, *args), point)
     if any(not operation.is_view for operation in interception.unseen):
         raise RuntimeError(
-            "This method differentiates the field, and TorchScript loses derivatives inside `torch.func` and "
-            "inference mode. Use the plain Python function, or `torch.autograd` and `torch.no_grad`."
+            "This method differentiates the field, and TorchScript loses derivatives inside `torch.func`. Use the "
+            "plain Python function, or `torch.autograd`."
         )
     return linearisation
 
@@ -76,6 +84,16 @@ def map_derivatives(function: Callable[..., Tensor], *directions: Tensor) -> Ten
 
 def _one_by_one(function: Callable[..., Tensor], directions: Sequence[Tensor]) -> Tensor:
     return torch.stack([function(*row) for row in zip(*directions, strict=True)])
+
+
+def temporary_leaf(x: Tensor, serial_number: int = -1) -> Tensor:
+    """`x`, made to require grad for a derivative of our own, and marked so that it is never taken for the user's."""
+    x._serial_number = serial_number  # type: ignore[attr-defined]
+    return x.requires_grad_()
+
+
+def is_temporary(leaf: Tensor) -> bool:
+    return hasattr(leaf, "_serial_number")
 
 
 class _ByTransform(Linearisation):
@@ -114,23 +132,23 @@ class _ByAutograd(Linearisation):
 
     def __init__(self, function: Function, point: tuple[Tensor, ...], interception: Interception) -> None:
         self._serial_number, grad_enabled = next(_serial_numbers), torch.is_grad_enabled()
-        with torch.enable_grad():
+        with _autograd_allowed(), torch.enable_grad():
             self._inputs = [self._variable(x, grad_enabled) for x in point]
             outputs = interception.run(function, *self._inputs)
         self._output = outputs[0]
         self._tracked = grad_enabled and (any(x.requires_grad for x in point) or self._reach_outside(outputs))
         self.values = outputs if self._tracked or inside_forward_mode() else tuple(x.detach() for x in outputs)
-        self._ran_unseen = bool(interception.unseen)
+        self._may_hold_fused_layers = bool(interception.unseen) or interception.missed_rewrites
 
     def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
         return _gradients([self._output], self._inputs, [cotangent], self._keeps_graph([cotangent]))
 
     def push_forward(self) -> Callable[..., Tensor]:
         # The vector-Jacobian product is linear in its vector, so its own is the Jacobian-vector product.
-        with torch.enable_grad():
+        with _autograd_allowed(), torch.enable_grad():
             cotangent, first_node = self._leaf(torch.zeros_like(self._output)), torch.autograd._get_sequence_nr()
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
-        if self._ran_unseen:
+        if self._may_hold_fused_layers:
             for node in _graph_of(pulled, first_node):
                 mend_normalisation(node)
         return lambda *direction: _gradients(pulled, [cotangent], direction, self._keeps_graph(direction))[0]
@@ -146,8 +164,7 @@ class _ByAutograd(Linearisation):
         return self._leaf(x.clone() if x.is_inference() else x.detach())
 
     def _leaf(self, x: Tensor) -> Tensor:
-        x._serial_number = self._serial_number  # type: ignore[attr-defined]
-        return x.requires_grad_()
+        return temporary_leaf(x, self._serial_number)
 
     def _reach_outside(self, outputs: Sequence[Tensor]) -> bool:
         """Whether they depend on a leaf that is neither ours nor that of a linearisation inside this one."""
@@ -166,7 +183,10 @@ def _gradients(
     if not pairs:
         return tuple(map(torch.zeros_like, inputs))
     outputs, vectors = zip(*pairs, strict=True)
-    found = torch.autograd.grad(outputs, inputs, vectors, retain_graph=True, create_graph=keep_graph, allow_unused=True)
+    with _autograd_allowed():
+        found = torch.autograd.grad(
+            outputs, inputs, vectors, retain_graph=True, create_graph=keep_graph, allow_unused=True
+        )
     return tuple(torch.zeros_like(x) if grad is None else grad for x, grad in zip(inputs, found, strict=True))
 
 

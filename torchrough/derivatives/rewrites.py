@@ -66,6 +66,18 @@ def _batch_norm(
     return _affine(_standardised(input, [0, *range(2, input.ndim)], eps), weight, bias, input.ndim - 2)
 
 
+def _with_weights_first(layer: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """For the twin in `torch` of a function in `torch.nn.functional`, whose arguments come in another order."""
+
+    def reordered(
+        input: Tensor, weight: Any, bias: Any, running_mean: Any, running_var: Any, *rest: Any, **named: Any
+    ) -> Tensor:
+        named.pop("cudnn_enabled", None)
+        return layer(input, running_mean, running_var, weight, bias, *rest[:3], **named)
+
+    return reordered
+
+
 def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
@@ -98,6 +110,8 @@ REWRITES: dict[Any, Callable[..., Any]] = {
     torch.layer_norm: _layer_norm,
     F.instance_norm: _instance_norm,
     F.batch_norm: _batch_norm,
+    torch.instance_norm: _with_weights_first(_instance_norm),
+    torch.batch_norm: _with_weights_first(_batch_norm),
     torch._weight_norm: _weight_norm,
     F.hardsigmoid: _hardsigmoid,
     Tensor.__float__: lambda x: float(x.detach()),  # or torch warns of a gradient that the user never asked for
@@ -107,7 +121,7 @@ REWRITES: dict[Any, Callable[..., Any]] = {
 
 
 def mend_normalisation(node: Any) -> None:
-    """For a fused layer in TorchScript, where nothing can be rewritten: write out its Jacobian-vector product.
+    """For a fused layer that could not be rewritten, as in TorchScript: write out its Jacobian-vector product.
 
     That is the derivative of the layer's backward pass in the gradient that it received, which `node` computes.
     """

@@ -19,6 +19,10 @@ def inside_transform() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def count_transforms() -> int:
+    return torch._C._functorch.get_dynamic_layer_stack_depth()
+
+
 def inside_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 

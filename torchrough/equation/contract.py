@@ -24,12 +24,16 @@ class Equation:
     y: Tensor  # (batch, state)
 
     def nearby_state(self) -> Tensor:
-        return self.y.detach() * 1.0625 + 0.03125
+        return nearby(self.y)
 
     def generic_increment(self) -> Tensor:
         """An increment (batch, channels) in which no two channels can cancel by accident."""
         weights = torch.arange(2, self.channels + 2, dtype=self.y.dtype, device=self.y.device).sqrt()
         return weights.repeat(len(self.y), 1)
+
+
+def nearby(y: Tensor) -> Tensor:
+    return y.detach() * 1.0625 + 0.03125
 
 
 def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:

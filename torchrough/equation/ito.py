@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from ..derivatives.linearisation import Linearisation, linearise, map_derivatives
-from ..derivatives.transforms import inside_vmap
+from ..derivatives.transforms import count_transforms
 from .bounds import Interval
 from .contract import Equation
-from .probes import spreads_along
+from .probes import diffusion_is_repeatable, spreads_along
 from .watch import MIXED, RANDOM, ROUGH, STATE, SWITCHED, Watch, guarded
 
 _PATHS, _COMPONENTS = 0, 1
@@ -32,7 +32,8 @@ class StratonovichForm:
     """The field with the drift f - ½ Σ Dv[v], over the fields v of the independent Brownian channels.
 
     Each evaluation watches the operations of g, and raises `NeedsLeftPoint` unless all are smooth. So does
-    making one. A compiled step has no branches, so what was seen at the start holds for it throughout.
+    making one, which needs a g that `diffusion_is_repeatable` has passed. A compiled step has no branches, so what
+    was seen at the start holds for it throughout.
 
     Args:
         mixing: A square root of the channels' correlation matrix, if they have one.
@@ -44,6 +45,8 @@ class StratonovichForm:
         self._field, self._span, self._channels = equation.field, span, equation.channels
         self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
         self._may_couple = not self._diagonal or equation.channels <= most_coupled
+        self._transforms = count_transforms()
+        self._sources: dict[tuple[int, int], Tensor] | None = None
         self._structures: dict[Hashable, Structure] = {}
         t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
         # Whether `g_prod` is an entrywise product, from which ones in place of dx give g.
@@ -73,6 +76,7 @@ class StratonovichForm:
         linearisation, watch, marks = self._watched(t, y, dx)
         if marks & (ROUGH | RANDOM) or (marks & MIXED and self._has_matrix and self._field.by_product):
             raise NeedsLeftPoint
+        self._check_sources(watch, t, y, dx)
         if not marks & STATE:
             return linearisation, Structure.ADDITIVE
         if self._has_matrix and not marks & MIXED:
@@ -94,10 +98,21 @@ class StratonovichForm:
         try:
             linearisation = linearise(diffusion, y, interception=watch)
         except RuntimeError as error:  # such as `y.numpy()`. A real fault is raised again by the left point.
-            if inside_vmap():  # which may be the cause, and `map_derivatives` has a way around it
+            if count_transforms() > self._transforms:  # the cause may be our own `vmap`, which can give way to a loop
                 raise
             raise NeedsLeftPoint from error
         return linearisation, watch, watch.marks_of_result(results[0][0])
+
+    def _check_sources(self, watch: Watch, t: Tensor, y: Tensor, dx: Tensor) -> None:
+        """A tensor that g has not read before may be one that f stored. Those of the start are known to be none."""
+        if self._sources is None:
+            self._sources = dict(watch.sources)
+        elif not watch.sources.keys() <= self._sources.keys():
+            # A step that is solved again skips this test, so it must leave the generators as they were.
+            with torch.random.fork_rng([] if y.is_cpu else [y.device], device_type=y.device.type):
+                if not diffusion_is_repeatable(self._field, t, y.detach(), dx):
+                    raise NeedsLeftPoint
+            self._sources |= watch.sources
 
     def _coupling(self, linearisation: Linearisation) -> Structure:
         if spreads_along(linearisation, _PATHS):

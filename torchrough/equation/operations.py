@@ -30,8 +30,9 @@ RESHAPING = _names(
     "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze expand expand_as broadcast_to",
     "contiguous clone to type type_as float double cpu cuda as_tensor positive",
 )
+# None may have a backward pass that drops a NaN at some values, as `sinc` does: `spreads_along` relies on it.
 _POINTWISE = (SINGULAR | RESHAPING) | _names(
-    "add sub rsub mul neg square addcmul lerp exp exp2 expm1 sin cos sinc atan sinh cosh tanh asinh erf erfc ndtr",
+    "add sub rsub mul neg square addcmul lerp exp exp2 expm1 sin cos atan sinh cosh tanh asinh erf erfc ndtr",
     "sigmoid log_sigmoid logaddexp softplus softsign silu mish gelu elu celu tanhshrink where masked_fill",
 )
 _MIXING = _names(

@@ -11,7 +11,9 @@ from ..checks import warn
 from ..derivatives.linearisation import Linearisation, linearise
 from ..derivatives.transforms import holds_anywhere, inside_vmap
 from ..times import Times
-from .contract import Equation
+from .contract import Equation, nearby
+from .field import Field
+from .watch import Watch
 
 
 def couples_paths(equation: Equation, h: float) -> bool:
@@ -40,13 +42,19 @@ def spreads_along(linearisation: Linearisation, axis: int) -> bool:
     return False
 
 
-def diffusion_is_repeatable(equation: Equation) -> bool:
+def diffusion_is_repeatable(field: Field, t: Tensor, y: Tensor, dx: Tensor) -> bool:
     """Whether g is a function of its arguments: not of Python's random numbers, nor of what f last stored."""
-    field, t, y, dx = equation.field, equation.t, equation.y.detach(), equation.generic_increment()
-    field.drift(t, y, dx)
-    before = field.noise(t, y, dx).detach()
-    field.drift(t, equation.nearby_state(), dx)
-    return not holds_anywhere((field.noise(t, y, dx).detach() - before).abs() > _rounding(before))
+
+    def after_drift_at(state: Tensor) -> tuple[Tensor, Watch]:
+        field.drift(t, state, dx)
+        watch = Watch()
+        watch.start(t, y, dx)
+        return watch.run(field.noise, t, y, dx).detach(), watch
+
+    (before, first), (after, second) = after_drift_at(y.clone()), after_drift_at(nearby(y))
+    # TorchScript's results come from out of sight, and so look new each time.
+    same_sources = bool(second.unseen) or first.sources.keys() == second.sources.keys()
+    return same_sources and not holds_anywhere((after - before).abs() > _rounding(before))
 
 
 def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_drift: bool) -> None:

@@ -40,6 +40,8 @@ class Watch(Interception):
         self._level = torch._C._functorch.maybe_current_level()
         self._marks: dict[int, int] = {}
         self._alive: list[Tensor] = []  # so that no `id` is used twice
+        self._constants: dict[int, Tensor] = {}
+        self.sources: dict[tuple[int, int], Tensor] = {}  # the tensors from outside, by identity and version
         self._calls: dict[int, _Call] = {}
         self._written: dict[int, int] = {}  # marks of storages
         self._intervals: dict[int, Interval] = {}
@@ -54,6 +56,7 @@ class Watch(Interception):
                 self._alive.append(tensor)
 
     def marks_of_result(self, result: Tensor) -> int:
+        self._note_sources([result])
         marks = self._marks_of([result]) | (self._escaped & RANDOM)
         if self.unseen or self._escaped & (STATE | NOISE):
             marks |= STATE | ROUGH | MIXED
@@ -84,6 +87,7 @@ class Watch(Interception):
         call = _Call(operation, args[::-1] if operation.reflected else args, kwargs)
         inputs = list(_tensors_in((*args[operation.read], *kwargs.values())))
         marks = self._marks_of(inputs)
+        self._note_sources(inputs[operation.in_place :])
         if operation.may_draw and operation.draws(args, kwargs):
             marks |= RANDOM
         if marks & (STATE | NOISE):
@@ -91,7 +95,19 @@ class Watch(Interception):
         result = super().call(func, args, kwargs)
         if marks:
             self._record(call, result, marks)
+        else:
+            for output in _tensors_in((result,)):
+                self.note_constant(output)
         return result
+
+    def note_constant(self, tensor: Tensor) -> None:
+        self._constants[id(tensor)] = tensor
+
+    def _note_sources(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors:
+            if id(tensor) not in self._marks and id(tensor) not in self._constants:
+                self.note_constant(tensor)
+                self.sources[id(tensor), 0 if tensor.is_inference() else tensor._version] = tensor
 
     def _marks_of(self, tensors: Iterable[Tensor]) -> int:
         marks = 0
@@ -103,7 +119,8 @@ class Watch(Interception):
 
     def _marks_after(self, call: _Call, inputs: list[Tensor], marks: int) -> int:
         operation, operands, _ = call
-        if operation.name == "mul" and any(isinstance(x, int | float) and x == 0 for x in operands):
+        by_zero = operation.name == "mul" and any(isinstance(x, int | float) and x == 0 for x in operands)
+        if by_zero and not self._escaped & TIME:
             return 0  # `0 * y` is a common way to get a shape
         if operation.kind is not Kind.POINTWISE:
             marks |= MIXED

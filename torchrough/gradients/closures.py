@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from ..derivatives.linearisation import is_temporary
+
 _Edge = tuple[Any, int]  # a node of the autograd graph, and which of its outputs
 
 
@@ -22,7 +24,7 @@ class Closure:
 
     def tensors(self) -> list[Tensor]:
         leaves = (reference() for reference in self._leaves.values())
-        return [leaf for leaf in leaves if leaf is not None] + list(self._computed.values())
+        return [*(leaf for leaf in leaves if leaf is not None and not is_temporary(leaf)), *self._computed.values()]
 
     def watch(self, work: Callable[[], list[Tensor]], visibly: Callable[[], Any]) -> list[Tensor]:
         """The detached results of `work`. `visibly` does the same work in plain operations."""

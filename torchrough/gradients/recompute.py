@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..derivatives.linearisation import temporary_leaf
 from ..derivatives.transforms import inside_forward_mode, inside_transform
 from ..solve.loop import Plan, integrate
 from ..times import Array
@@ -63,7 +64,7 @@ class Recompute(GradientMode):
 def _watched(closure: Closure, plan: Plan, y: Tensor, start: int, stops: Array) -> list[Tensor]:
     path = plan.path if plan.path.held is None else plan.path.holding(plan.path.held.detach())
     return closure.watch(
-        lambda: integrate(plan.loop, path, y.detach().requires_grad_(), start, stops),
+        lambda: integrate(plan.loop, path, temporary_leaf(y.detach()), start, stops),
         lambda: integrate(plan.eager, path, y.detach(), start, stops),
     )
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 from torch import Tensor
@@ -29,20 +30,21 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
         drift_scheme: Scheme = EulerMaruyama()
     else:
         scheme = drift_scheme = scheme.fitted_to(replace(equation, field=DriftAlone(equation.field)))
-    repeatable = diffusion_is_repeatable(equation)
-    left_point = LeftPoint(scheme, drift_scheme, equation.channels, times.falling, drift_first=not repeatable)
+    t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
+    repeatable = diffusion_is_repeatable(equation.field, t, y, dx)
+    left_point = partial(LeftPoint, scheme, drift_scheme, equation.channels, times.falling)
     if not repeatable or scheme.order < 2:
-        return left_point
+        return left_point(drift_first=not repeatable)
     try:
         if scheme.takes_ito:
             field = without_random_diffusion(equation).field
-            field.noise(equation.t, equation.y.detach(), equation.generic_increment())
-            return Watched(scheme, field, left_point)
+            field.noise(t, y, dx)
+            return Watched(scheme, field, left_point(drift_first=True))
         span = Interval(*sorted(times.values[[0, -1]].tolist()))
         most_coupled = math.inf if scheme.depth > 1 else _MOST_COUPLED
-        return Watched(scheme, StratonovichForm(equation, mixing, span, most_coupled), left_point)
+        return Watched(scheme, StratonovichForm(equation, mixing, span, most_coupled), left_point(drift_first=True))
     except NeedsLeftPoint:
-        return left_point
+        return left_point(drift_first=False)
 
 
 class _StandIn(Scheme):
