@@ -41,7 +41,7 @@ class Block:
 
 
 def _unrolled(step: fx.GraphModule, roles: Sequence[int], count: int, steps: int) -> fx.GraphModule:
-    """From (y, clocks, moves, *constants), with `count` constants, to the state after each step."""
+    """From (y, intervals, controls, *constants), with `count` constants, to the state after each step."""
     graph = fx.Graph()
     state, intervals, controls, *constants = (graph.placeholder(f"input{place}") for place in range(3 + count))
     placeholders, states = step.graph.find_nodes(op="placeholder"), []

@@ -37,17 +37,20 @@ class Linearisation(abc.ABC):
         """The Jacobian-vector product, as a function of a direction for each argument."""
 
 
-def linearise(function: Function, *point: Tensor, interception: Interception | None = None) -> Linearisation:
+def linearise(
+    function: Function, *point: Tensor, interception: Interception | None = None, after: Tensor | None = None
+) -> Linearisation:
+    """`after` is a tensor that `function` reads, whose long history autograd should not search."""
     if is_dynamo_compiling():  # the compiler applies the rewrites to its graph
         return _ByTransform(function, point)
     if not inside_transform() and not torch.is_inference_mode_enabled():
-        return _ByAutograd(function, point, interception or Interception())
+        return _ByAutograd(function, point, interception or Interception(), after)
     try:
         return _without_torchscript(function, point, interception or Interception())
     except RuntimeError:
         if inside_transform() or interception is not None:
             raise
-        return _ByAutograd(function, point, CopyingInferenceTensors())
+        return _ByAutograd(function, point, CopyingInferenceTensors(), None)
 
 
 def _without_torchscript(function: Function, point: tuple[Tensor, ...], interception: Interception) -> Linearisation:
@@ -128,12 +131,19 @@ def _autograd_allowed() -> AbstractContextManager[Any]:
 
 
 class _ByAutograd(Linearisation):
-    """Its results require grad only if something of the caller's does."""
+    """Its results require grad only if something of the caller's does.
 
-    def __init__(self, function: Function, point: tuple[Tensor, ...], interception: Interception) -> None:
+    To differentiate in a leaf, autograd searches the whole graph, which would make a solve quadratic in its steps.
+    So wherever there is a history, each variable is a node that comes after it.
+    """
+
+    def __init__(
+        self, function: Function, point: tuple[Tensor, ...], interception: Interception, after: Tensor | None
+    ) -> None:
         self._serial_number, grad_enabled = next(_serial_numbers), torch.is_grad_enabled()
         with _autograd_allowed(), torch.enable_grad():
-            self._inputs = [self._variable(x, grad_enabled) for x in point]
+            history = [x for x in (*point, after) if x is not None and x.grad_fn is not None]
+            self._inputs = [self._variable(x, grad_enabled, history) for x in point]
             outputs = interception.run(function, *self._inputs)
         self._output = outputs[0]
         self._tracked = grad_enabled and (any(x.requires_grad for x in point) or self._reach_outside(outputs))
@@ -144,9 +154,9 @@ class _ByAutograd(Linearisation):
         return _gradients([self._output], self._inputs, [cotangent], self._keeps_graph([cotangent]))
 
     def push_forward(self) -> Callable[..., Tensor]:
-        # The vector-Jacobian product is linear in its vector, so its own is the Jacobian-vector product.
+        # The vector-Jacobian product is linear in its vector, so its own, at any vector, is the one wanted.
         with _autograd_allowed(), torch.enable_grad():
-            cotangent, first_node = self._leaf(torch.zeros_like(self._output)), torch.autograd._get_sequence_nr()
+            cotangent, first_node = self._output.view_as(self._output), torch.autograd._get_sequence_nr()
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
         if self._may_hold_fused_layers:
             for node in _graph_of(pulled, first_node):
@@ -156,9 +166,11 @@ class _ByAutograd(Linearisation):
     def _keeps_graph(self, vectors: Sequence[Tensor]) -> bool:
         return torch.is_grad_enabled() and (self._tracked or any(vector.requires_grad for vector in vectors))
 
-    def _variable(self, x: Tensor, grad_enabled: bool) -> Tensor:
+    def _variable(self, x: Tensor, grad_enabled: bool, history: list[Tensor]) -> Tensor:
         if grad_enabled and x.requires_grad:
             return x.view_as(x)  # a node of its own, so that the derivative stops here
+        if history:
+            return x + history[0][None][:0].sum()
         if inside_forward_mode():  # `detach` would drop the tangent
             return x + self._leaf(torch.zeros_like(x))
         return self._leaf(x.clone() if x.is_inference() else x.detach())

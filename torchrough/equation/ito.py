@@ -1,7 +1,7 @@
 """The Stratonovich form of an Itô equation, for as long as its diffusion is seen to have one."""
 
 import enum
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import torch
@@ -59,8 +59,22 @@ class StratonovichForm:
         except RuntimeError as error:  # such as a derivative that torch lacks
             raise NeedsLeftPoint from error
 
-    def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
-        linearisation, structure = self._linearised(t, y, dx)
+    def for_one_step(self) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
+        """The field F(t, y, h, dx). Noise that is additive at the first stage needs no watching at the others."""
+        found: list[Structure] = [self._at_start] if is_dynamo_compiling() else []
+
+        def field(t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+            if found and found[0] is Structure.ADDITIVE:
+                return self._field(t, y, h, dx)
+            linearisation, structure = self._linearised(t, y, dx)
+            found.append(structure)
+            return self._corrected(linearisation, structure, t, y, h, dx)
+
+        return field
+
+    def _corrected(
+        self, linearisation: Linearisation, structure: Structure, t: Tensor, y: Tensor, h: Tensor, dx: Tensor
+    ) -> Tensor:
         g, *joint_drift = linearisation.values
         drift = joint_drift[0] if joint_drift else self._field.drift(t, y, dx)
         if (correction := self._correction(linearisation, structure, t, y)) is not None:
@@ -135,16 +149,18 @@ class StratonovichForm:
             channels = torch.eye(self._channels, dtype=y.dtype, device=y.device)
         else:
             channels = self._mixing.T.to(y.dtype).to(y.device)
-        moves = channels[:, None].expand(-1, y.shape[0], -1)
+        directions = channels[:, None].expand(-1, y.shape[0], -1)
         if self._has_matrix:
             push = linearisation.push_forward()
-            return map_derivatives(lambda dx: field.product(push(field.product(g, dx).to(y.dtype)), dx), moves).sum(0)
+            return map_derivatives(
+                lambda dx: field.product(push(field.product(g, dx).to(y.dtype)), dx), directions
+            ).sum(0)
 
         def self_derivative(dx: Tensor) -> Tensor:
             along = linearise(lambda z: (field.noise(t, z, dx),), y)
             return along.push_forward()(along.values[0].to(y.dtype))
 
-        return map_derivatives(self_derivative, moves).sum(0)
+        return map_derivatives(self_derivative, directions).sum(0)
 
 
 def without_random_diffusion(equation: Equation) -> Equation:

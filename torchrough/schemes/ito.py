@@ -1,6 +1,7 @@
 """Any scheme on an Itô equation: its Stratonovich form where g is smooth, and else the left point."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -39,10 +40,11 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
         if scheme.takes_ito:
             field = without_random_diffusion(equation).field
             field.noise(t, y, dx)
-            return Watched(scheme, field, left_point(drift_first=True))
+            return Watched(scheme, lambda: field, left_point(drift_first=True))
         span = Interval(*sorted(times.values[[0, -1]].tolist()))
         most_coupled = math.inf if scheme.depth > 1 else _MOST_COUPLED
-        return Watched(scheme, StratonovichForm(equation, mixing, span, most_coupled), left_point(drift_first=True))
+        form = StratonovichForm(equation, mixing, span, most_coupled)
+        return Watched(scheme, partial(StratonovichForm.for_one_step, form), left_point(drift_first=True))
     except NeedsLeftPoint:
         return left_point(drift_first=False)
 
@@ -84,18 +86,18 @@ class LeftPoint(_StandIn):
 
 
 class Watched(_StandIn):
-    """Steps with `field`, and takes any step again by the left point in which that asks for it.
+    """Steps with `new_field()`, and takes any step again by the left point in which that asks for it.
 
     Which steps those are depends on time alone: reading a value of the state in Python counts as rough.
     """
 
-    def __init__(self, scheme: Scheme, field: FieldFunction, left_point: LeftPoint) -> None:
+    def __init__(self, scheme: Scheme, new_field: Callable[[], FieldFunction], left_point: LeftPoint) -> None:
         super().__init__(scheme)
-        self._scheme, self._field, self._left_point = scheme, field, left_point
+        self._scheme, self._new_field, self._left_point = scheme, new_field, left_point
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         try:
-            return self._scheme.step(self._field, interval, y, control)
+            return self._scheme.step(self._new_field(), interval, y, control)
         except NeedsLeftPoint:
             self.forward_only = True
         return self._left_point.step(field, interval, y, control)

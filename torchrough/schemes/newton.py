@@ -17,25 +17,25 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
     size = guess.numel() * guess.shape[1]
     check_limit("values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method.")
-    root = _iterate(residual, guess.detach(), time)
+    root = _iterate(residual, guess, time)
     if not (torch.is_grad_enabled() or inside_forward_mode() or inside_transform()):
         return root
     misfit = residual(root)
     if not is_tracked(misfit) and not inside_transform():
         return root
     # Each step from the root with its frozen Jacobian makes one more order of derivative exact.
-    solve = _linearise(residual, root)[1]
+    solve = _linearise(residual, root, after=guess)[1]
     root = root - solve(misfit)
     return root - solve(residual(root))
 
 
-def _iterate(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
-    info = torch.finfo(guess.dtype)
+def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
+    guess, info = start.detach(), torch.finfo(start.dtype)
     done = ~guess.isfinite().all(1)  # a path that has blown up is reported with the outputs
     root, previous, is_slow = guess, torch.full_like(guess[:, 0], torch.inf), True
     for _ in range(_MOST_ITERATIONS):
         if is_slow:
-            misfit, solve = _linearise(residual, root)
+            misfit, solve = _linearise(residual, root, after=start)
         else:
             misfit = residual(root).detach()
         update = solve(misfit).masked_fill(done[:, None], 0)
@@ -62,12 +62,12 @@ def _all(done: Tensor) -> bool:
         raise
 
 
-def _linearise(residual: Residual, point: Tensor) -> tuple[Tensor, Residual]:
+def _linearise(residual: Residual, point: Tensor, after: Tensor) -> tuple[Tensor, Residual]:
     """The residual, and the solver of its Jacobian's systems."""
     batch, n = point.shape
     basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)
     with torch.no_grad():
-        linearisation = linearise(lambda z: (residual(z),), point)
+        linearisation = linearise(lambda z: (residual(z),), point, after=after)
         value, rows = linearisation.values[0], map_derivatives(lambda row: linearisation.pull_back(row)[0], basis)
     jacobian = rows.detach().transpose(0, 1)
     if n == 1:
