@@ -12,7 +12,7 @@ from .drivers.adapters import as_polygonal
 
 
 class Estimate(NamedTuple):
-    """Both are float64 on the host, in the shape of one path's statistic."""
+    """A mean and its standard error, in float64 on the host and in the shape of one path's statistic."""
 
     mean: Tensor
     standard_error: Tensor

@@ -180,7 +180,7 @@ class NeuralRDE(nn.Module):
 
 
 class _Field(nn.Module):
-    """Bounded, and scaled so that a step's size does not grow with the number of terms."""
+    """The default network. It is bounded, and scaled so that a step does not grow with the number of terms."""
 
     def __init__(self, hidden: int, width: int, columns: int) -> None:
         super().__init__()

@@ -22,6 +22,8 @@ _DOUBLE_DRIFT = 1e-12  # of a float64 clock advanced by `t += dt`
 
 @dataclass(frozen=True)
 class Times:
+    """A sequence of times, and the precision in which they were given."""
+
     values: Array
     single: bool = False  # whether they were given in float32
 

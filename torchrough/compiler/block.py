@@ -14,6 +14,8 @@ _MOST_STEPS = 4
 
 
 class Block:
+    """A loop that calls Inductor's code for a few steps at a time."""
+
     def __init__(
         self, step: fx.GraphModule, roles: Sequence[int], constants: list[Tensor], y: Tensor, control: Tensor
     ) -> None:

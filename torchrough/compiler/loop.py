@@ -22,7 +22,7 @@ _compiling = threading.RLock()  # the tracers keep their state in globals
 
 
 class CompiledLoop:
-    """Serves one solve, so Dynamo's guards are checked once for each grad mode, and not once a block."""
+    """The compiled loop of one solve. Dynamo's guards are checked once for each grad mode, and not once a block."""
 
     def __init__(self, eager: EagerLoop, field_requires_grad: bool) -> None:
         self._eager, self._field_requires_grad = eager, field_requires_grad

@@ -31,6 +31,8 @@ class NotScalar(Exception):
 
 @dataclass(frozen=True)
 class Ref:
+    """An earlier scalar of the program."""
+
     index: int
 
 
@@ -53,13 +55,13 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Labels:
-    """Each entry is index * stride + 1 + path for a scalar's value on one path, or index * stride on all."""
+    """A tensor of scalars, by code: index * stride + 1 + path for one path's value, or index * stride for all."""
 
     codes: Tensor
 
 
 class ScalarProgram(fx.Interpreter):
-    """`scalars` in order of computation, and `results`, the indices of the columns of the graph's output."""
+    """A graph as `scalars` in order of computation, with `results`, the indices of its output's columns."""
 
     def __init__(self, graph: fx.GraphModule, inputs: list[Tensor], like: Tensor) -> None:
         super().__init__(graph)

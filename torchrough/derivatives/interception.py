@@ -19,7 +19,7 @@ _RUN_UNCOMPILED = SimpleNamespace(fake_mode=SimpleNamespace(in_kernel_invocation
 
 
 class Interception(TorchFunctionMode):
-    """Applies `REWRITES`, and lists in `unseen` the operations that did not come from Python, as in TorchScript.
+    """A torch function mode that applies `REWRITES`, and lists in `unseen` what bypassed it, as TorchScript does.
 
     The modes are pushed directly, because entering a dispatch mode sets flags that all threads share.
     """
@@ -78,6 +78,8 @@ def _saved_tensor_hooks() -> Any:
 
 
 class _Tripwire(TorchDispatchMode):
+    """A dispatch mode that is off during each intercepted call, and so sees only what bypassed them."""
+
     def __init__(self, interception: Interception) -> None:
         self._interception = interception
 

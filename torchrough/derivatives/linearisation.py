@@ -131,7 +131,7 @@ def _autograd_allowed() -> AbstractContextManager[Any]:
 
 
 class _ByAutograd(Linearisation):
-    """Its results require grad only if something of the caller's does.
+    """Through `torch.autograd.grad`. Its results require grad only if something of the caller's does.
 
     To differentiate in a leaf, autograd searches the whole graph, which would make a solve quadratic in its steps.
     So wherever there is a history, each variable is a node that comes after it.

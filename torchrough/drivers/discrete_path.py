@@ -31,7 +31,7 @@ class ControlType(NamedTuple):
 
 @dataclass(frozen=True)
 class DiscretePath:
-    """Step i goes from times[i] to times[i + 1]. Its control has shape (batch, width)."""
+    """A sequence of steps, from times[i] to times[i + 1], each with a control of shape (batch, width)."""
 
     times: Array
     read: Callable[[int, int], Tensor]  # the controls of a range of steps

@@ -11,7 +11,7 @@ from .polygonal_path import PolygonalPath
 
 
 class Increments(PolygonalPath):
-    """`cells[i]`, of shape (batch, channels), is the increment from `times[i]` to `times[i + 1]`."""
+    """A path given by its increments: `cells[i]`, of shape (batch, channels), is that from `times[i]` onwards."""
 
     def __init__(self, times: Array, cells: Tensor, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(Times(times), tuple(cells.shape[1:]), dtype, device, "none")

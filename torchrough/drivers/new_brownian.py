@@ -19,7 +19,7 @@ from .torchsde_brownian import TorchsdeBrownian, new_brownian_interval
 
 @dataclass
 class NewBrownian(Driver):
-    """Its increments are independent, so they need no FFT and no conditioning. Each `discretise` draws anew."""
+    """A Brownian motion that each `discretise` draws anew. Independent increments need no FFT or conditioning."""
 
     dtype: torch.dtype
     device: torch.device

@@ -20,6 +20,8 @@ _CACHE_LINE = 64
 
 @dataclass(frozen=True)
 class Streams:
+    """The normal random numbers of a batch of paths, from one seed."""
+
     entropy: int
     first_path: int
     paths: int

@@ -13,6 +13,8 @@ from .span import clip_to_span
 
 
 class TorchsdeBrownian(Driver):
+    """A `BrownianInterval`, or any other `BaseBrownian`, behind the interface."""
+
     def __init__(self, bm: torchsde.BaseBrownian) -> None:
         self._bm, self.shape, self.dtype = bm, tuple(bm.shape), bm.dtype
         self.device = torch.empty(0, device=bm.device).device  # so that "cuda" and "cuda:0" compare equal

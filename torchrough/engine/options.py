@@ -14,6 +14,8 @@ from ..solve.adaptive import Tolerances
 
 @dataclass(frozen=True)
 class Options:
+    """How to solve: the scheme, the steps, the loop and the gradient mode."""
+
     scheme: Scheme
     dt: float | None
     adaptive: Tolerances | None

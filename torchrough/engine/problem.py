@@ -18,6 +18,8 @@ from ..times import Times
 
 @dataclass(frozen=True)
 class Problem:
+    """What to solve: an equation, its output times and its driver."""
+
     equation: Equation
     times: Times
     driver: Driver

@@ -30,6 +30,8 @@ _GRADIENT_MODES: dict[str, type[GradientMode]] = {
 
 
 class Solution(NamedTuple):
+    """The outputs of a solve, and what its scheme needs in order to go on."""
+
     ys: Tensor  # (len(ts), batch, state)
     carried: tuple[Tensor, ...]  # torchsde's `extra_solver_state`
 

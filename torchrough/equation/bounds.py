@@ -10,6 +10,8 @@ _MARGIN = 1e-6  # `sqrt(y**2 + 1e-12)` is a kink at any step that one can afford
 
 
 class Interval(NamedTuple):
+    """The range of values that a tensor can take."""
+
     low: float
     high: float
     never_zero: bool = False  # positive, though `low` may be 0, as for `exp`

@@ -7,7 +7,7 @@ from .spec import SDESpec, unbound
 
 
 class Field:
-    """F(t, y, h, dx), linear in (h, dx). `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d."""
+    """The vector field F(t, y, h, dx) = f h + g dx. `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d."""
 
     def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool) -> None:
         functions = {key: unbound(function) for key, function in spec.functions.items()}

@@ -23,6 +23,8 @@ class NeedsLeftPoint(Exception):
 
 
 class Structure(enum.Enum):
+    """How a smooth diffusion reads the state, which decides the cost of its correction."""
+
     ADDITIVE = enum.auto()  # g does not read the state
     ELEMENTWISE = enum.auto()  # each component has one channel, whose coefficient reads that component alone
     COUPLED = enum.auto()

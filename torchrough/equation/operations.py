@@ -9,6 +9,8 @@ import torch
 
 
 class Kind(enum.Enum):
+    """A class of operations."""
+
     METADATA = enum.auto()  # reads no values
     POINTWISE = enum.auto()  # smooth, and keeps each entry in its place
     MIXING = enum.auto()  # smooth, and may move or combine entries
@@ -69,6 +71,8 @@ _DROPOUT_ARGUMENTS = {
 
 @dataclass(frozen=True)
 class Operation:
+    """A torch function, as `Watch` needs to know it."""
+
     name: str
     kind: Kind
     reflected: bool  # its two operands come in reverse order, as in `1 / y`

@@ -32,7 +32,7 @@ class _Call(NamedTuple):
 
 
 class Watch(Interception):
-    """Follows the marked tensors through one evaluation. Whatever it cannot follow counts as rough."""
+    """A tracker of marked tensors through one evaluation of a function. What it cannot follow counts as rough."""
 
     def __init__(self, span: Interval = ANYTHING) -> None:
         super().__init__()

@@ -13,7 +13,7 @@ from .reversible import Reversible
 
 
 class Adjoint(Reversible):
-    """Steps back with any scheme. That adds its truncation error, so only a gross miss is reported."""
+    """The reversible mode for any scheme. Stepping back adds truncation error, so only a gross miss is reported."""
 
     tolerance = 0.1
 

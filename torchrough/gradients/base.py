@@ -11,7 +11,7 @@ from ..solve.loop import Plan, integrate
 
 
 class GradientMode(abc.ABC):
-    """Runs one plan so that its outputs can be differentiated.
+    """A way to run one plan so that its outputs can be differentiated.
 
     Args:
         owners: The objects whose attributes the field may read.

@@ -14,7 +14,7 @@ from .recompute import Recompute
 
 
 class Checkpoint(Recompute):
-    """Keeps the state, and that of the random generators, every √N steps."""
+    """The gradient mode that keeps the state, and that of the random generators, every √N steps."""
 
     def __init__(self, plan: Plan, owners: Sequence[Any], frozen: Sequence[Tensor]) -> None:
         super().__init__(plan, owners, frozen)

@@ -24,7 +24,7 @@ _CHANGED = (
 
 
 class Recompute(GradientMode):
-    """A subclass cuts the steps into segments, and says how the backward pass gets the state at the start of each."""
+    """A gradient mode that works in segments. A subclass says how the backward pass gets the start of each."""
 
     @property
     @abc.abstractmethod
@@ -97,6 +97,8 @@ class FirstStep:
 
 
 class _Recomputed(torch.autograd.Function):
+    """The autograd node of a whole solve."""
+
     @staticmethod
     def forward(
         ctx: Any, mode: Recompute, first_step: FirstStep, attributes: Attributes, ys: tuple[Tensor], *inputs: Any

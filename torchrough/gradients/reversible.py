@@ -17,7 +17,7 @@ _SEGMENT_STEPS = 8
 
 
 class Reversible(Recompute):
-    """Gets earlier states back from each stored output, and warns if it then misses the output before."""
+    """The gradient mode that steps back from each stored output, and warns if it misses the output before."""
 
     tolerance = 1e-3  # of the miss, as a share of the state's size
 

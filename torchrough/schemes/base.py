@@ -27,6 +27,8 @@ class StepInterval(NamedTuple):
 
 
 class Scheme(abc.ABC):
+    """A numerical method: its step, and the facts about it by which a solve is planned."""
+
     order: int  # on ordinary differential equations
     tableau: Any = None  # for a Runge-Kutta method
     depth = 1  # of the lift that a step reads; 1 is the increment

@@ -7,6 +7,8 @@ from .base import FieldFunction, Scheme, StepInterval
 
 
 class EulerMaruyama(Scheme):
+    """The step y + f h + g dW, for Itô equations."""
+
     order = 1
     takes_ito = forward_only = True
 

@@ -9,6 +9,8 @@ from .tableau import Tableau
 
 
 class Explicit(Scheme):
+    """An explicit Runge-Kutta method, which takes the increment of the path in place of a time step."""
+
     def __init__(self, tableau: Tableau, order: int, reversible: bool = False) -> None:
         self.tableau, self.order, self.reversible = tableau, order, reversible
         self._stages = tuple(zip(tableau.c, tableau.a, strict=True))

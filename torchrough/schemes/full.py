@@ -61,6 +61,8 @@ class FullTableau:
 
 
 class Full(Lifted):
+    """The scheme of a `FullTableau`."""
+
     def __init__(self, tableau: FullTableau) -> None:
         self.tableau = tableau
         self.depth = max(tableau.depth, 2)  # controls of depth 1 carry no time

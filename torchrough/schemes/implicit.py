@@ -12,6 +12,8 @@ from .tableau import Tableau
 
 
 class Implicit(Scheme):
+    """An implicit Runge-Kutta method, whose stages Newton's method solves for."""
+
     iterates = True
 
     def __init__(self, tableau: Tableau, order: int) -> None:

@@ -50,13 +50,15 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
 
 
 class _StandIn(Scheme):
+    """A scheme that a solve plans for as it would for `scheme`."""
+
     def __init__(self, scheme: Scheme) -> None:
         self.order, self.depth, self.space_time = scheme.order, scheme.depth, scheme.space_time
         self.iterates, self.forward_only = scheme.iterates, scheme.forward_only
 
 
 class LeftPoint(_StandIn):
-    """Fixes g dW at the start of the step, and lets `drift_scheme` spread it evenly over the step beside the drift.
+    """The left-point step: g dW is fixed at its start, and `drift_scheme` spreads that evenly beside the drift.
 
     Its noise has mean zero for any g, as Euler's has.
 
@@ -86,7 +88,7 @@ class LeftPoint(_StandIn):
 
 
 class Watched(_StandIn):
-    """Steps with `new_field()`, and takes any step again by the left point in which that asks for it.
+    """A scheme on a watched field, from `new_field`, that falls back to the left point in any step that needs it.
 
     Which steps those are depends on time alone: reading a value of the state in Python counts as rough.
     """

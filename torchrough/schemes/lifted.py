@@ -13,6 +13,8 @@ from .base import FieldFunction, Scheme, require_independent_paths
 
 
 class Lifted(Scheme):
+    """A scheme whose control is the signature of the path over the step."""
+
     _channels = 0  # with time; known once the scheme is fitted
 
     def fitted_to(self, equation: Equation) -> "Lifted":

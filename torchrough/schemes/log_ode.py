@@ -8,6 +8,8 @@ from .lifted import Differentiating, word_series
 
 
 class LogODE(Differentiating):
+    """The log-ODE method of a given depth, whose ODE takes one step of `flow`."""
+
     def __init__(self, depth: int, flow: Scheme) -> None:
         self.depth, self.order, self._flow = depth, flow.order, flow
 

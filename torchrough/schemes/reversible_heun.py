@@ -13,7 +13,7 @@ from .base import FieldFunction, Scheme, StepInterval
 
 
 class ReversibleHeun(Scheme):
-    """One evaluation a step, which a step back undoes exactly. It carries a second state z, and f and g at z."""
+    """A method of one evaluation a step, which a step back undoes. It carries a second state z, and f and g at z."""
 
     order = 2
     reversible = carries_state = True

@@ -15,7 +15,7 @@ _MOST_HALVINGS = 12
 
 
 class WongZakai(Scheme):
-    """Halves its substeps until two results differ by less than `tolerance` × (1 + |y|)."""
+    """An ODE solver that halves its substeps until two results differ by less than `tolerance` × (1 + |y|)."""
 
     order = 64  # it has no truncation error to speak of
     iterates = True
