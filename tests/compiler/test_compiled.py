@@ -226,6 +226,7 @@ def test_ito_steps_and_torchsdes_methods_in_the_kernel(method, sde_type, g, no_i
     assert_close(*both(sde, start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
 
 
+@pytest.mark.filterwarnings("ignore:The solve runs eagerly")  # as it does on an older torch
 def test_a_python_factor_that_starts_at_zero_keeps_its_correction():
     sde = sde_of("diagonal", "ito", f=lambda t, y: 0 * y, g=lambda t, y: float(t) * y)
     assert_close(*both(sde, ones(2, 1), [0, 1], fbm((2, 1), 0.5), MIDPOINT, 1 / 4))

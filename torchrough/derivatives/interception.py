@@ -1,21 +1,18 @@
 """Run a function with each of its torch calls passing through our code."""
 
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
-import torch._guards
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from .rewrites import REWRITES
+from .uncompiled import IN_KERNEL, eager_stance, swap_tracing_context
 
 _Result = TypeVar("_Result")
-# Under this thread-local context a `torch.compile`d function runs its Python, whose derivatives go to any order.
-_RUN_UNCOMPILED = SimpleNamespace(fake_mode=SimpleNamespace(in_kernel_invocation=True))
 
 
 class Interception(TorchFunctionMode):
@@ -29,15 +26,17 @@ class Interception(TorchFunctionMode):
         self.missed_rewrites = False
 
     def run(self, function: Callable[..., _Result], *args: Any) -> _Result:
-        self._hooks, self._context = _saved_tensor_hooks(), _swap_tracing_context(_RUN_UNCOMPILED)
+        self._hooks, self._context = _saved_tensor_hooks(), swap_tracing_context(IN_KERNEL)
+        tripwire = _Tripwire(self)  # held here, or torch 2.9 frees it when it is popped
         torch._C._push_on_torch_function_stack(self)
-        torch._C._push_on_torch_dispatch_stack(_Tripwire(self))
+        torch._C._push_on_torch_dispatch_stack(tripwire)
         try:
-            return function(*args)
+            with eager_stance:
+                return function(*args)
         finally:
             torch._C._pop_torch_dispatch_stack(None)
             torch._C._pop_torch_function_stack()
-            _swap_tracing_context(self._context)
+            swap_tracing_context(self._context)
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if func in REWRITES:
@@ -52,12 +51,12 @@ class Interception(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not torch._C._len_torch_dispatch_stack():
             return self.call(func, args, kwargs or {})
-        tripwire, context = torch._C._pop_torch_dispatch_stack(None), _swap_tracing_context(self._context)
+        tripwire, context = torch._C._pop_torch_dispatch_stack(None), swap_tracing_context(self._context)
         try:
             return self.call(func, args, kwargs or {})
         finally:
             torch._C._push_on_torch_dispatch_stack(tripwire)
-            _swap_tracing_context(context)
+            swap_tracing_context(context)
 
 
 class CopyingInferenceTensors(Interception):
@@ -66,11 +65,6 @@ class CopyingInferenceTensors(Interception):
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
         return super().call(func, args, kwargs)
-
-
-def _swap_tracing_context(context: Any) -> Any:
-    previous, torch._guards._TLS.tracing_context = getattr(torch._guards._TLS, "tracing_context", None), context
-    return previous
 
 
 def _saved_tensor_hooks() -> Any:
