@@ -69,9 +69,9 @@ class NeuralRDE(nn.Module):
         self._terms = self.count_columns(input_channels, depth)
         self._inputs, self._hidden = int(input_channels), as_integer("hidden_channels", hidden_channels)
         self._depth, self._window, self._form = int(depth), as_integer("window", window), form
-        self._method, self._gradient, self._compile = method, gradient, compile
-        scheme = self._options().scheme
-        self._method = scheme.tableau or method  # so that a stored model needs no `register_method`
+        scheme = _checked_options(method, gradient, compile).scheme
+        # Plain data, so that a stored model names no private class and needs no `register_method`.
+        self._options = (scheme.tableau or method, gradient, compile)
         if scheme.depth > 1:
             raise ValueError(f'{method!r} would lift the log-signatures again. Use a method such as "heun3".')
         if field is not None and not isinstance(field, nn.Module):
@@ -136,17 +136,13 @@ class NeuralRDE(nn.Module):
             Times(times if per_window else times[[0, -1]]),
             PolygonalDriver(Increments(times, controls, controls.dtype, controls.device)),
         )
-        states = solve(problem, self._options()).ys
+        states = solve(problem, _checked_options(*self._options)).ys
         return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (options := state.pop("_options", None)) is not None:  # format 1, in which one method had no tableau
-            state |= {"_gradient": options.gradient, "_compile": options.compile}
-            state["_method"] = options.scheme.tableau or "wong_zakai"
+        if not isinstance(options := state["_options"], tuple):  # format 1, in which one method had no tableau
+            state["_options"] = (options.scheme.tableau or "wong_zakai", options.gradient, options.compile)
         super().__setstate__(state)
-
-    def _options(self) -> Options:
-        return Options.checked(self._method, None, None, {"gradient": self._gradient, "compile": self._compile})
 
     def _matrix(self, t: Tensor, z: Tensor) -> Tensor:
         value, shape = self.field(z), (z.shape[0], self._hidden, self._columns)
@@ -192,6 +188,10 @@ class _Field(nn.Module):
 
     def forward(self, z: Tensor) -> Tensor:
         return self.outer(self.inner(_squashed(z)).tanh()).tanh() * self._scale
+
+
+def _checked_options(method: Any, gradient: str, compile: bool) -> Options:
+    return Options.checked(method, None, None, {"gradient": gradient, "compile": compile})
 
 
 def _squashed(z: Tensor) -> Tensor:

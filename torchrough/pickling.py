@@ -59,6 +59,6 @@ def install() -> None:
 
 def _reduce_full_tableau(tableau: FullTableau) -> tuple[Any, ...]:
     """Ours by its name, because its coefficients are a method of a private class."""
-    if isinstance(getattr(tableau.coefficients, "__self__", None), AreaRK):
+    if isinstance(getattr(tableau.coefficients, "__self__", None), AreaRK) and tableau.depth == AreaRK.depth:
         return get_tableau, ("area_rk",)
     return FullTableau, (tableau.coefficients, tableau.depth)

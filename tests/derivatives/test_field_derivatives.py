@@ -79,6 +79,42 @@ def test_torchscript_is_refused_where_it_would_lose_a_derivative():
         torch.func.grad(lambda a: solver(lambda y: scripted(a * y), "stratonovich", "taylor2")())(torch.tensor(1.0))
 
 
+def test_a_script_that_torch_leaves_alone_works_inside_torch_func():
+    net = nn.Sequential(nn.Linear(2, 2), nn.Tanh()).double()
+
+    def slope(g):
+        return torch.func.grad(lambda a: solver(lambda y: g(a * y), "stratonovich", "gauss4")())(torch.tensor(1.0))
+
+    with torch.jit.optimized_execution(False):
+        assert_close(slope(torch.jit.trace(net, start())), slope(net))
+
+
+def frozen_tanh(y):
+    with torch.no_grad():
+        return y.tanh()
+
+
+UNFOLLOWED = {
+    "no_grad": lambda y: y / 10 + frozen_tanh(y) / 2,
+    "in place": lambda y: y / 10 + y.tanh().mul_(0.5),
+}
+
+
+@pytest.mark.parametrize("name", UNFOLLOWED)
+@pytest.mark.parametrize("method", ["taylor3", "log_ode2", "milstein"])
+def test_fields_that_reverse_mode_cannot_follow(name, method):
+    expected = solver(lambda y: y / 10 + y.tanh() / 2, "stratonovich", method)()
+    with ThreadPoolExecutor(2) as pool:
+        for found in [pool.submit(solver(UNFOLLOWED[name], "stratonovich", method)) for _ in range(4)]:
+            assert_close(found.result(), expected)
+
+
+def test_a_part_under_no_grad_is_not_compiled_without_its_derivative():
+    with pytest.warns(UserWarning, match="under `no_grad`"):
+        found = solver(UNFOLLOWED["no_grad"], "stratonovich", "taylor2", compile=True)()
+    assert_close(found, solver(UNFOLLOWED["no_grad"], "stratonovich", "taylor2")())
+
+
 WRAPPERS = {
     "compiled": lambda net: torch.compile(net, backend="aot_eager"),
     "checkpointed": lambda net: lambda y: checkpoint(net, y, use_reentrant=False),

@@ -45,3 +45,19 @@ def test_a_reversed_driver_refines_its_grid():
     bm = fbm((2, 1), dt=1 / 4)
     torchrough.rdeint(geometric(), ones(2, 1), [-1, 0], torchsde.ReverseBrownian(bm), dt=1 / 64)
     assert len(bm.grid) == 65
+
+
+def test_a_reversed_brownian_interval_is_asked_in_the_order_of_the_steps():
+    solved, asked = (torchsde.ReverseBrownian(brownian((2, 1))) for _ in range(2))
+    ys = torchrough.rdeint(lambda t, y: torch.ones_like(y), ones(2, 1), [-1, -0.75, -0.5, 0], solved, dt=0.5)
+    assert_close(ys.diff(dim=0), torch.stack([asked(-1, -0.75), asked(-0.75, -0.5), asked(-0.5, 0)]))
+
+
+def test_a_reversal_with_its_own_answers_is_asked():
+    class Negated(torchsde.ReverseBrownian):
+        def __call__(self, ta, tb):
+            return -super().__call__(ta, tb)
+
+    bm = fbm((2, 1), dt=0.5)
+    end = torchrough.rdeint(lambda t, y: torch.ones_like(y), ones(2, 1), [-1, 0], Negated(bm), dt=0.5)[-1]
+    assert_close(end, 1 - bm(0, 1))

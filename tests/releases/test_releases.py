@@ -68,12 +68,7 @@ def test_what_was_stored_opens_whole_and_can_be_stored_again(file):
 @pytest.mark.parametrize("file", [file for file in STORED if file.stem.startswith("model")], ids=lambda file: file.stem)
 def test_a_stored_model_keeps_its_settings(file):
     """They show in time and memory, and in no value."""
-    opened, new = (model._options() for model in (torch.load(file, weights_only=False), MAKERS[file.stem]()))
-    assert (opened.gradient, opened.compile, opened.scheme.reversible) == (
-        new.gradient,
-        new.compile,
-        new.scheme.reversible,
-    )
+    assert torch.load(file, weights_only=False)._options == MAKERS[file.stem]()._options
 
 
 def test_the_table_holds_exactly_the_names_that_releases_stored():

@@ -113,6 +113,7 @@ HIDDEN = {
     "a jump behind a branch on t": lambda t, y: 0.3 * y if t < 0.3 else 1 + (y > 1).to(y),
     "NumPy behind a branch on t": lambda t, y: 0.3 * y if t < 0.3 else torch.from_numpy(y.numpy() * 0.8),
     "a quotient that is a jump": lambda t, y: 1.5 + (y - 1.1) / ((y - 1.1) ** 2 + 1e-14).sqrt(),
+    "a change in place": lambda t, y: y.roll(1, 1).tanh().mul_(0.8),
     "a table": lambda t, y: torch.tensor([0.5, 2.0], dtype=F64)[torch.bucketize(y, ones(1))],
     "a transform": lambda t, y: 1 + torch.func.grad(lambda z: (z - 1).relu().sum())(y),
     "other paths": lambda t, y: 0.2 * y + y.flip(0),

@@ -95,10 +95,13 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Tensor]) -> Callable
 
 def _rewritten(graph: fx.GraphModule) -> fx.GraphModule:
     """With `REWRITES` applied to the parts that `torch.func` differentiates, as in an eager step."""
-    depth = 0
+    depth, grad_enabled = 0, True
     for node in graph.graph.nodes:
-        name = getattr(node.target, "__name__", None)
+        name = str(getattr(node.target, "__name__", node.target))
         depth += (name == "_grad_increment_nesting") - (name == "_grad_decrement_nesting")
+        grad_enabled = bool(node.args[0]) if name == "_set_grad_enabled" else grad_enabled or name.endswith("_nesting")
+        if depth and not grad_enabled and not name.startswith(("_", "set_")):
+            raise RuntimeError("the step differentiates a part of the field that runs under `no_grad`")
         called = getattr(Tensor, node.target, None) if node.op == "call_method" else node.target
         rewrite = REWRITES.get(torch.pow if called is operator.pow else called)
         if depth and rewrite and node.op in ("call_function", "call_method"):

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, fx
 
 from ..checks import warn
-from ..derivatives.transforms import inside_forward_mode, inside_transform, outside_inference_mode
+from ..derivatives.forward_mode import inside_forward_mode
+from ..derivatives.transforms import inside_transform, outside_inference_mode
 from ..schemes.base import StepInterval
 from ..solve.loop import EagerLoop, Loop
 from . import backend

@@ -24,6 +24,7 @@ class Interception(TorchFunctionMode):
     def __init__(self) -> None:
         self.unseen: list[Any] = []
         self.missed_rewrites = False
+        self.ran_without_grad = False  # on a tensor that requires it, as under `no_grad` or in a custom function
 
     def run(self, function: Callable[..., _Result], *args: Any) -> _Result:
         self._hooks, self._context = _saved_tensor_hooks(), swap_tracing_context(IN_KERNEL)
@@ -39,6 +40,8 @@ class Interception(TorchFunctionMode):
             swap_tracing_context(self._context)
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if not torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in args):
+            self.ran_without_grad = True
         if func in REWRITES:
             if _saved_tensor_hooks() == self._hooks:
                 return REWRITES[func](*args, **kwargs)

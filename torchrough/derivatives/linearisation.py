@@ -1,21 +1,24 @@
 """A function's value and derivative at a point: the one way in which users' fields are differentiated.
 
-It uses reverse mode alone. Forward mode has one level for all threads, skips TorchScript, and is slow.
+It uses reverse mode wherever that can follow the function. Forward mode has one level for all threads, skips
+TorchScript, and is slow.
 """
 
 import abc
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from .forward_mode import forward_product, inside_forward_mode
 from .interception import CopyingInferenceTensors, Interception
 from .rewrites import mend_normalisation
-from .transforms import inside_forward_mode, inside_transform, outside_inference_mode
+from .transforms import inside_transform, outside_inference_mode
 
 # The first result is differentiated, and any others come along.
 Function = Callable[..., tuple[Tensor, ...]]
@@ -27,14 +30,48 @@ class Linearisation(abc.ABC):
     """The products of a Jacobian with vectors, which are differentiable in turn."""
 
     values: tuple[Tensor, ...]
+    used_forward_mode = False
+
+    def __init__(self, function: Function, point: tuple[Tensor, ...], interception: Interception | None) -> None:
+        self._function, self._point, self._interception = function, point, interception
 
     @abc.abstractmethod
     def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
         """The vector-Jacobian product, for each argument."""
 
-    @abc.abstractmethod
     def push_forward(self) -> Callable[..., Tensor]:
         """The Jacobian-vector product, as a function of a direction for each argument."""
+        if self._interception is None:
+            return self._transposed()
+        # Reverse mode skips a part under `no_grad`, and fails if a value that it saved is changed in place.
+        forward = self._by_forward_mode
+        try:
+            reverse = self._transposed()
+        except RuntimeError as error:
+            return _either(forward, partial(_raise, error))
+        return _either(forward, reverse) if self._interception.ran_without_grad else reverse
+
+    @abc.abstractmethod
+    def _transposed(self) -> Callable[..., Tensor]:
+        """`pull_back` is linear in its vector, so its own vector-Jacobian product, at any vector, pushes forward."""
+
+    def _by_forward_mode(self, *direction: Tensor) -> Tensor:
+        product = forward_product(self._function, self._point, *direction)
+        self.used_forward_mode = True
+        return product
+
+
+def _either(first: Callable[..., Tensor], second: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def push(*direction: Tensor) -> Tensor:
+        with suppress(RuntimeError):
+            return first(*direction)
+        return second(*direction)
+
+    return push
+
+
+def _raise(error: Exception, *direction: Tensor) -> NoReturn:
+    raise error
 
 
 def linearise(
@@ -42,25 +79,15 @@ def linearise(
 ) -> Linearisation:
     """`after` is a tensor that `function` reads, whose long history autograd should not search."""
     if is_dynamo_compiling():  # the compiler applies the rewrites to its graph
-        return _ByTransform(function, point)
+        return _ByTransform(function, point, None)
     if not inside_transform() and not torch.is_inference_mode_enabled():
         return _ByAutograd(function, point, interception or Interception(), after)
     try:
-        return _without_torchscript(function, point, interception or Interception())
+        return _ByTransform(function, point, interception or Interception())
     except RuntimeError:
         if inside_transform() or interception is not None:
             raise
         return _ByAutograd(function, point, CopyingInferenceTensors(), None)
-
-
-def _without_torchscript(function: Function, point: tuple[Tensor, ...], interception: Interception) -> Linearisation:
-    linearisation = _ByTransform(lambda *args: interception.run(function, *args), point)
-    if any(not operation.is_view for operation in interception.unseen):
-        raise RuntimeError(
-            "This method differentiates the field, and TorchScript loses derivatives inside `torch.func`. Use the "
-            "plain Python function, or `torch.autograd`."
-        )
-    return linearisation
 
 
 def derivative_along(
@@ -102,9 +129,15 @@ def is_temporary(leaf: Tensor) -> bool:
 class _ByTransform(Linearisation):
     """Through `torch.func`, where plain autograd cannot go: in a transform, in inference mode and in Dynamo."""
 
-    def __init__(self, function: Function, point: tuple[Tensor, ...]) -> None:
+    def __init__(self, function: Function, point: tuple[Tensor, ...], interception: Interception | None) -> None:
+        super().__init__(function, point, interception)
+
         def with_others(*args: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-            values = function(*args)
+            if interception is None:
+                values = function(*args)
+            else:
+                values = interception.run(function, *args)
+                _check_torchscript(interception.unseen, values[0])
             return values[0], values[1:]
 
         with _autograd_allowed():
@@ -115,7 +148,7 @@ class _ByTransform(Linearisation):
         with _autograd_allowed():
             return self._pull_back(cotangent)
 
-    def push_forward(self) -> Callable[..., Tensor]:
+    def _transposed(self) -> Callable[..., Tensor]:
         with _autograd_allowed():
             transposed = torch.func.vjp(self._pull_back, torch.zeros_like(self.values[0]))[1]
 
@@ -124,6 +157,18 @@ class _ByTransform(Linearisation):
                 return transposed(direction)[0]
 
         return push
+
+
+def _check_torchscript(unseen: list[Any], value: Tensor) -> None:
+    """Inside `torch.func`, an optimised script loses derivatives, and a fused layer cannot be mended."""
+    if unseen and (
+        any("_norm" in operation.name() for operation in unseen)
+        or any("DifferentiableGraph" in node.name() for node in _graph_of([value]))
+    ):
+        raise RuntimeError(
+            "This method differentiates the field, and its TorchScript would lose derivatives inside `torch.func`. "
+            "Use the plain Python function, or `torch.autograd`."
+        )
 
 
 def _autograd_allowed() -> AbstractContextManager[Any]:
@@ -140,6 +185,7 @@ class _ByAutograd(Linearisation):
     def __init__(
         self, function: Function, point: tuple[Tensor, ...], interception: Interception, after: Tensor | None
     ) -> None:
+        super().__init__(function, point, interception)
         self._serial_number, grad_enabled = next(_serial_numbers), torch.is_grad_enabled()
         with _autograd_allowed(), torch.enable_grad():
             history = [x for x in (*point, after) if x is not None and x.grad_fn is not None]
@@ -153,8 +199,7 @@ class _ByAutograd(Linearisation):
     def pull_back(self, cotangent: Tensor) -> tuple[Tensor, ...]:
         return _gradients([self._output], self._inputs, [cotangent], self._keeps_graph([cotangent]))
 
-    def push_forward(self) -> Callable[..., Tensor]:
-        # The vector-Jacobian product is linear in its vector, so its own, at any vector, is the one wanted.
+    def _transposed(self) -> Callable[..., Tensor]:
         with _autograd_allowed(), torch.enable_grad():
             cotangent, first_node = self._output.view_as(self._output), torch.autograd._get_sequence_nr()
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)

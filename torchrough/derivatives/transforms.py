@@ -23,10 +23,6 @@ def count_transforms() -> int:
     return torch._C._functorch.get_dynamic_layer_stack_depth()
 
 
-def inside_forward_mode() -> bool:
-    return forward_ad._current_level >= 0
-
-
 def inside_vmap() -> bool:
     """Whether values cannot be inspected, because `torch.func.vmap` hides an axis of them."""
     stack = torch._C._functorch.get_interpreter_stack() or []

@@ -7,7 +7,7 @@ from .interface import Driver
 from .new_brownian import NewBrownian
 from .polygonal import PolygonalDriver
 from .polygonal_path import PolygonalPath
-from .reversed import Reversed
+from .reversed import QueriedReversal, Reversed
 from .torchsde_brownian import TorchsdeBrownian
 
 
@@ -20,7 +20,8 @@ def as_driver(bm: object, y0: Tensor) -> Driver:
         case PolygonalPath():
             return PolygonalDriver(bm)
         case torchsde.ReverseBrownian(base_brownian=base):
-            return Reversed(as_driver(base, y0))
+            is_plain = type(bm).__call__ is torchsde.ReverseBrownian.__call__ and is_our_path(base)
+            return Reversed(as_driver(base, y0)) if is_plain else QueriedReversal(as_driver(base, y0), bm)
         case torchsde.BaseBrownian():
             return TorchsdeBrownian(bm)
     raise ValueError(f"`bm` must be a driver, but got {type(bm).__name__}. Wrap observed values in a `PathDriver`.")

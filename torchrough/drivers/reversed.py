@@ -3,11 +3,13 @@
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
+import torchsde
 from torch import Tensor
 
 from ..times import Array, Times
 from .discrete_path import ControlType, DiscretePath
 from .interface import Driver
+from .torchsde_brownian import TorchsdeBrownian
 
 
 class Reversed(Driver):
@@ -18,8 +20,7 @@ class Reversed(Driver):
         self.shape, self.dtype, self.device = driver.shape, driver.dtype, driver.device
 
     def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
-        if control_type.depth > 1:
-            raise ValueError("A `ReverseBrownian` does not reverse its areas. Give `rdeint` falling times instead.")
+        _refuse_lifts(control_type)
         forwards = self._driver.discretise(-steps[::-1], control_type)
         mirrored = replace(forwards, reverse=lambda controls: controls).backwards()
         return replace(mirrored, times=steps, reverse=forwards.reverse)
@@ -45,3 +46,29 @@ class Reversed(Driver):
 
     def requires_grad(self, times: Times) -> bool:
         return self._driver.requires_grad(times.negated())
+
+
+class QueriedReversal(Reversed):
+    """A reversal that is asked step by step, with the law of the driver inside it.
+
+    torchsde's paths depend on the order of their queries, and a subclass may answer in its own way.
+    """
+
+    def __init__(self, driver: Driver, bm: torchsde.ReverseBrownian) -> None:
+        super().__init__(driver)
+        self._queried = TorchsdeBrownian(bm)
+
+    def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
+        _refuse_lifts(control_type)
+        return self._queried.discretise(steps, control_type)
+
+    def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
+        return times
+
+    def grid(self) -> None:
+        return None
+
+
+def _refuse_lifts(control_type: ControlType) -> None:
+    if control_type.depth > 1:
+        raise ValueError("A `ReverseBrownian` does not reverse its areas. Give `rdeint` falling times instead.")

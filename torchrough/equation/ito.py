@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -33,7 +34,7 @@ class Structure(enum.Enum):
 class StratonovichForm:
     """The field with the drift f - ½ Σ Dv[v], over the fields v of the independent Brownian channels.
 
-    Each evaluation watches the operations of g, and raises `NeedsLeftPoint` unless all are smooth. So does
+    Each step watches the operations of g, and raises `NeedsLeftPoint` unless all are smooth. So does
     making one, which needs a g that `diffusion_is_repeatable` has passed. A compiled step has no branches, so what
     was seen at the start holds for it throughout.
 
@@ -52,14 +53,14 @@ class StratonovichForm:
         self._structures: dict[Hashable, Structure] = {}
         t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
         # Whether `g_prod` is an entrywise product, from which ones in place of dx give g.
-        self._has_matrix = not self._field.by_product or (
-            (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
-        )
-        linearisation, self._at_start = self._linearised(t, y, dx)
         try:
+            self._has_matrix = not self._field.by_product or (
+                (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
+            )
+            linearisation, self._at_start = self._linearised(t, y, dx)
             self._correction(linearisation, self._at_start, t, y)
-        except RuntimeError as error:  # such as a derivative that torch lacks
-            raise NeedsLeftPoint from error
+        except RuntimeError as error:
+            self._give_up(error)
 
     def for_one_step(self) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
         """The field F(t, y, h, dx). Noise that is additive at the first stage needs no watching at the others."""
@@ -68,18 +69,28 @@ class StratonovichForm:
         def field(t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
             if found and found[0] is Structure.ADDITIVE:
                 return self._field(t, y, h, dx)
-            linearisation, structure = self._linearised(t, y, dx)
+            try:
+                linearisation, structure = self._linearised(t, y, dx)
+                correction = self._correction(linearisation, structure, t, y)
+            except RuntimeError as error:
+                self._give_up(error)
             found.append(structure)
-            return self._corrected(linearisation, structure, t, y, h, dx)
+            return self._corrected(linearisation, correction, t, y, h, dx)
 
         return field
 
+    def _give_up(self, error: RuntimeError) -> NoReturn:
+        """After `y.numpy()`, say, or a derivative that torch lacks. A real fault is raised again by the left point."""
+        if count_transforms() > self._transforms:  # the cause may be our own `vmap`, which can give way to a loop
+            raise error
+        raise NeedsLeftPoint from error
+
     def _corrected(
-        self, linearisation: Linearisation, structure: Structure, t: Tensor, y: Tensor, h: Tensor, dx: Tensor
+        self, linearisation: Linearisation, correction: Tensor | None, t: Tensor, y: Tensor, h: Tensor, dx: Tensor
     ) -> Tensor:
         g, *joint_drift = linearisation.values
         drift = joint_drift[0] if joint_drift else self._field.drift(t, y, dx)
-        if (correction := self._correction(linearisation, structure, t, y)) is not None:
+        if correction is not None:
             drift = -0.5 * correction if drift is None else drift.sub(correction, alpha=0.5)
         noise = self._field.product(g, dx) if self._has_matrix else g
         return noise if drift is None else torch.addcmul(noise, drift, h)
@@ -111,12 +122,7 @@ class StratonovichForm:
             results.append(self._field.diffusion(t, z, dx))
             return results[0]
 
-        try:
-            linearisation = linearise(diffusion, y, interception=watch)
-        except RuntimeError as error:  # such as `y.numpy()`. A real fault is raised again by the left point.
-            if count_transforms() > self._transforms:  # the cause may be our own `vmap`, which can give way to a loop
-                raise
-            raise NeedsLeftPoint from error
+        linearisation = linearise(diffusion, y, interception=watch)
         return linearisation, watch, watch.marks_of_result(results[0][0])
 
     def _check_sources(self, watch: Watch, t: Tensor, y: Tensor, dx: Tensor) -> None:

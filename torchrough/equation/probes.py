@@ -80,9 +80,10 @@ def _hides_derivative(function: Callable[[Tensor], Tensor], y: Tensor, nudge: Te
     linearisation = linearise(lambda z: (function(z),), y)
     slope = linearisation.push_forward()(nudge)
     # A backward pass that cannot be differentiated drops out of the product from the right alone.
-    right, left = slope.square().sum(), (linearisation.pull_back(slope)[0] * nudge).sum()
-    if (left - right).abs() > 0.05 * right:
-        return True
+    if not linearisation.used_forward_mode:
+        right, left = slope.square().sum(), (linearisation.pull_back(slope)[0] * nudge).sum()
+        if (left - right).abs() > 0.05 * right:
+            return True
     flat = slope == 0
     return bool(flat.any() and (flat & _rises_or_falls(function(y - nudge), function(y), function(y + nudge))).any())
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
-from ..derivatives.transforms import inside_forward_mode, inside_transform
+from ..derivatives.transforms import inside_transform
 from ..solve.loop import Plan, integrate
 from ..times import Array
 from .base import GradientMode

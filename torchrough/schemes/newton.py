@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import linearise, map_derivatives
-from ..derivatives.transforms import inside_forward_mode, inside_transform, inside_vmap, is_tracked
+from ..derivatives.transforms import inside_transform, inside_vmap, is_tracked
 from ..limits import MAX_VALUES, check_limit
 
 Residual = Callable[[Tensor], Tensor]
