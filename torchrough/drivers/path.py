@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_choice, as_real_tensor
-from ..derivatives.transforms import inside_transform, is_tracked
+from ..derivatives.transforms import holds_anywhere, is_tracked, outside_transforms, unwrapped
 from ..times import Array, Times, as_times
 from .polygon import Polygon
 from .polygonal_path import PolygonalPath
@@ -88,15 +88,11 @@ def last_seen(seen: Tensor) -> Tensor:
 
 
 def check_no_infinity(name: str, values: Tensor) -> None:
-    if (infinite := _unbatched(values.isinf())).any():
-        index = tuple(int(i) for i in infinite.nonzero()[0])
+    if holds_anywhere(infinite := values.isinf()):
+        with outside_transforms():
+            index = tuple(unwrapped(infinite).nonzero()[0].tolist())
         raise ValueError(f"`{name}` is infinite at index {index}. Use NaN to mark a missing value.")
 
 
 def _has_gaps(values: Tensor) -> bool:
-    return bool(_unbatched(values.isnan()).any())
-
-
-def _unbatched(mask: Tensor) -> Tensor:
-    """Under `vmap`, the masks of all samples at once: a single sample's cannot be branched on."""
-    return torch.func.debug_unwrap(mask) if inside_transform() else mask
+    return holds_anywhere(values.isnan())

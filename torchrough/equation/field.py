@@ -52,6 +52,10 @@ class Field:
             return self._flat(self._f_and_g(t, self._shaped(y))[0])
         return self.diffusion(t, y, dx)[1] if self._joint else None
 
+    def drift_or_zeros(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        drift = self.drift(t, y, dx)
+        return torch.zeros_like(y) if drift is None else drift
+
     def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
         """g dx, without the cost of f where the spelling allows."""
         if self._g_prod is not None:
@@ -70,12 +74,11 @@ class Field:
         return torch.stack([self.noise(t, y, row.repeat(dx.shape[0], 1)) for row in channels], dim=2)
 
     def coefficients(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
-        """f, with zeros for none, and `matrix`."""
+        """`drift_or_zeros` and `matrix`, from one call where the spelling allows."""
         if self._joint and not self.by_product:
             g, drift = self.diffusion(t, y, dx)
             return drift, g
-        found = self.drift(t, y, dx)
-        return torch.zeros_like(y) if found is None else found, self.matrix(t, y, dx)
+        return self.drift_or_zeros(t, y, dx), self.matrix(t, y, dx)
 
     def product(self, g: Tensor, dx: Tensor) -> Tensor:
         if g.ndim == 2:

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import NoReturn
 
 import torch
@@ -13,6 +12,7 @@ from ..derivatives.linearisation import Linearisation, linearise, map_derivative
 from ..derivatives.transforms import count_transforms
 from .bounds import Interval
 from .contract import Equation
+from .field import Field
 from .probes import diffusion_is_repeatable, spreads_along
 from .watch import MIXED, RANDOM, ROUGH, STATE, SWITCHED, Watch, guarded
 
@@ -34,9 +34,9 @@ class Structure(enum.Enum):
 class StratonovichForm:
     """The field with the drift f - ½ Σ Dv[v], over the fields v of the independent Brownian channels.
 
-    Each step watches the operations of g, and raises `NeedsLeftPoint` unless all are smooth. So does
-    making one, which needs a g that `diffusion_is_repeatable` has passed. A compiled step has no branches, so what
-    was seen at the start holds for it throughout.
+    The constructor and each step watch the operations of g, and raise `NeedsLeftPoint` unless all are smooth.
+    g must have passed `diffusion_is_repeatable`. A compiled step has no branches, so what was seen at the start holds
+    for it throughout.
 
     Args:
         mixing: A square root of the channels' correlation matrix, if they have one.
@@ -52,13 +52,13 @@ class StratonovichForm:
         self._sources: dict[tuple[int, int], Tensor] | None = None
         self._structures: dict[Hashable, Structure] = {}
         t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
-        # Whether `g_prod` is an entrywise product, from which ones in place of dx give g.
         try:
+            # A `g_prod` that is an entrywise product gives g too, with ones in place of dx.
             self._has_matrix = not self._field.by_product or (
                 (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
             )
             linearisation, self._at_start = self._linearised(t, y, dx)
-            self._correction(linearisation, self._at_start, t, y)
+            self._correction(linearisation, self._at_start, t, y)  # torch may lack a derivative that it needs
         except RuntimeError as error:
             self._give_up(error)
 
@@ -171,11 +171,11 @@ class StratonovichForm:
         return map_derivatives(self_derivative, directions).sum(0)
 
 
-def without_random_diffusion(equation: Equation) -> Equation:
-    """The same equation, whose diffusion raises `NeedsLeftPoint` if it draws random numbers."""
+def without_random_diffusion(equation: Equation) -> Field:
+    """The equation's field, whose diffusion raises `NeedsLeftPoint` if it draws random numbers."""
 
     def check(marks: int) -> None:
         if marks & RANDOM:
             raise NeedsLeftPoint
 
-    return replace(equation, field=equation.field.with_functions(guarded(equation.spec, check)))
+    return equation.field.with_functions(guarded(equation.spec, check))

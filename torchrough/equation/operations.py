@@ -93,8 +93,6 @@ class Operation:
                 return bool(argument(args, kwargs, 1, "alpha", 1) == 1)
             case "softplus":
                 return bool(argument(args, kwargs, 2, "threshold", 20) >= 20)
-            case "div":
-                return kwargs.get("rounding_mode") is None
             # Normalising very few values is a jump, softened only by `eps`.
             case "layer_norm" | "rms_norm":
                 return torch.Size(argument(args, kwargs, 1, "normalized_shape", ())).numel() > 3

@@ -27,10 +27,11 @@ class Reversible(Recompute):
 
     def states(self) -> Tensor:
         # No step back undoes a left-point step, so a solve that takes one keeps checkpoints instead.
-        random_state = RandomState(self.plan.start.device)
-        if (states := self.retraced(None)) is not None:
-            return states
-        random_state.restore()
+        if not self.plan.eager.scheme.forward_only:
+            random_state = RandomState(self.plan.start.device)
+            if (states := self.retraced(None)) is not None:
+                return states
+            random_state.restore()
         return Checkpoint(self.plan, self.owners, self.frozen).states()
 
     def retraced(self, ys: Tensor | None) -> Tensor | None:

@@ -38,7 +38,7 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
         return left_point(drift_first=not repeatable)
     try:
         if scheme.takes_ito:
-            field = without_random_diffusion(equation).field
+            field = without_random_diffusion(equation)
             field.noise(t, y, dx)
             return Watched(scheme, lambda: field, left_point(drift_first=True))
         span = Interval(*sorted(times.values[[0, -1]].tolist()))

@@ -60,8 +60,7 @@ class Milstein(Scheme):
             support = torch.addcmul(torch.addcmul(y, drift, h) if self._ito else y, g, root)
             term = (field.matrix(t, support, control).flatten(1) - g) * square / root
         else:
-            found = field.drift(t, y, control)
-            drift = torch.zeros_like(y) if found is None else found
+            drift = field.drift_or_zeros(t, y, control)
             linearisation = linearise(lambda z: (field.matrix(t, z, control).flatten(1),), y)
             (g,) = linearisation.values
             if self._ito:  # with the Jacobian transposed, as torchsde has it

@@ -3,7 +3,6 @@
 import copy
 from typing import cast
 
-import torch
 from torch import Tensor
 
 from ..equation.contract import Equation
@@ -33,8 +32,7 @@ class StochasticRungeKutta(Scheme):
 
 
 def _drift_step(field: Field, interval: StepInterval, fraction: float, y: Tensor, dw: Tensor) -> Tensor:
-    drift = field.drift(interval.at(fraction), y, dw)
-    return torch.zeros_like(y) if drift is None else drift * interval.h
+    return field.drift_or_zeros(interval.at(fraction), y, dw) * interval.h
 
 
 def _additive_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
