@@ -101,7 +101,7 @@ class _NamedSDE(base_sde.BaseSDE):
         self.__dict__.update(spec.functions)
 
 
-def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver) -> SDESpec:
+def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
     if missing := [name for name in "fgh" if name not in spec.functions]:
         raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
     check_logqp(driver)
@@ -109,7 +109,13 @@ def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver) -> SDESpec:
     if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
         return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
 
-    # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Here it is optional.
+    # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Without it the noise is general.
+    if method in ("milstein", "srk") and y0.shape[1] > 1:
+        raise ValueError(
+            f'With logqp=True, method="{method}" needs a channel of noise for the log-ratio too, but `bm` has size '
+            f"{tuple(driver.shape)}. Give it size {(y0.shape[0], y0.shape[1] + 1)}."
+        )
+
     def g_prod(t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
         return logqp.g(t, y) * torch.nn.functional.pad(dx, (0, 1))
 
@@ -141,7 +147,7 @@ def _check_contract(
         )
     stated, start, driver = spec, y0, as_driver(bm, y0)
     if logqp:
-        spec, start = _with_logqp(sde, spec, y0, driver), torch.nn.functional.pad(y0, (0, 1))
+        spec, start = _with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
     problem = Problem.checked(spec, start, times, driver)
     # torchsde's own methods take the length of a step from its two times.
     ts = torch.tensor(times.values, dtype=torch.float64 if times.blurred_in(y0.dtype) else y0.dtype, device=y0.device)

@@ -70,6 +70,13 @@ def test_logqp_and_names(sde_type, method):
     assert_close(*(torchsde.sdeint(sde, start(), TS, bm, method, DT, options=o, **more) for o in (OURS, None)))
 
 
+@pytest.mark.parametrize("method", ["milstein", "srk", None])
+def test_logqp_asks_for_the_channel_that_the_method_needs(method):
+    bm = brownian((3, 2), levy_area_approximation="space-time", dt=DT)
+    with pytest.raises(ValueError, match=r"has size \(3, 2\). Give it size \(3, 3\)"):
+        torchsde.sdeint(Smooth("diagonal", "ito"), start(), TS, bm, method, DT, logqp=True, options=OURS)
+
+
 @pytest.mark.parametrize("solve", [torchsde.sdeint, torchsde.sdeint_adjoint])
 def test_reversible_heun_continues_from_its_state(solve):
     sde, more = Smooth(), {"bm": brownian((3, 2), dt=DT), "method": "reversible_heun", "dt": DT, "extra": True}
