@@ -1,5 +1,6 @@
 """Every gradient mode reaches everything that the solution depends on, or says why not."""
 
+import random
 from functools import partial
 
 import pytest
@@ -154,6 +155,15 @@ def test_a_field_changed_before_backward_is_an_error(mode, factor):
     held[0] = factor * source / 2
     with pytest.raises(RuntimeError, match="not what it was"):
         ys.sum().backward()
+
+
+@pytest.mark.parametrize("create_graph", [False, True])
+def test_checkpoints_report_draws_that_they_cannot_replay(create_graph):
+    coin, y0 = random.Random(0), start().requires_grad_()
+    sde = sde_of(f=lambda t, y: -y, g=lambda t, y: y * (coin.random() if t > 0.5 else 0.5))
+    ys = solve("checkpoint", sde, y0, fbm((3, 2)))
+    with pytest.warns(UserWarning, match="got another path"):
+        torch.autograd.grad(ys.sum(), y0, create_graph=create_graph)
 
 
 def test_ees27_reversible_gradients_at_256_steps():

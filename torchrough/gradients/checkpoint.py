@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from ..checks import warn
 from ..solve.loop import Plan
 from ..times import Array
 from .random_state import RandomState
@@ -19,6 +21,7 @@ class Checkpoint(Recompute):
     def __init__(self, plan: Plan, owners: Sequence[Any], frozen: Sequence[Tensor]) -> None:
         super().__init__(plan, owners, frozen)
         self._kept: list[tuple[Tensor, RandomState]] = []
+        self._warned = False
 
     @property
     def bounds(self) -> Array:
@@ -28,6 +31,16 @@ class Checkpoint(Recompute):
 
     def record(self, segment: int, y: Tensor) -> None:
         self._kept.append((y, RandomState(y.device)))
+
+    def check_rebuilt(self, found: Tensor, stored: Tensor) -> None:
+        tolerance = math.sqrt(torch.finfo(stored.dtype).eps) * stored.nan_to_num(0, 0, 0).abs().amax()
+        if not self._warned and ((found - stored).abs() > tolerance).any():
+            self._warned = True
+            warn(
+                "The gradient cannot be trusted: the backward pass solved a segment again, and got another path. Draw "
+                "the field's random numbers from torch's global generator, in one thread, and call `backward` before "
+                'changing what it reads; or use gradient="backprop".'
+            )
 
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
         for y, random_state in reversed(self._kept):

@@ -34,11 +34,14 @@ class Recompute(GradientMode):
 
     @abc.abstractmethod
     def record(self, segment: int, y: Tensor) -> None:
-        """Called in the forward pass as each segment mode."""
+        """Called in the forward pass as each segment starts."""
 
     @abc.abstractmethod
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
         """The start of each segment, from the last to the first."""
+
+    def check_rebuilt(self, found: Tensor, stored: Tensor) -> None:
+        """Called in the backward pass with each state that it solves for again, and the one that it should be."""
 
     def states(self) -> Tensor:
         return self._differentiable(None)
@@ -114,7 +117,7 @@ class _Recomputed(torch.autograd.Function):
         with ctx.attributes.restored():
             ctx.first_step.check()
             if torch.is_grad_enabled():
-                found = _through_whole_graph(ctx.mode.plan, ctx.first_step, y0, tensors, grads[0])
+                found = _through_whole_graph(ctx.mode, ctx.first_step, y0, ys[-1], tensors, grads[0])
             else:
                 found = _by_segments(ctx.mode, ctx.first_step, ys, tensors, grads[0])
         for tensor, grad in zip(tensors, found[2:], strict=True):
@@ -129,7 +132,7 @@ def _by_segments(
     plan, held = mode.plan, mode.plan.path.held
     grad_controls = torch.zeros_like(held) if held is not None and held.requires_grad else None
     totals: list[Tensor | None] = [None] * len(tensors)
-    grad_y, remaining = torch.zeros_like(ys[0]), len(ys)
+    grad_y, remaining, end = torch.zeros_like(ys[0]), len(ys), ys[-1]
     bounds = mode.bounds.tolist()
     for y, start, stop in zip(mode.recover(ys), bounds[-2::-1], bounds[:0:-1], strict=True):
         stops, due = _stops(plan.outputs, start, stop)
@@ -140,6 +143,8 @@ def _by_segments(
                 controls.append(path.held.detach().requires_grad_())
                 path = path.holding(controls[0])
             states = integrate(plan.loop, path, y, 0, stops - start)
+        mode.check_rebuilt(states[-1].detach(), end)
+        end = y.detach()
         seeds = [grad_y, *grad_ys[remaining - due : remaining]]
         with stopping_at(tensors):
             grad_y, *found = torch.autograd.grad(
@@ -156,15 +161,16 @@ def _by_segments(
 
 
 def _through_whole_graph(
-    plan: Plan, first_step: FirstStep, y0: Tensor, tensors: list[Tensor], grad_ys: Tensor
+    mode: Recompute, first_step: FirstStep, y0: Tensor, end: Tensor, tensors: list[Tensor], grad_ys: Tensor
 ) -> list[Tensor | None]:
     """For `create_graph=True`, which needs the whole graph anyway."""
     y = y0.clone() if y0.requires_grad else y0.detach().requires_grad_()
-    held = plan.path.held
+    plan, held = mode.plan, mode.plan.path.held
     controls = [held.clone()] if held is not None and held.requires_grad else []
     path = plan.path.holding(controls[0]) if controls else plan.path
     with first_step.random_state.restored(), first_step.autocast():
         ys = torch.stack([y, *integrate(plan.eager, path, y, 0, plan.outputs[1:])])
+    mode.check_rebuilt(ys[-1].detach(), end)
     with stopping_at([y, *controls, *tensors]):
         grad_y, *found = torch.autograd.grad(
             ys, [y, *controls, *tensors], grad_ys, create_graph=True, allow_unused=True
