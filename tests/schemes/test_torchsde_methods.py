@@ -49,6 +49,17 @@ def test_milstein_without_derivatives(sde_type, noise_type):
     assert_close(*(results(sde, method="milstein", options=options | ours) for ours in (OURS, {})))
 
 
+@pytest.mark.parametrize("noise_type", ["diagonal", "scalar", "additive"])
+@pytest.mark.parametrize(("method", "more"), [("srk", {}), ("milstein", {"grad_free": True}), ("milstein", {})])
+@torch.no_grad()
+def test_a_diffusion_that_reuses_one_buffer(noise_type, method, more):
+    plain = Uncoupled(noise_type, "ito")
+    buffer = plain.g(0, start()).clone()
+    reusing = sde_of(noise_type, "ito", f=plain.f, g=lambda t, y: buffer.copy_(plain.g(t, y)))
+    bm = brownian((3, plain.channels), levy_area_approximation="space-time", dt=DT)
+    assert_close(*(torchsde.sdeint(sde, start(), TS, bm, method, DT, options=OURS | more) for sde in (reusing, plain)))
+
+
 def test_stratonovich_milstein_is_right_where_components_are_coupled():
     sde = sde_of("scalar", f=lambda t, y: 0 * y, g=lambda t, y: torch.stack([-y[:, 1:], y[:, :1]], dim=1))
     bm, y0 = fbm((8, 1), 0.5, dt=1 / 512), torch.tensor([[1.0, 0.0]] * 8, dtype=F64)

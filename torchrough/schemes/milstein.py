@@ -56,7 +56,7 @@ class Milstein(Scheme):
         square = control * control - h if self._ito else control * control
         if self.takes_differences:
             drift, g = field.coefficients(t, y, control)
-            g, root = g.flatten(1), h.abs().sqrt()
+            g, root = g.flatten(1).clone(), h.abs().sqrt()  # g may reuse one buffer
             support = torch.addcmul(torch.addcmul(y, drift, h) if self._ito else y, g, root)
             term = (field.matrix(t, support, control).flatten(1) - g) * square / root
         else:

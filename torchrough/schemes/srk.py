@@ -39,15 +39,15 @@ def _additive_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, 
     """`mean` is that of W - W(start) over the step."""
     first = _drift_step(field, interval, 0, y, dw)
     second = _drift_step(field, interval, 3 / 4, y + 3 / 4 * first + field.noise(interval.end, y, 3 / 2 * mean), dw)
-    noise = field.noise(interval.end, y, dw - mean) + field.noise(interval.start, y, mean)
-    return y + first / 3 + 2 / 3 * second + noise
+    y_new = y + first / 3 + 2 / 3 * second + field.noise(interval.end, y, dw - mean)
+    return y_new + field.noise(interval.start, y, mean)
 
 
 def _diagonal_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
     h, root = interval.h, interval.h.sqrt()
 
     def g(fraction: float, state: Tensor) -> Tensor:
-        return field.matrix(interval.at(fraction), state, dw).flatten(1)
+        return field.matrix(interval.at(fraction), state, dw).flatten(1).clone()  # g may reuse one buffer
 
     f1, g1 = _drift_step(field, interval, 0, y, dw), g(0, y)
     f2, g2 = _drift_step(field, interval, 1, y + f1, dw), g(1 / 4, y + f1 / 4 - g1 * (root / 2))
