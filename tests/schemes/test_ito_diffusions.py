@@ -129,6 +129,37 @@ def test_no_way_of_hiding_a_dependence_moves_the_mean(name):
     assert_mean(end_of(ito(HIDDEN[name]), ones(8000, 1)), 1)
 
 
+SIZES = (0.2 * ones(1), 1.5 * ones(1))
+OUTSIDE_DRAWS = {
+    "a number": lambda coin: 1.5 if coin.random() < 0.1 else 0.2,
+    "a choice of tensors": lambda coin: SIZES[coin.random() < 0.1],
+    "a new tensor": lambda coin: torch.tensor(1.5 if coin.random() < 0.1 else 0.2),
+    "an array": lambda coin: torch.from_numpy(np.array([1.5 if coin.random() < 0.1 else 0.2])),
+}
+
+
+@pytest.mark.parametrize("name", OUTSIDE_DRAWS)
+@torch.no_grad()
+def test_a_rare_draw_from_outside_torch_keeps_the_mean(name):
+    coin = random.Random(0)
+    assert_mean(end_of(ito(lambda t, y: y * OUTSIDE_DRAWS[name](coin)), ones(8000, 1), dt=1 / 128), 1, bias=0.01)
+
+
+def test_python_numbers_that_follow_time_keep_the_corrected_step():
+    bm = fbm((4, 1), 0.5, dt=1 / 16)
+    by_python, by_torch = ito(lambda t, y: math.cos(t) * y), ito(lambda t, y: t.cos() * y)
+    assert_close(*(torchrough.rdeint(sde, ones(4, 1), [0, 1], bm) for sde in (by_python, by_torch)))
+
+
+@pytest.mark.parametrize("g", [lambda t, y: y * (0.1 + 0.2 / (1 + (y - 10).exp())), lambda t, y: 1 + 1 / y.cosh()])
+@pytest.mark.parametrize("gradient", ["backprop", "checkpoint"])
+def test_a_diffusion_whose_derivative_overflows(g, gradient):
+    y0, bm = torch.full((4, 1), 100.0), fbm((4, 1), 0.5, dt=1 / 16, dtype=torch.float32)
+    with pytest.warns(UserWarning, match="solved again by the left point"):
+        ys = torchrough.rdeint(ito(g), y0, [0, 1], bm, gradient=gradient)
+    assert_close(ys, torchsde.sdeint(ito(g), y0, [0, 1], bm=bm, method="euler", dt=1 / 16), 1e-5)
+
+
 @pytest.mark.parametrize("size", [lambda t: 0.8, torch.sqrt])
 @pytest.mark.parametrize("after", [-1, 0.25 - 1e-9])
 @pytest.mark.parametrize("gradient", ["backprop", "reversible"])

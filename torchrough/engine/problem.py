@@ -25,6 +25,7 @@ class Problem:
     driver: Driver
     carried: tuple[Tensor, ...] = ()  # torchsde's `extra_solver_state`
     frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient, in the modes that keep no graph
+    may_correct: bool = True  # whether a smooth Itô equation may be solved in its Stratonovich form
 
     @classmethod
     def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver) -> "Problem":
@@ -55,5 +56,5 @@ class Problem:
                 f'{self.times.values[-1]}. Use a method such as "heun3".'
             )
         if self.has_ito_integral:
-            return fitted_to_ito(scheme, self.equation, self.driver.correlation_root(), self.times)
+            return fitted_to_ito(scheme, self.equation, self.driver.correlation_root(), self.times, self.may_correct)
         return scheme.fitted_to(self.equation)

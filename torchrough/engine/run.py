@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives.transforms import inside_vmap
+from ..derivatives.transforms import holds_anywhere, inside_vmap
 from ..gradients.adjoint import Adjoint
 from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
 from ..gradients.reversible import Reversible
-from ..schemes.ito import warn_if_run_backwards
+from ..schemes.ito import corrects_drift, warn_if_run_backwards
 from ..solve.loop import Loop, Plan
 from ..times import Array, Times
 from .options import Options
@@ -37,16 +37,40 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    y0, mode = problem.equation.y, _GRADIENT_MODES[options.gradient if torch.is_grad_enabled() else "backprop"]
+    y0 = problem.equation.y
     with problem.driver.transaction():
         plan, rows = make_plan(problem, options)
         if plan is None:
             return Solution(y0.repeat(len(rows), 1, 1), problem.carried)
-        with _progress(plan, options.progress) as plan:
-            states = mode(plan, problem.equation.spec.owners, problem.frozen).states()
+        states = _states(plan, problem, options)
+        if corrects_drift(plan.eager.scheme) and _loses_a_path(states):
+            plan, rows, states = _by_left_point(problem, options) or (plan, rows, states)
         warn_if_run_backwards(plan.eager.scheme, problem.times)
         ys = states if states.shape[2] == y0.shape[1] else states[..., : y0.shape[1]].contiguous()
         return Solution(finish(ys, rows, problem.times), plan.eager.scheme.carried(states[-1]))
+
+
+def _states(plan: Plan, problem: Problem, options: Options) -> Tensor:
+    mode = _GRADIENT_MODES[options.gradient if torch.is_grad_enabled() else "backprop"]
+    with _progress(plan, options.progress) as plan:
+        return mode(plan, problem.equation.spec.owners, problem.frozen).states()
+
+
+def _loses_a_path(states: Tensor) -> bool:
+    return holds_anywhere(states[0].isfinite().all(1) & ~states[-1].isfinite().all(1))
+
+
+def _by_left_point(problem: Problem, options: Options) -> tuple[Plan, Array, Tensor] | None:
+    """The solve without derivatives of g, if that stays finite. Autograd's can be 0 times infinity where g is fine."""
+    plan, rows = make_plan(replace(problem, may_correct=False), options)
+    assert plan is not None
+    if _loses_a_path(states := _states(plan, problem, options)):
+        return None
+    warn(
+        "The solution was not finite with the Itô correction, so it was solved again by the left point, which has "
+        "order 1/2. Use a smaller `dt`, or write g so that nothing in it overflows: `sigmoid` for 1 / (1 + exp)."
+    )
+    return plan, rows, states
 
 
 def finish(ys: Tensor, rows: Array, times: Times) -> Tensor:

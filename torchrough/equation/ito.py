@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Callable, Hashable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from ..derivatives.linearisation import Linearisation, linearise, map_derivative
 from ..derivatives.transforms import count_transforms
 from .bounds import Interval
 from .contract import Equation
+from .draws import DrawTest
 from .field import Field
 from .probes import diffusion_is_repeatable, spreads_along
 from .watch import MIXED, RANDOM, ROUGH, STATE, SWITCHED, Watch, guarded
@@ -42,9 +43,13 @@ class StratonovichForm:
         mixing: A square root of the channels' correlation matrix, if they have one.
         span: The times of the solve.
         most_coupled: The largest diagonal noise for which a derivative for each component is worth its cost.
+        draws: The test for random numbers from outside torch.
     """
 
-    def __init__(self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float) -> None:
+    def __init__(
+        self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float, draws: DrawTest
+    ) -> None:
+        self._draws = draws
         self._field, self._span, self._channels = equation.field, span, equation.channels
         self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
         self._may_couple = not self._diagonal or equation.channels <= most_coupled
@@ -57,8 +62,9 @@ class StratonovichForm:
             self._has_matrix = not self._field.by_product or (
                 (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
             )
-            linearisation, self._at_start = self._linearised(t, y, dx)
+            linearisation, self._at_start, inputs = self._linearised(t, y, dx)
             self._correction(linearisation, self._at_start, t, y)  # torch may lack a derivative that it needs
+            self._test_for_draws(inputs, linearisation, t, y, dx)
         except RuntimeError as error:
             self._give_up(error)
 
@@ -70,14 +76,25 @@ class StratonovichForm:
             if found and found[0] is Structure.ADDITIVE:
                 return self._field(t, y, h, dx)
             try:
-                linearisation, structure = self._linearised(t, y, dx)
+                linearisation, structure, inputs = self._linearised(t, y, dx)
                 correction = self._correction(linearisation, structure, t, y)
             except RuntimeError as error:
                 self._give_up(error)
             found.append(structure)
-            return self._corrected(linearisation, correction, t, y, h, dx)
+            value = self._corrected(linearisation, correction, t, y, h, dx)
+            if not is_dynamo_compiling():
+                self._test_for_draws(inputs, linearisation, t, y, dx)
+            return value
 
         return field
+
+    def _test_for_draws(
+        self, inputs: list[Any], linearisation: Linearisation, t: Tensor, y: Tensor, dx: Tensor
+    ) -> None:
+        self._draws.run(inputs, linearisation.values[0], lambda: self._field.diffusion(t, y, self._noise_for(y, dx))[0])
+
+    def _noise_for(self, y: Tensor, dx: Tensor) -> Tensor:
+        return y.new_ones(dx.shape) if self._has_matrix and self._field.by_product else dx
 
     def _give_up(self, error: RuntimeError) -> NoReturn:
         """After `y.numpy()`, say, or a derivative that torch lacks. A real fault is raised again by the left point."""
@@ -95,24 +112,27 @@ class StratonovichForm:
         noise = self._field.product(g, dx) if self._has_matrix else g
         return noise if drift is None else torch.addcmul(noise, drift, h)
 
-    def _linearised(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Structure]:
-        if self._has_matrix and self._field.by_product:
-            dx = y.new_ones(dx.shape)
+    def _linearised(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Structure, list[Any]]:
+        """g at this point, how it reads the state, and its `Watch.python_inputs`."""
+        dx = self._noise_for(y, dx)
         if is_dynamo_compiling():
-            return linearise(lambda z: self._field.diffusion(t, z, dx), y), self._at_start
+            return linearise(lambda z: self._field.diffusion(t, z, dx), y), self._at_start, []
         linearisation, watch, marks = self._watched(t, y, dx)
         if marks & (ROUGH | RANDOM) or (marks & MIXED and self._has_matrix and self._field.by_product):
             raise NeedsLeftPoint
         self._check_sources(watch, t, y, dx)
+        return linearisation, self._structure(linearisation, watch, marks), watch.python_inputs
+
+    def _structure(self, linearisation: Linearisation, watch: Watch, marks: int) -> Structure:
         if not marks & STATE:
-            return linearisation, Structure.ADDITIVE
+            return Structure.ADDITIVE
         if self._has_matrix and not marks & MIXED:
-            return linearisation, Structure.ELEMENTWISE
+            return Structure.ELEMENTWISE
         if marks & SWITCHED and marks & MIXED:
             raise NeedsLeftPoint
         if (outline := watch.outline()) not in self._structures:
             self._structures[outline] = self._coupling(linearisation)
-        return linearisation, self._structures[outline]
+        return self._structures[outline]
 
     def _watched(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Watch, int]:
         watch, results = Watch(self._span), []
@@ -171,11 +191,12 @@ class StratonovichForm:
         return map_derivatives(self_derivative, directions).sum(0)
 
 
-def without_random_diffusion(equation: Equation) -> Field:
-    """The equation's field, whose diffusion raises `NeedsLeftPoint` if it draws random numbers."""
+def without_random_diffusion(equation: Equation, draws: DrawTest) -> Field:
+    """The equation's field, whose diffusion raises `NeedsLeftPoint` or fails `draws` if it is random."""
 
-    def check(marks: int) -> None:
-        if marks & RANDOM:
+    def check(watch: Watch, diffusion: Tensor, again: Callable[[], Tensor]) -> None:
+        if watch.marks_of_result(diffusion) & RANDOM:
             raise NeedsLeftPoint
+        draws.run(watch.python_inputs, diffusion, again)
 
     return equation.field.with_functions(guarded(equation.spec, check))

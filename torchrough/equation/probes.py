@@ -54,7 +54,13 @@ def diffusion_is_repeatable(field: Field, t: Tensor, y: Tensor, dx: Tensor) -> b
     (before, first), (after, second) = after_drift_at(y.clone()), after_drift_at(nearby(y))
     # TorchScript's results come from out of sight, and so look new each time.
     same_sources = bool(second.unseen) or first.sources.keys() == second.sources.keys()
-    return same_sources and not holds_anywhere((after - before).abs() > _rounding(before))
+    return same_sources and not differ_beyond_rounding(before, after)
+
+
+def differ_beyond_rounding(first: Tensor, second: Tensor) -> bool:
+    """For two values of a field, with the paths on the first axis."""
+    first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
+    return holds_anywhere((second - first).abs() > _rounding(first))
 
 
 def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_drift: bool) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -42,6 +43,7 @@ class Watch(Interception):
         self._alive: list[Tensor] = []  # so that no `id` is used twice
         self._constants: dict[int, Tensor] = {}
         self.sources: dict[tuple[int, int], Tensor] = {}  # the tensors from outside, by identity and version
+        self.python_inputs: list[Any] = []  # the operations, and the numbers, arrays and outside tensors that they got
         self._calls: dict[int, _Call] = {}
         self._written: dict[int, int] = {}  # marks of storages
         self._intervals: dict[int, Interval] = {}
@@ -85,6 +87,7 @@ class Watch(Interception):
         if self._size and torch._C._functorch.maybe_current_level() != self._level:
             self._escaped |= STATE  # a transform inside the field wraps tensors out of our sight
         call = _Call(operation, args[::-1] if operation.reflected else args, kwargs)
+        self.python_inputs += (func, *_numbers_in((*args, *kwargs.values())))
         inputs = list(_tensors_in((*args[operation.read], *kwargs.values())))
         marks = self._marks_of(inputs)
         self._note_sources(inputs[operation.in_place :])
@@ -97,16 +100,18 @@ class Watch(Interception):
             self._record(call, result, marks)
         else:
             for output in _tensors_in((result,)):
-                self.note_constant(output)
+                self._constants[id(output)] = output
         return result
 
     def note_constant(self, tensor: Tensor) -> None:
         self._constants[id(tensor)] = tensor
+        self.python_inputs.append(object())  # unequal to any other, since its values go unread
 
     def _note_sources(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors:
             if id(tensor) not in self._marks and id(tensor) not in self._constants:
-                self.note_constant(tensor)
+                self._constants[id(tensor)] = tensor
+                self.python_inputs.append(id(tensor))
                 self.sources[id(tensor), 0 if tensor.is_inference() else tensor._version] = tensor
 
     def _marks_of(self, tensors: Iterable[Tensor]) -> int:
@@ -186,8 +191,12 @@ class Watch(Interception):
         return interval_of(call.operation.name, call.operands, self._bound)
 
 
-def guarded(spec: SDESpec, check: Callable[[int], None]) -> SDESpec:
-    """The same functions, which call `check` with the marks of each diffusion that they return."""
+# check(watch, diffusion, again) gets one evaluation of a diffusion, and a function that repeats it.
+Check = Callable[[Watch, Tensor, Callable[[], Tensor]], None]
+
+
+def guarded(spec: SDESpec, check: Check) -> SDESpec:
+    """The same functions, which call `check` on each diffusion that they return."""
     functions = {
         key: function if key in ("f", "h") else partial(_call_and_check, unbound(function), check)
         for key, function in spec.functions.items()
@@ -195,16 +204,31 @@ def guarded(spec: SDESpec, check: Callable[[int], None]) -> SDESpec:
     return replace(spec, functions=functions)
 
 
-def _call_and_check(function: Callable[..., Any], check: Callable[[int], None], t: Tensor, y: Tensor, *dx: Any) -> Any:
+def _call_and_check(function: Callable[..., Any], check: Check, t: Tensor, y: Tensor, *dx: Any) -> Any:
     if torch.compiler.is_dynamo_compiling():  # a graph has no branches, and the start of the solve was checked
         return function(t, y, *dx)
     watch = Watch()
     watch.start(t, y)
     result = watch.run(function, t, y, *dx)
-    diffusion = result[-1] if isinstance(result, tuple | list) and result else result
-    if isinstance(diffusion, Tensor):
-        check(watch.marks_of_result(diffusion))
+    if isinstance(diffusion := _diffusion_in(result), Tensor):
+        check(watch, diffusion, lambda: _diffusion_in(function(t, y, *dx)))
     return result
+
+
+def _diffusion_in(result: Any) -> Any:
+    return result[-1] if isinstance(result, tuple | list) and result else result
+
+
+def _numbers_in(values: Iterable[Any]) -> Iterator[Any]:
+    for value in values:
+        if isinstance(value, int | float):
+            yield value
+        elif isinstance(value, tuple | list):
+            yield from _numbers_in(value)
+        elif isinstance(value, slice):
+            yield from _numbers_in((value.start, value.stop))
+        elif isinstance(value, np.ndarray | np.generic):
+            yield value.tobytes()
 
 
 def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:

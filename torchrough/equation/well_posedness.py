@@ -1,13 +1,14 @@
 """Checks that an equation has a solution on its driver, and that the scheme converges to it."""
 
 import torch
+from torch import Tensor
 
 from ..checks import warn
 from ..derivatives.transforms import inside_vmap
 from ..drivers.interface import Driver
 from .contract import Equation
 from .spec import SDESpec
-from .watch import STATE, guarded
+from .watch import STATE, Watch, guarded
 
 
 def well_posed_on(driver: Driver, spec: SDESpec) -> SDESpec:
@@ -15,8 +16,8 @@ def well_posed_on(driver: Driver, spec: SDESpec) -> SDESpec:
     if not spec.ito or spec.noise_type == "additive" or not (reason := driver.why_not_brownian()):
         return spec
 
-    def check(marks: int) -> None:
-        if marks & STATE:
+    def check(watch: Watch, diffusion: Tensor, again: object) -> None:
+        if watch.marks_of_result(diffusion) & STATE:
             raise ValueError(
                 f'sde_type="ito" with {spec.noise_type} noise that depends on y needs Brownian motion (H = 1/2), '
                 f'but {reason}: the Itô integral has no meaning for it. Set sde_type="stratonovich" for the pathwise '

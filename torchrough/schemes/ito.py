@@ -7,10 +7,12 @@ from functools import partial
 from typing import cast
 
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from ..checks import warn
 from ..equation.bounds import Interval
 from ..equation.contract import Equation
+from ..equation.draws import DrawsOutsideTorch, DrawTest
 from ..equation.field import DriftAlone, Field
 from ..equation.ito import NeedsLeftPoint, StratonovichForm, without_random_diffusion
 from ..equation.probes import diffusion_is_repeatable
@@ -22,7 +24,7 @@ from .euler import EulerMaruyama
 _MOST_COUPLED = 16
 
 
-def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, times: Times) -> Scheme:
+def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, times: Times, may_correct: bool) -> Scheme:
     """`mixing` is a square root of the Brownian channels' correlation matrix, if they have one."""
     if scheme.takes_ito:
         scheme = scheme.fitted_to(equation)
@@ -34,18 +36,19 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
     t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
     repeatable = diffusion_is_repeatable(equation.field, t, y, dx)
     left_point = partial(LeftPoint, scheme, drift_scheme, equation.channels, times.falling)
-    if not repeatable or scheme.order < 2:
+    if not repeatable or not may_correct or scheme.order < 2:
         return left_point(drift_first=not repeatable)
+    draws = DrawTest()
     try:
         if scheme.takes_ito:
-            field = without_random_diffusion(equation)
+            field = without_random_diffusion(equation, draws)
             field.noise(t, y, dx)
-            return Watched(scheme, lambda: field, left_point(drift_first=True))
+            return Watched(scheme, lambda: field, draws, left_point(drift_first=True))
         span = Interval(*sorted(times.values[[0, -1]].tolist()))
         most_coupled = math.inf if scheme.depth > 1 else _MOST_COUPLED
-        form = StratonovichForm(equation, mixing, span, most_coupled)
-        return Watched(scheme, partial(StratonovichForm.for_one_step, form), left_point(drift_first=True))
-    except NeedsLeftPoint:
+        form = StratonovichForm(equation, mixing, span, most_coupled, draws)
+        return Watched(scheme, partial(StratonovichForm.for_one_step, form), draws, left_point(drift_first=True))
+    except (NeedsLeftPoint, DrawsOutsideTorch):
         return left_point(drift_first=False)
 
 
@@ -90,19 +93,34 @@ class LeftPoint(_StandIn):
 class Watched(_StandIn):
     """A scheme on a watched field, from `new_field`, that falls back to the left point in any step that needs it.
 
-    Which steps those are depends on time alone: reading a value of the state in Python counts as rough.
+    Which steps those are depends on time alone: reading a value of the state in Python counts as rough. A g that
+    fails `draws` once takes the left point from then on, since most of its draws pass unseen.
     """
 
-    def __init__(self, scheme: Scheme, new_field: Callable[[], FieldFunction], left_point: LeftPoint) -> None:
+    def __init__(
+        self, scheme: Scheme, new_field: Callable[[], FieldFunction], draws: DrawTest, left_point: LeftPoint
+    ) -> None:
         super().__init__(scheme)
         self._scheme, self._new_field, self._left_point = scheme, new_field, left_point
+        self._draws, self._is_random = draws, False
+        self.differentiates = not scheme.takes_ito
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
+        if not is_dynamo_compiling():
+            self._draws.start_step()
         try:
-            return self._scheme.step(self._new_field(), interval, y, control)
+            if not self._is_random:
+                return self._scheme.step(self._new_field(), interval, y, control)
         except NeedsLeftPoint:
             self.forward_only = True
+        except DrawsOutsideTorch:
+            self.forward_only = self._is_random = True
         return self._left_point.step(field, interval, y, control)
+
+
+def corrects_drift(scheme: Scheme) -> bool:
+    """Whether this fitted scheme solves the Stratonovich form of an Itô equation."""
+    return isinstance(scheme, Watched) and scheme.differentiates
 
 
 def warn_if_run_backwards(scheme: Scheme, times: Times) -> None:
