@@ -1,6 +1,7 @@
 """The compiled loop equals the eager one, and is really compiled. Each new equation costs a build."""
 
 import os
+import random
 import subprocess
 import sys
 
@@ -182,6 +183,19 @@ def test_a_field_that_cannot_be_traced_runs_eagerly_with_the_cause(g, cause):
     with pytest.warns(UserWarning, match=f"runs eagerly.*{cause}"):
         compiled, eager = both(g, start(), [0, 1], fbm((3, 2), dt=0.25))
     assert torch.equal(compiled, eager)
+
+
+COIN = random.Random(0)
+
+
+@pytest.mark.parametrize("g", [lambda t, y: random.randint(0, 1) * y, lambda t, y: COIN.uniform(0, 1) * y])
+def test_pythons_random_numbers_are_drawn_in_every_step(g, monkeypatch):
+    monkeypatch.setattr("torchrough.compiler.loop._reported", set())
+    random.seed(0)
+    bm = fbm((1, 1), 0.7, dt=1 / 32)
+    with pytest.warns(UserWarning, match="runs eagerly"):
+        ys = torchrough.rdeint(g, ones(1, 1), bm.grid, bm, torchrough.Tableau([[0]], [1]), compile=True)
+    assert (ys.diff(dim=0) / ys[:-1] / bm.increments(bm.grid)).std() > 0.2
 
 
 WITHOUT_COMPILER = """

@@ -12,6 +12,7 @@ import torch._dynamo.config
 import torch._inductor.config
 from torch import Tensor, fx
 from torch._decomp import core_aten_decompositions, get_decompositions
+from torch._dynamo.symbolic_convert import InstructionTranslator
 from torch._guards import TracingContext, tracing
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 from torch._inductor.inductor_prims import force_stride_order
@@ -84,6 +85,8 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Tensor]) -> Callable
     """A Dynamo back end that runs nothing, and only notes which graph applies, and on which tensors."""
     if len(graph.graph.output_node().args[0]) != 1:  # type: ignore[arg-type]
         raise RuntimeError("the field stores a tensor that it computes, as `spectral_norm` does: move that out of it")
+    if InstructionTranslator.current_tx().output.random_calls:  # Dynamo draws them once a call, which is once a solve
+        raise RuntimeError("the field draws from Python's `random`: use `torch.rand` or the like")
     trace = Trace(_rewritten(graph))
 
     def note(*inputs: Tensor) -> tuple[Tensor]:
