@@ -166,6 +166,17 @@ def test_checkpoints_report_draws_that_they_cannot_replay(create_graph):
         torch.autograd.grad(ys.sum(), y0, create_graph=create_graph)
 
 
+@pytest.mark.parametrize("mode", ["checkpoint", "reversible", "adjoint"])
+def test_backward_after_leaving_autocast(mode):
+    layer, bm, found = torch.nn.Linear(2, 2), fbm((3, 2), dtype=torch.float32), []
+    sde = sde_of(f=lambda t, y: layer(y).float(), g=lambda t, y: 0.3 * y)
+    for each in (mode, "backprop"):
+        with torch.autocast("cpu"):
+            ys = solve(each, sde, layer(start().float()).float(), bm)
+        found.append(gradients(ys, *layer.parameters()))
+    assert (found[0] - found[1]).norm() < 0.03 * found[1].norm()
+
+
 def test_ees27_reversible_gradients_at_256_steps():
     sde = Smooth()
     found, expected = (

@@ -2,7 +2,7 @@
 
 import abc
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,8 @@ class Recompute(GradientMode):
         for segment, (start, stop) in enumerate(itertools.pairwise(self.bounds.tolist())):
             self.record(segment, y)
             stops, due = _stops(plan.outputs, start, stop)
-            reached = _watched(closure, plan, y, start, stops)
+            with first_step.autocast():
+                reached = _watched(closure, plan, y, start, stops)
             y = reached[-1]
             states += reached[:due]
         tensors = [tensor for tensor in closure.tensors() if not any(tensor is other for other in self.frozen)]
@@ -88,7 +89,8 @@ class FirstStep:
         self._expected = self._first_step()
 
     def autocast(self) -> torch.autocast:
-        return torch.autocast(self._y0.device.type, self._autocast[1], self._autocast[0])
+        """As in the solve, but without its cache, whose casts of the weights would pass for the field's tensors."""
+        return torch.autocast(self._y0.device.type, self._autocast[1], self._autocast[0], cache_enabled=False)
 
     def check(self) -> None:
         found, rounding = self._first_step(), 64 * torch.finfo(self._y0.dtype).eps
@@ -134,7 +136,8 @@ def _by_segments(
     totals: list[Tensor | None] = [None] * len(tensors)
     grad_y, remaining, end = torch.zeros_like(ys[0]), len(ys), ys[-1]
     bounds = mode.bounds.tolist()
-    for y, start, stop in zip(mode.recover(ys), bounds[-2::-1], bounds[:0:-1], strict=True):
+    starts = _each_under(first_step.autocast, mode.recover(ys))
+    for y, start, stop in zip(starts, bounds[-2::-1], bounds[:0:-1], strict=True):
         stops, due = _stops(plan.outputs, start, stop)
         with torch.enable_grad(), first_step.autocast():
             y, path = y.detach().requires_grad_(), plan.path.section(start, stop)
@@ -158,6 +161,16 @@ def _by_segments(
             new if old is None else old if new is None else old + new for old, new in zip(totals, found, strict=True)
         ]
     return [grad_y + grad_ys[0], grad_controls, *totals]
+
+
+def _each_under(autocast: Callable[[], torch.autocast], states: Iterator[Tensor]) -> Iterator[Tensor]:
+    """`states`, each computed under autocast, which must be off again for the gradients between them."""
+    while True:
+        with autocast():
+            state = next(states, None)
+        if state is None:
+            return
+        yield state
 
 
 def _through_whole_graph(
