@@ -129,11 +129,19 @@ def test_no_way_of_hiding_a_dependence_moves_the_mean(name):
     assert_mean(end_of(ito(HIDDEN[name]), ones(8000, 1)), 1)
 
 
+def through_shared_memory(coin):
+    ARRAY[0] = 1.5 if coin.random() < 0.1 else 0.2
+    return SHARED
+
+
+ARRAY = np.ones(1)
+SHARED = torch.from_numpy(ARRAY)
 SIZES = (0.2 * ones(1), 1.5 * ones(1))
 OUTSIDE_DRAWS = {
     "a number": lambda coin: 1.5 if coin.random() < 0.1 else 0.2,
     "a choice of tensors": lambda coin: SIZES[coin.random() < 0.1],
     "a new tensor": lambda coin: torch.tensor(1.5 if coin.random() < 0.1 else 0.2),
+    "shared memory": through_shared_memory,
     "an array": lambda coin: torch.from_numpy(np.array([1.5 if coin.random() < 0.1 else 0.2])),
 }
 
@@ -153,10 +161,11 @@ def test_python_numbers_that_follow_time_keep_the_corrected_step():
 
 @pytest.mark.parametrize("g", [lambda t, y: y * (0.1 + 0.2 / (1 + (y - 10).exp())), lambda t, y: 1 + 1 / y.cosh()])
 @pytest.mark.parametrize("gradient", ["backprop", "checkpoint"])
-def test_a_diffusion_whose_derivative_overflows(g, gradient):
+@pytest.mark.parametrize("method", ["heun3", "implicit_midpoint"])
+def test_a_diffusion_whose_derivative_overflows(g, gradient, method):
     y0, bm = torch.full((4, 1), 100.0), fbm((4, 1), 0.5, dt=1 / 16, dtype=torch.float32)
     with pytest.warns(UserWarning, match="solved again by the left point"):
-        ys = torchrough.rdeint(ito(g), y0, [0, 1], bm, gradient=gradient)
+        ys = torchrough.rdeint(ito(g), y0, [0, 1], bm, method, gradient=gradient)
     assert_close(ys, torchsde.sdeint(ito(g), y0, [0, 1], bm=bm, method="euler", dt=1 / 16), 1e-5)
 
 

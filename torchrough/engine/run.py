@@ -15,6 +15,7 @@ from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
 from ..gradients.reversible import Reversible
 from ..schemes.ito import corrects_drift, warn_if_run_backwards
+from ..schemes.newton import NotConverged
 from ..solve.loop import Loop, Plan
 from ..times import Array, Times
 from .options import Options
@@ -42,9 +43,15 @@ def solve(problem: Problem, options: Options) -> Solution:
         plan, rows = make_plan(problem, options)
         if plan is None:
             return Solution(y0.repeat(len(rows), 1, 1), problem.carried)
-        states = _states(plan, problem, options)
-        if corrects_drift(plan.eager.scheme) and _loses_a_path(states):
-            plan, rows, states = _by_left_point(problem, options) or (plan, rows, states)
+        try:
+            states = _states(plan, problem, options)
+        except NotConverged:
+            if not corrects_drift(plan.eager.scheme) or not (second_try := _by_left_point(problem, options)):
+                raise
+            plan, rows, states = second_try
+        else:
+            if corrects_drift(plan.eager.scheme) and _loses_a_path(states):
+                plan, rows, states = _by_left_point(problem, options) or (plan, rows, states)
         warn_if_run_backwards(plan.eager.scheme, problem.times)
         ys = states if states.shape[2] == y0.shape[1] else states[..., : y0.shape[1]].contiguous()
         return Solution(finish(ys, rows, problem.times), plan.eager.scheme.carried(states[-1]))
@@ -64,10 +71,14 @@ def _by_left_point(problem: Problem, options: Options) -> tuple[Plan, Array, Ten
     """The solve without derivatives of g, if that stays finite. Autograd's can be 0 times infinity where g is fine."""
     plan, rows = make_plan(replace(problem, may_correct=False), options)
     assert plan is not None
-    if _loses_a_path(states := _states(plan, problem, options)):
+    try:
+        states = _states(plan, problem, options)
+    except NotConverged:
+        return None
+    if _loses_a_path(states):
         return None
     warn(
-        "The solution was not finite with the Itô correction, so it was solved again by the left point, which has "
+        "The Itô correction gave no finite solution, so the equation was solved again by the left point, which has "
         "order 1/2. Use a smaller `dt`, or write g so that nothing in it overflows: `sigmoid` for 1 / (1 + exp)."
     )
     return plan, rows, states

@@ -111,7 +111,7 @@ class Watch(Interception):
         for tensor in tensors:
             if id(tensor) not in self._marks and id(tensor) not in self._constants:
                 self._constants[id(tensor)] = tensor
-                self.python_inputs.append(id(tensor))
+                self.python_inputs.append(object() if _is_lent(tensor) else id(tensor))
                 self.sources[id(tensor), 0 if tensor.is_inference() else tensor._version] = tensor
 
     def _marks_of(self, tensors: Iterable[Tensor]) -> int:
@@ -239,6 +239,11 @@ def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
             yield from _tensors_in(value)
         elif isinstance(value, slice):
             yield from _tensors_in((value.start, value.stop))
+
+
+def _is_lent(tensor: Tensor) -> bool:
+    """Whether NumPy or the like shares its memory, and so can write to it unseen."""
+    return tensor.layout is torch.strided and not unwrapped(tensor).untyped_storage().resizable()
 
 
 def _storage_of(tensor: Tensor) -> int:

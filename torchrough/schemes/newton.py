@@ -14,6 +14,10 @@ Residual = Callable[[Tensor], Tensor]
 _MOST_ITERATIONS = 50
 
 
+class NotConverged(RuntimeError):
+    """Newton's method found no root."""
+
+
 def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
     size = guess.numel() * guess.shape[1]
@@ -48,7 +52,7 @@ def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
         if _all(done):
             return root
         is_slow, previous = bool((~done & ~(size <= previous / 10)).any()), size
-    raise RuntimeError(
+    raise NotConverged(
         f"Newton's method did not converge in the step from t={float(time):.6g}, on {int((~done).sum())} "
         f"path(s), the first being path {int((~done).nonzero()[0])}. Use a smaller `dt`."
     )
