@@ -23,7 +23,7 @@ def couples_paths(equation: Equation, h: float) -> bool:
     moved = torch.cat([equation.nearby_state()[:1], equation.y[1:]])
     step, dx = torch.full_like(equation.t, h), equation.generic_increment()
     before, after = (equation.field(equation.t, y, step, dx)[1:].detach() for y in (equation.y, moved))
-    return bool(((after - before).abs() > _rounding(before)).any())
+    return differ_beyond_rounding(before, after)
 
 
 @torch.no_grad()

@@ -99,7 +99,7 @@ class FirstStep:
 
     def _first_step(self) -> Tensor:
         with self.random_state.restored(), torch.enable_grad(), self.autocast():
-            return integrate(self._plan.eager, self._plan.path, self._y0, 0, np.array([1]))[0].detach()
+            return self._plan.first_step(self._y0)
 
 
 class _Recomputed(torch.autograd.Function):

@@ -43,17 +43,14 @@ class Reversible(Recompute):
     def record(self, segment: int, y: Tensor) -> None:
         if segment > 0:
             return
-        before = RandomState(y.device)
-        first = self._first_step(y)
+        plan, before = self.plan, RandomState(y.device)
+        first = plan.first_step(y)
         # Another thread may have moved the generator.
-        if RandomState(y.device) != before and any((self._first_step(y) - first).nan_to_num().any() for _ in range(32)):
+        if RandomState(y.device) != before and any((plan.first_step(y) - first).nan_to_num().any() for _ in range(32)):
             raise ValueError(
                 "The field draws random numbers, so its path cannot be retraced. Turn dropout off, or use "
                 '`sdeint` or `rdeint` with gradient="checkpoint".'
             )
-
-    def _first_step(self, y: Tensor) -> Tensor:
-        return integrate(self.plan.eager, self.plan.path, y, 0, np.array([1]))[0].detach()
 
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
         plan, bounds = self.plan, self.bounds.tolist()

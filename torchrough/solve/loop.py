@@ -43,6 +43,10 @@ class Plan:
     outputs: Array  # the counts of steps at which outputs are due; the first is 0
     start: Tensor  # the scheme's state before the first step
 
+    def first_step(self, y: Tensor) -> Tensor:
+        """The state after one eager step from `y`, detached."""
+        return integrate(self.eager, self.path, y, 0, np.array([1]))[0].detach()
+
 
 def integrate(loop: Loop, path: DiscretePath, y: Tensor, start: int, stops: Array) -> list[Tensor]:
     """From the state `y` after `start` steps, the states after each of the rising counts `stops`."""
