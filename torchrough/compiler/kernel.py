@@ -8,7 +8,7 @@ from string import Template
 import torch
 from torch import Tensor
 
-from ..native.build import build
+from ..native.aten_build import build
 from ..native.expressions import expression
 from .backend import CONSTANT, CONTROL, STATE
 from .program import NotScalar, Ref, Scalar, ScalarProgram

@@ -1,16 +1,177 @@
 """C++ source as a loaded library."""
 
 import ctypes
-from importlib.resources import files
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 import torch
 
+from . import cache
 
-def build(source: str, dtype: torch.dtype) -> ctypes.CDLL:
-    """Compile `source` after vectors.h, with `dtype` as the real type, by Inductor's compiler and disk cache."""
-    from torch._inductor.codecache import CppCodeCache
+_HEADERS = Path(__file__).parent
+_REAL = {torch.float32: "float", torch.float64: "double"}
+_FLAGS = "-std=c++17 -O2 -shared -fPIC -pipe -fvisibility=hidden -fno-exceptions -fno-rtti -Wno-psabi"
+_FLAGS += " -fno-fast-math -fno-math-errno -fno-trapping-math"
+# Compilers and processors differ in how they say "for this machine". The first that is understood is taken.
+_TARGETS = [["-march=native"], ["-mcpu=native"], []]
 
-    real = "double" if dtype == torch.float64 else "float"
-    library = CppCodeCache.load(f"using T = {real};\n{files(__package__).joinpath('vectors.h').read_text()}\n{source}")
-    assert isinstance(library, ctypes.CDLL)
+
+class BuildError(RuntimeError):
+    """There is no C++ compiler, or it failed."""
+
+
+_built: dict[tuple[str, ...], ctypes.CDLL | str] = {}  # a library, or why there is none
+_building = threading.Lock()
+
+
+def build(source: str, dtype: torch.dtype, *, reproducible: bool = False, flags: tuple[str, ...] = ()) -> ctypes.CDLL:
+    """The library of `source`, which may include the headers of this folder, with `dtype` as their real type `T`.
+
+    With `reproducible`, each operation is rounded as it is written, so every machine gives the same bits. Otherwise
+    the compiler may fuse a product and a sum. `flags` go to the compiler, such as `-DVECTOR_BYTES=0`.
+    """
+    options = _options(dtype, reproducible, flags)
+    request = (source, os.environ.get("CXX", ""), *options)
+    if request not in _built:
+        with _building:
+            if request not in _built:
+                try:
+                    _built[request] = _cached_or_compiled(source, options)
+                except BuildError as error:  # remembered, because a failing compiler is as slow as a working one
+                    _built[request] = str(error)
+    if isinstance(library := _built[request], str):
+        raise BuildError(library)
     return library
+
+
+def is_built(source: str, dtype: torch.dtype, *, reproducible: bool = False, flags: tuple[str, ...] = ()) -> bool:
+    """Whether `build` has this library at hand, in the process or in the cache. It never runs the compiler."""
+    options = _options(dtype, reproducible, flags)
+    if (known := _built.get((source, os.environ.get("CXX", ""), *options))) is not None:
+        return not isinstance(known, str)
+    try:
+        return cache.read(_key(source, [*_compiler(), *options])) is not None
+    except BuildError:
+        return False
+
+
+def _options(dtype: torch.dtype, reproducible: bool, flags: tuple[str, ...]) -> list[str]:
+    if dtype not in _REAL:
+        raise BuildError(f"native code computes in float32 or float64, not in {dtype}")
+    return [*_FLAGS.split(), f"-ffp-contract={'off' if reproducible else 'fast'}", f"-DREAL={_REAL[dtype]}", *flags]
+
+
+def _cached_or_compiled(source: str, options: list[str]) -> ctypes.CDLL:
+    command = [*_compiler(), *options]
+    key = _key(source, command)
+    if (binary := cache.read(key)) is not None:
+        with suppress(BuildError):  # it may need a system library that this machine lacks
+            return _loaded(binary)
+    binary = _compiled(source, command)
+    library = _loaded(binary)
+    cache.write(key, binary)
+    return library
+
+
+def _compiler() -> list[str]:
+    """The command that `CXX` names, which may have arguments, or else the first usual one."""
+    chosen = os.environ.get("CXX", "").strip()
+    commands = [[chosen]] if chosen else [["g++"], ["clang++"], ["c++"]]
+    with suppress(ValueError):
+        commands += [shlex.split(chosen)] if chosen else []
+    for name, *arguments in commands:
+        if path := shutil.which(name):
+            return [os.path.abspath(path), *arguments]
+    missing = f"CXX is {chosen!r}, which is no program" if chosen else "none of g++, clang++ and c++ is on the PATH"
+    raise BuildError(f"no C++ compiler was found: {missing}. Install GCC or Clang, or set CXX to one.")
+
+
+def _key(source: str, command: list[str]) -> str:
+    """A digest of all that the library depends on. The compiler is known by its file, as running it takes long."""
+    compiler = os.stat(command[0])
+    identity = (os.path.realpath(command[0]), compiler.st_size, compiler.st_mtime_ns)
+    return hashlib.sha256(repr((source, _headers(), command, identity, _processor())).encode()).hexdigest()
+
+
+def _headers() -> list[tuple[str, bytes]]:
+    return [(path.name, hashlib.sha256(path.read_bytes()).digest()) for path in sorted(_HEADERS.glob("*.h"))]
+
+
+@functools.cache
+def _processor() -> tuple[str, ...]:
+    """The system, and the processor's model and instructions. Where those are unknown, the host's name stands in."""
+    described = {}
+    with suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
+        while line := lines.readline().strip():  # the first core
+            name, _, value = line.partition(":")
+            described[name.strip()] = value
+    features = described.get("flags") or described.get("Features") or platform.node()
+    model = (described.get(name, "") for name in ("model name", "CPU implementer", "CPU part"))
+    return (platform.system(), platform.machine(), features, *model)
+
+
+def _compiled(source: str, command: list[str]) -> bytes:
+    complaint = "no temporary folder is writable"
+    targets = [[]] if any(word.startswith(("-march=", "-mcpu=")) for word in command) else _TARGETS
+    for folder in _temporary_folders():
+        for target in targets:
+            try:
+                (folder / "source.cpp").write_text(source, encoding="utf-8")
+                done = subprocess.run(
+                    [*command, *target, f"-I{_HEADERS}", folder / "source.cpp", "-o", folder / "library.so"],
+                    env=os.environ | {"TMPDIR": str(folder)},
+                    stdin=subprocess.DEVNULL,
+                    capture_output=True,
+                )
+                if done.returncode == 0:
+                    return (folder / "library.so").read_bytes()
+                complaint = done.stderr.decode(errors="replace").strip()[:2000] or f"exit status {done.returncode}"
+            except OSError as error:
+                complaint = str(error)
+            if "source.cpp:" in complaint:  # neither the target nor the folder is at fault
+                raise BuildError(f"the C++ compiler {command[0]} refused the source: {complaint}")
+    raise BuildError(f"the C++ compiler {command[0]} failed: {complaint}")
+
+
+def _loaded(binary: bytes) -> ctypes.CDLL:
+    """Loads a private copy, so that nothing done to the cache, now or later, reaches running code."""
+    complaint = "no temporary folder is writable"
+    for folder in _temporary_folders():
+        try:
+            (folder / "library.so").write_bytes(binary)
+            return ctypes.CDLL(str(folder / "library.so"))
+        except OSError as error:  # the folder is full, or mounted noexec
+            complaint = str(error)
+    raise BuildError(f"what the C++ compiler built could not be loaded: {complaint}. Set TMPDIR to another folder.")
+
+
+def _temporary_folders() -> Iterator[Path]:
+    """A new private folder in each place that allows one. Each is removed when the next is asked for."""
+    for place in (tempfile.gettempdir, cache.folder, lambda: "/dev/shm"):
+        try:
+            folder = tempfile.mkdtemp(prefix="torchrough-", dir=place())
+        except OSError:
+            continue
+        try:
+            yield Path(folder).absolute()
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _after_fork() -> None:
+    global _building
+    _building = threading.Lock()  # the thread that held it is not in the child
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

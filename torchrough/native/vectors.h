@@ -1,39 +1,108 @@
-// Vector arithmetic on ATen's own type, so that each operation means what it means in eager mode.
-// build.py puts this before every source, after defining the real type T.
-#include <ATen/cpu/vec/vec.h>
+// Vector arithmetic on the vector types of GCC and Clang, which any processor can run.
+//
+// `V` holds LANES numbers of the real type `T`. Operators act on each lane, and take a plain number on either side.
+// A comparison gives a `Mask`: combine those with &, | and !, and read them with `select` and `any` alone.
+// -DVECTOR_BYTES=16, 32 or 64 sets the width. With 0, `V` is `T` itself, and no vector extension is used.
+#pragma once
+#include <stdint.h>
 
-#include <cstdint>
-#include <utility>
-
-#ifdef _WIN32
-#define EXPORTED __declspec(dllexport)
+#ifndef VECTOR_BYTES
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define VECTOR_BYTES 32
 #else
-#define EXPORTED
+#define VECTOR_BYTES 16
+#endif
 #endif
 
-using V = at::vec::Vectorized<T>;
-constexpr int64_t LANES = V::size();
+#define INLINE static inline __attribute__((always_inline))
 
-static inline V load(const T* source, int64_t lanes) {
-  return lanes == LANES ? V::loadu(source) : V::loadu(source, lanes);
-}
+using T = REAL;  // from build.py
+constexpr int64_t LANES = VECTOR_BYTES ? VECTOR_BYTES / sizeof(T) : 1;
 
-static inline V where(V condition, V yes, V no) { return V::blendv(no, yes, condition != V(0)); }
-
-// The sine and the cosine of one angle share their range reduction.
-template <typename Vector>
-static inline std::pair<Vector, Vector> sin_and_cos(Vector angle) {
-  return {angle.sin(), angle.cos()};
-}
-#define SIN_AND_COS(REAL, ROUTINE)                                                   \
-  static inline auto sin_and_cos(at::vec::Vectorized<REAL> angle) {                  \
-    const auto both = ROUTINE(angle);                                                \
-    return std::pair<decltype(angle), decltype(angle)>(both.x, both.y);              \
-  }
-#if defined(CPU_CAPABILITY_AVX512)
-SIN_AND_COS(double, Sleef_sincosd8_u35)
-SIN_AND_COS(float, Sleef_sincosf16_u35)
-#elif defined(CPU_CAPABILITY_AVX2)
-SIN_AND_COS(double, Sleef_sincosd4_u35)
-SIN_AND_COS(float, Sleef_sincosf8_u35)
+// `Vector<Element>` is LANES numbers of any type.
+template <typename Element>
+struct VectorOf {
+#if VECTOR_BYTES
+  typedef Element type __attribute__((vector_size(LANES * sizeof(Element))));
+#else
+  typedef Element type;
 #endif
+};
+template <typename Element>
+using Vector = typename VectorOf<Element>::type;
+
+using V = Vector<T>;
+using Mask = decltype(V() < V());
+
+// The same number in every lane. Subtracting zero, unlike adding it, keeps the sign of -0.
+INLINE V splat(T value) { return value - V(); }
+
+template <typename To, typename From>
+INLINE To bit_cast(From from) {
+  static_assert(sizeof(To) == sizeof(From));
+  To to;
+  __builtin_memcpy(&to, &from, sizeof to);
+  return to;
+}
+
+#if VECTOR_BYTES
+template <typename Lanes>
+INLINE auto lane(Lanes x, int64_t index) { return x[index]; }
+template <typename Lanes, typename Element>
+INLINE void set_lane(Lanes& x, int64_t index, Element value) { x[index] = value; }
+// Each lane as a cast would convert it.
+template <typename Element, typename Lanes>
+INLINE Vector<Element> convert(Lanes x) { return __builtin_convertvector(x, Vector<Element>); }
+#else
+template <typename Lanes>
+INLINE auto lane(Lanes x, int64_t) { return x; }
+template <typename Lanes, typename Element>
+INLINE void set_lane(Lanes& x, int64_t, Element value) { x = value; }
+template <typename Element, typename Lanes>
+INLINE Element convert(Lanes x) { return Element(x); }
+#endif
+
+// Loads and stores need no alignment.
+template <typename Element>
+INLINE Vector<Element> load(const Element* source) {
+  Vector<Element> x;
+  __builtin_memcpy(&x, source, sizeof x);
+  return x;
+}
+
+template <typename Element>
+INLINE void store(Element* target, Vector<Element> x) { __builtin_memcpy(target, &x, sizeof x); }
+
+// The first `lanes` entries alone, from 0 to LANES of them. The other lanes are zero.
+template <typename Element>
+INLINE Vector<Element> load(const Element* source, int64_t lanes) {
+  if (__builtin_expect(lanes == LANES, 1)) return load(source);
+  Vector<Element> x = {};
+  for (int64_t i = 0; i < lanes; ++i) set_lane(x, i, source[i]);
+  return x;
+}
+
+template <typename Element>
+INLINE void store(Element* target, Vector<Element> x, int64_t lanes) {
+  if (__builtin_expect(lanes == LANES, 1)) return store(target, x);
+  for (int64_t i = 0; i < lanes; ++i) target[i] = lane(x, i);
+}
+
+template <typename Condition, typename Lanes>
+INLINE Lanes select(Condition condition, Lanes yes, Lanes no) { return condition ? yes : no; }
+
+INLINE bool any(Mask condition) {
+  auto found = lane(condition, 0);
+  for (int64_t i = 1; i < LANES; ++i) found |= lane(condition, i);
+  return found;
+}
+
+// Correctly rounded, so the same on every machine.
+INLINE V square_root(V x) {
+#pragma GCC unroll 16
+  for (int64_t i = 0; i < LANES; ++i)
+    set_lane(x, i, sizeof(T) == 8 ? T(__builtin_sqrt(lane(x, i))) : T(__builtin_sqrtf(lane(x, i))));
+  return x;
+}

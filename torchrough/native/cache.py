@@ -1,0 +1,62 @@
+"""Built libraries on disk. Whatever is wrong with the cache counts as a miss, and is never an error."""
+
+import hashlib
+import os
+import stat
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+_DIGEST_BYTES = 32
+
+
+def folder() -> Path:
+    """The user's own folder, made if need be. Raises `OSError` if there is none that others cannot touch."""
+    if not hasattr(os, "geteuid"):
+        raise OSError("this system does not tell who owns a file")
+    chosen = os.environ.get("TORCHROUGH_CACHE_DIR") or os.environ.get("TORCHINDUCTOR_CACHE_DIR")
+    parent = Path(os.path.expanduser(chosen or os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
+    if not chosen and not parent.is_absolute():
+        raise OSError("the user has no home folder")
+    # A folder inside the chosen one, which may be shared, and whose permissions are not ours to change.
+    path = parent / f"torchrough-{os.geteuid()}"
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = path.lstat()
+    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.geteuid():
+        raise PermissionError(f"{path} is not the user's own folder")
+    if status.st_mode & 0o077:
+        path.chmod(0o700)
+    return path
+
+
+def read(key: str) -> bytes | None:
+    """What was written under `key`, if it is whole and only the user can have written it."""
+    with suppress(OSError), open(folder() / key, "rb", opener=_open_plainly) as file:
+        status = os.fstat(file.fileno())
+        if stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid() and not status.st_mode & 0o022:
+            digest, binary = file.read(_DIGEST_BYTES), file.read()
+            if digest == _digest(key, binary):
+                return binary
+    return None
+
+
+def write(key: str, binary: bytes) -> None:
+    """Readers see the old entry or the new one, and never a part."""
+    with suppress(OSError):
+        place = folder()
+        handle, draft = tempfile.mkstemp(dir=place)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_digest(key, binary) + binary)
+            os.replace(draft, place / key)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+
+
+def _digest(key: str, binary: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + binary).digest()
+
+
+def _open_plainly(path: str, flags: int) -> int:
+    """Follows no link, and waits for no pipe."""
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)

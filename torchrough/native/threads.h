@@ -1,0 +1,35 @@
+// The tasks that threads.py shares out. Every thread calls the same function, which takes tasks until none is left:
+//
+//   EXPORTED void work(Tasks& tasks, double* out, int64_t steps) {
+//     for (int64_t task; tasks.take(task);)
+//       for (int64_t step = 0; step < steps && !tasks.stopped(); ++step) ...
+//   }
+#pragma once
+#include <stdint.h>
+
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+
+// Its fields are those of `_Tasks` in threads.py.
+class Tasks {
+ public:
+  bool take(int64_t& task) {
+    task = __atomic_fetch_add(&next, 1, __ATOMIC_RELAXED);
+    return task < count && !stopped();
+  }
+
+  // Whether the caller was interrupted, and will discard the results. A long task asks often: it costs one load.
+  bool stopped() const { return __atomic_load_n(&stop, __ATOMIC_RELAXED); }
+
+  // This thread's own memory, aligned to 64 bytes and not cleared. Ask once, before the first task.
+  template <typename Element>
+  Element* scratch() {
+    return reinterpret_cast<Element*>(memory + bytes_each * __atomic_fetch_add(&claimed, 1, __ATOMIC_RELAXED));
+  }
+
+ private:
+  int64_t count, stop;
+  char* memory;
+  int64_t bytes_each, claimed;
+  int64_t padding[8];  // keeps `next`, which is written, out of the cache line of `stop`, which is polled
+  int64_t next;
+};

@@ -1,0 +1,136 @@
+"""Running a native function on several threads. threads.h is the other half.
+
+The threads are Python's own, as OpenMP's hang in a forked child. ctypes releases the GIL around each call.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_WORK_FOR_A_THREAD = 500_000  # less does not repay waking one
+_BRIEF_WORK = 20_000_000  # ends well within a second, so the caller can join in, deaf to signals
+_PATIENCE = 0.05  # seconds between looks at the signals, as not every signal ends a wait
+_ALIGNMENT = 64
+
+
+class _Tasks(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int64) for name in ("count", "stop")),
+        ("memory", ctypes.c_void_p),
+        *((name, ctypes.c_int64) for name in ("bytes_each", "claimed")),
+        ("padding", ctypes.c_int64 * 8),
+        ("next", ctypes.c_int64),
+    )
+
+
+def thread_count(work: float) -> int:
+    """How many threads `run` gives to this much work, if there are tasks enough."""
+    return max(1, min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD)))
+
+
+def run(function: Any, count: int, *args: Tensor | np.ndarray | float | None, work: float, scratch: int = 0) -> None:
+    """Has threads call `function(tasks, *args)`, and so share the tasks 0, ..., count - 1.
+
+    A tensor or array is passed as a pointer to its first entry, None as a null pointer, an int as `int64_t`, and a
+    float as `double`. `work` is a rough count of the arithmetic operations of all tasks, on single numbers. Each thread
+    gets `scratch` bytes of its own. When this returns or raises, no thread is in `function` any more.
+    """
+    threads = max(1, min(count, thread_count(work)))
+    tasks, memory = _Tasks(count), None
+    if scratch:
+        tasks.bytes_each = -(-scratch // _ALIGNMENT) * _ALIGNMENT
+        memory = np.empty((threads + 1) * tasks.bytes_each + _ALIGNMENT, np.uint8)  # the caller may have to join in
+        tasks.memory = memory.ctypes.data + -memory.ctypes.data % _ALIGNMENT
+    converted = (ctypes.byref(tasks), *map(_converted, args))
+    if threads == 1 and work <= _BRIEF_WORK:
+        function(*converted)
+    else:
+        _Team(lambda: function(*converted), tasks, (args, memory)).run(threads, caller_joins=work <= _BRIEF_WORK)
+
+
+def _converted(arg: Tensor | np.ndarray | float | None) -> Any:
+    if isinstance(arg, Tensor):
+        if not arg.is_cpu:
+            raise ValueError(f"Native code reads the CPU's memory, but got a tensor on {arg.device}.")
+        return ctypes.c_void_p(arg.data_ptr())
+    if isinstance(arg, np.ndarray):
+        return ctypes.c_void_p(arg.ctypes.data)
+    if arg is None:
+        return None
+    return ctypes.c_double(arg) if isinstance(arg, float) else ctypes.c_int64(arg)
+
+
+class _Team:
+    """The threads of one `run`. It holds `arrays`, so that they outlive every thread, come what may."""
+
+    def __init__(self, call: Callable[[], None], tasks: _Tasks, arrays: Any) -> None:
+        self._call, self._tasks, self._arrays = call, tasks, arrays
+        self._open = True  # to threads that have yet to begin
+        self._working: set[int] = set()
+        self._ended: SimpleQueue[Exception | None] = SimpleQueue()
+
+    def run(self, threads: int, caller_joins: bool) -> None:
+        try:
+            try:
+                for _ in range(threads - caller_joins):
+                    _pool.submit(self._work)
+            except RuntimeError:  # the system has no more threads, or Python is shutting down
+                caller_joins = True
+            if caller_joins:
+                self._call()
+            else:
+                self._wait_for_one()
+            self._close()  # every task has been taken
+        except BaseException:
+            self._tasks.stop = 1
+            while True:
+                with suppress(KeyboardInterrupt):  # a second Ctrl-C
+                    self._close()
+                    break
+            raise
+
+    def _work(self) -> None:
+        self._working.add(threading.get_ident())  # before the look at `_open`, so that `_close` cannot miss it
+        failure = None
+        try:
+            if self._open:
+                self._call()
+        except Exception as error:
+            failure = error
+        self._working.remove(threading.get_ident())
+        self._ended.put(failure)
+
+    def _wait_for_one(self) -> None:
+        while True:
+            with suppress(Empty):
+                if error := self._ended.get(timeout=_PATIENCE):
+                    raise error
+                return
+
+    def _close(self) -> None:
+        """Waits for the threads that have begun, and turns the others away."""
+        self._open = False
+        while self._working:
+            with suppress(Empty):
+                self._ended.get(timeout=_PATIENCE)
+
+
+def _new_pool() -> None:
+    """Threads are made as they are needed, and kept. A forked child has none of its parent's."""
+    global _pool
+    _pool = ThreadPoolExecutor(max_workers=4096, thread_name_prefix="torchrough")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
