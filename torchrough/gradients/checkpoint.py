@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
+from ..random_state import RandomState
 from ..solve.loop import Plan
 from ..times import Array
-from .random_state import RandomState
 from .recompute import Recompute
 
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
 from ..derivatives.transforms import inside_transform
+from ..random_state import RandomState
 from ..solve.loop import Plan, integrate
 from ..times import Array
 from .base import GradientMode
 from .closures import Attributes, Closure, stopping_at
-from .random_state import RandomState
 
 _CHANGED = (
     "The field is not what it was during the solve, so its gradient cannot be rebuilt: {}. Call `backward` "

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
+from ..random_state import RandomState
 from ..solve.loop import integrate
 from ..times import Array
 from .checkpoint import Checkpoint
-from .random_state import RandomState
 from .recompute import Recompute
 
 _SEGMENT_STEPS = 8
