@@ -14,3 +14,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_native_cache(tmp_path_factory):
+    """Every run builds afresh, and leaves the user's cache alone."""
+    os.environ["TORCHROUGH_CACHE_DIR"] = str(tmp_path_factory.mktemp("native"))

@@ -8,8 +8,9 @@ from string import Template
 import torch
 from torch import Tensor
 
-from ..native.aten_build import build
+from ..native.build import build
 from ..native.expressions import expression
+from ..native.threads import run, thread_count
 from .backend import CONSTANT, CONTROL, STATE
 from .program import NotScalar, Ref, Scalar, ScalarProgram
 
@@ -27,8 +28,10 @@ class Kernel:
             for_all_paths="\n".join(for_all),
             for_each_path="\n".join(for_each),
         )
-        self._solve = build(source, y.dtype).solve
-        self._solve.argtypes, self._solve.restype = [ctypes.c_void_p] * 7 + [ctypes.c_int64] * 3, None
+        # Unfused, each operation is rounded as in the eager loop: a * b - a * b is 0, and its root is no NaN.
+        self._library = build(source, y.dtype, reproducible=True)
+        self._library.tile_size.argtypes, self._library.tile_size.restype = [ctypes.c_int64] * 2, ctypes.c_int64
+        self._work = sum(20 if "math::" in line else 1 for line in (*for_all, *for_each))  # of one path's step
 
     def __call__(
         self, constants: list[Tensor], y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]
@@ -38,7 +41,9 @@ class Kernel:
         tables = [torch.stack(rows).to(y) if rows else y for rows in (shared, per_path)]
         out = y.new_empty(len(keep), *y.shape)
         arrays = [x.contiguous() for x in (y, intervals, controls.mT, *tables, torch.tensor(keep, device="cpu"), out)]
-        self._solve(*(array.data_ptr() for array in arrays), len(y), len(controls), torch.get_num_threads())
+        work = self._work * max(len(y), 16) * len(controls)  # one path costs as much as a vector of them
+        tile = self._library.tile_size(len(y), thread_count(work))
+        run(self._library.solve, -(-len(y) // tile), *arrays, len(y), len(controls), tile, work=work)
         return list(out.unbind())
 
     def _statements(self) -> tuple[list[str], list[str]]:
@@ -54,24 +59,26 @@ class Kernel:
             lines = for_each if index in varying else for_all
             if scalar.name in ("sin", "cos") and {("sin", scalar.args), ("cos", scalar.args)} <= waves:
                 (angle,) = scalar.refs
-                if (pair := f"const auto wave{angle} = sin_and_cos(s{angle});") not in lines:
+                if (pair := f"const auto wave{angle} = math::sincos(s{angle});") not in lines:
                     lines.append(pair)
-                value = f"wave{angle}.{'first' if scalar.name == 'sin' else 'second'}"
+                value = f"wave{angle}.{scalar.name}"
             else:
                 value = self._input(*scalar.args) if scalar.name == "input" else _expression(scalar)
             lines.append(f"const V s{index} = {value};")
-        stores = [f"s{index}.store(y[{entry}] + place);" for entry, index in enumerate(self._program.results)]
+        stores = [f"store(y[{entry}] + place, s{index});" for entry, index in enumerate(self._program.results)]
         return for_all, for_each + stores
 
     def _input(self, place: int, entry: int, per_path: bool) -> str:
         role = self._roles[place]
         if role == STATE:
-            return f"V::loadu(y[{entry}] + place)"
+            return f"load(y[{entry}] + place)"
         if role < CONSTANT:
-            return f"load(control + {entry} * batch + path, lanes)" if role == CONTROL else f"V(interval[{role - 1}])"
+            return (
+                f"load(control + {entry} * batch + path, lanes)" if role == CONTROL else f"splat(interval[{role - 1}])"
+            )
         row = len(self._read[per_path])
         self._read[per_path].append((role - CONSTANT, entry))
-        return f"load(per_path + {row} * batch + path, lanes)" if per_path else f"V(shared[{row}])"
+        return f"load(per_path + {row} * batch + path, lanes)" if per_path else f"splat(shared[{row}])"
 
 
 def _expression(scalar: Scalar) -> str:

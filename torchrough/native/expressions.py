@@ -1,60 +1,127 @@
-"""ATen's pointwise operations as C++ expressions on the vector type `V` of vectors.h."""
+"""ATen's pointwise operations as C++ expressions on the vector type `V`. They need operations.h."""
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import torch
+
+_Spelling = Callable[..., str | None]
 
 
 class _Number(float):
     def __format__(self, spec: str) -> str:
         if math.isfinite(self):
-            return f"V(T({float(self)!r}))"
-        return f"V(T({'NAN' if math.isnan(self) else 'INFINITY' if self > 0 else '-INFINITY'}))"
+            return f"splat({float(self)!r})"
+        return f"splat({'-' if self < 0 else ''}math::{'INFINITE' if math.isinf(self) else 'NOT_A_NUMBER'})"
 
 
-def _power(base: Any, exponent: Any) -> str:
-    if isinstance(exponent, _Number) and exponent in (0, 1, 2, 3, 4):
-        return " * ".join([f"{base}"] * int(exponent)) or "V(1)"
-    roots = {0.5: f"{base}.sqrt()", -0.5: f"{base}.rsqrt()", -1.0: f"V(1) / {base}"}
-    return roots.get(exponent, f"{base}.pow({exponent})")
+_ZERO, _ONE, _MINUS_ONE, _SLOPE, _THRESHOLD = map(_Number, (0, 1, -1, 0.01, 20))
+
+
+def _unary(function: str) -> _Spelling:
+    return lambda x: f"{function}({x})"
+
+
+def _binary(function: str) -> _Spelling:
+    return lambda a, b: f"{function}({a}, {b})"
+
+
+def _comparison(sign: str) -> _Spelling:
+    return lambda a, b: f"aten::truth({a} {sign} {b})"
+
+
+def _connective(sign: str) -> _Spelling:
+    return lambda a, b: f"aten::truth(({a} != 0) {sign} ({b} != 0))"
+
+
+def _add(a: Any, b: Any, alpha: Any = 1) -> str:
+    return f"{a} + {b}" if alpha == 1 else f"math::fma({alpha}, {b}, {a})"
+
+
+def _subtract(a: Any, b: Any, alpha: Any = 1) -> str:
+    return f"{a} - {b}" if alpha == 1 else f"math::fma(-{alpha}, {b}, {a})"
+
+
+def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> str | None:
+    modes = {None: f"{a} / {b}", "trunc": f"math::trunc({a} / {b})", "floor": f"aten::floor_divide({a}, {b})"}
+    return modes.get(rounding_mode)
+
+
+def _power(x: Any, exponent: Any) -> str:
+    """As in ATen, the exponent 1/2 is a square root, which differs from a power at -0 and at minus infinity."""
+    square = f"({x} * {x})"
+    whole = {-2: f"1 / {square}", -1: f"1 / {x}", 0: f"{_ONE}", 1: f"{x}", 2: square, 3: f"{square} * {x}"}
+    simple = {**whole, 4: f"{square} * {square}", 0.5: f"math::sqrt({x})", -0.5: f"math::rsqrt({x})"}
+    return simple.get(exponent, f"math::pow({x}, {exponent})")
+
+
+def _round(x: Any, decimals: float = 0) -> str | None:
+    if abs(decimals) > 300:
+        return None
+    scale = _Number(10 ** abs(decimals))
+    return f"math::round({x} / {scale}) * {scale}" if decimals < 0 else f"math::round({x} * {scale}) / {scale}"
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> str:
-    raised = x if min is None else f"at::vec::maximum({x}, {min})"
-    return f"{raised}" if max is None else f"at::vec::minimum({raised}, {max})"
+    raised = x if min is None else f"aten::maximum({x}, {min})"
+    return f"{raised}" if max is None else f"aten::minimum({raised}, {max})"
 
 
-_METHODS = "abs acos asin atan atan2 ceil cos cosh erf erfc exp expm1 floor log log10 log1p log2 neg reciprocal"
-_METHODS += " round rsqrt sin sinh sqrt tan tanh trunc"
-_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+def _gelu(x: Any, approximate: str = "none") -> str | None:
+    return {"none": f"aten::gelu({x})", "tanh": f"aten::gelu_by_tanh({x})"}.get(approximate)
 
 
-def _method(name: str) -> Callable[..., str]:
-    return lambda x, *others: f"{x}.{name}({', '.join(map(format, others))})"
+_ELEMENTARY = "acos acosh asin asinh atan atanh ceil cos cosh erf erfc exp exp2 expm1 floor lgamma log log10 log1p log2"
+_ELEMENTARY += " rsqrt sigmoid sin sinh sqrt tan tanh trunc"
+_COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_CONNECTIVES = {"and": "&", "or": "|", "xor": "^"}
 
-
-# A truth value is held as 0 or 1.
-_LOGICAL: dict[str, Any] = {name: _method(name) for name in _COMPARISONS} | {
-    **dict.fromkeys(("logical_not", "bitwise_not"), lambda a: f"{a}.eq(V(0))"),
-    **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: f"{a}.ne(V(0)) * {b}.ne(V(0))"),
-    **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: f"({a}.abs() + {b}.abs()).ne(V(0))"),
-    "_to_copy": lambda a, dtype: f"{a}.ne(V(0))",
-}
-_REAL: dict[str, Callable[..., str]] = {name: _method(name) for name in _METHODS.split()} | {
-    "add": lambda a, b, alpha=None: f"{a} + {b}" if alpha is None else f"{a} + {alpha} * {b}",
-    "sub": lambda a, b, alpha=None: f"{a} - {b}" if alpha is None else f"{a} - {alpha} * {b}",
-    "mul": lambda a, b: f"{a} * {b}",
-    "div": lambda a, b: f"{a} / {b}",
-    "pow": _power,
+# These mean the same for truth values, which are held as 0 or 1.
+_SHARED: dict[str, _Spelling] = {
+    **{name: _binary(f"aten::{name}") for name in ("maximum", "minimum", "fmax", "fmin")},
+    "abs": _unary("math::abs"),
+    "sign": _unary("aten::sign"),
+    "where": lambda condition, a, b: f"aten::where({condition}, {a}, {b})",
     "clamp": _clamp,
-    "maximum": _clamp,
-    "minimum": lambda a, b: _clamp(a, max=b),
-    "relu": lambda a: _clamp(a, "V(0)"),
-    "sigmoid": lambda a: f"V(1) / (V(1) + {a}.neg().exp())",
-    "sign": lambda a: f"{a}.gt(V(0)) - {a}.lt(V(0))",
-    "where": lambda condition, a, b: f"where({condition}, {a}, {b})",
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, max: _clamp(x, max=max),
+}
+_LOGICAL: dict[str, _Spelling] = {
+    **_SHARED,
+    **{name: _comparison(sign) for name, sign in _COMPARISONS.items()},
+    **{f"{kind}_{name}": _connective(sign) for name, sign in _CONNECTIVES.items() for kind in ("logical", "bitwise")},
+    **dict.fromkeys(("logical_not", "bitwise_not"), lambda a: f"aten::truth({a} == 0)"),
+    "add": lambda a, b, alpha=_ONE: f"aten::truth(({a} != 0) | ({alpha} * {b} != 0))",
+    "mul": _connective("&"),
+    "isnan": lambda a: f"aten::truth({a} != {a})",
+    "isinf": lambda a: f"aten::truth(math::abs({a}) == math::INFINITE)",
+    "signbit": lambda a: f"aten::truth(math::has_sign({a}))",
+    "_to_copy": lambda a, dtype: f"aten::truth({a} != 0)",
+}
+_REAL: dict[str, _Spelling] = {
+    **_SHARED,
+    **{name: _unary(f"math::{name}") for name in _ELEMENTARY.split()},
+    **{name: _binary(f"math::{name}") for name in ("atan2", "copysign", "fmod", "hypot")},
+    **{name: _binary(f"aten::{name}") for name in ("floor_divide", "remainder")},
+    "add": _add,
+    "sub": _subtract,
+    "rsub": lambda a, b, alpha=1: _subtract(b, a, alpha),
+    "mul": lambda a, b: f"{a} * {b}",
+    "div": _divide,
+    "neg": lambda a: f"-{a}",
+    "reciprocal": lambda a: f"1 / {a}",
+    "pow": _power,
+    "round": _round,
+    "lerp": lambda start, end, weight: f"aten::lerp({start}, {end}, {weight})",
+    "relu": lambda x: _clamp(x, _ZERO),
+    "hardtanh": lambda x, min_val=_MINUS_ONE, max_val=_ONE: _clamp(x, min_val, max_val),
+    "leaky_relu": lambda x, negative_slope=_SLOPE: f"aten::leaky_relu({x}, {negative_slope})",
+    "elu": lambda x, alpha=_ONE, scale=_ONE, input_scale=_ONE: f"aten::elu({x}, {alpha}, {scale}, {input_scale})",
+    "softplus": lambda x, beta=_ONE, threshold=_THRESHOLD: f"aten::softplus({x}, {beta}, {threshold})",
+    "silu": _unary("aten::silu"),
+    "gelu": _gelu,
     "_to_copy": lambda a, dtype: f"{a}",
 }
 
@@ -66,12 +133,15 @@ def expression(name: str, dtype: torch.dtype, args: tuple[Any, ...], kwargs: dic
     """
 
     def spelled(arg: Any) -> Any:
-        return _Number(arg) if isinstance(arg, int | float) else arg
+        if isinstance(arg, Real):
+            return _Number(arg)
+        if arg is None or isinstance(arg, str | torch.dtype):
+            return arg
+        raise TypeError
 
-    if name == "constant":
-        return format(spelled(args[0]))
     table = _LOGICAL if dtype == torch.bool else _REAL if dtype.is_floating_point else {}
     try:
-        return table[name](*map(spelled, args), **{key: spelled(arg) for key, arg in kwargs.items()})
+        spelling = format if name == "constant" else table[name]
+        return spelling(*map(spelled, args), **{key: spelled(arg) for key, arg in kwargs.items()})
     except (KeyError, TypeError):
         return None

@@ -17,6 +17,11 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#ifdef __has_builtin
+#define HAS_BUILTIN(name) __has_builtin(name)
+#else
+#define HAS_BUILTIN(name) 0
+#endif
 
 using T = REAL;  // from build.py
 constexpr int64_t LANES = VECTOR_BYTES ? VECTOR_BYTES / sizeof(T) : 1;
@@ -94,9 +99,19 @@ template <typename Condition, typename Lanes>
 INLINE Lanes select(Condition condition, Lanes yes, Lanes no) { return condition ? yes : no; }
 
 INLINE bool any(Mask condition) {
+  // Compilers do not find these instructions by themselves.
+#if VECTOR_BYTES == 64 && defined(__AVX512F__)
+  typedef int Words __attribute__((vector_size(64)));
+  return __builtin_ia32_cmpd512_mask(bit_cast<Words>(condition), Words(), 4, -1);
+#elif VECTOR_BYTES == 32 && defined(__AVX__)
+  typedef float Words __attribute__((vector_size(32)));
+  return __builtin_ia32_movmskps256(bit_cast<Words>(condition));
+#else
   auto found = lane(condition, 0);
+#pragma GCC unroll 16
   for (int64_t i = 1; i < LANES; ++i) found |= lane(condition, i);
   return found;
+#endif
 }
 
 // Correctly rounded, so the same on every machine.
