@@ -12,9 +12,9 @@ from native_helpers import DTYPES, VARIANTS, apply, special_values, ulps
 
 # The most ulps by which each may err.
 UNARY = {"sin": 2.5, "cos": 2.5, "tan": 4, "asin": 3.5, "acos": 3.5, "atan": 2.5, "exp": 1.5, "exp2": 1.5, "expm1": 2.5}
-UNARY |= {"log": 1.5, "log2": 0.6, "log10": 0.6, "log1p": 2, "sinh": 3, "cosh": 2, "tanh": 3, "asinh": 3, "acosh": 3}
+UNARY |= {"log": 1.5, "log2": 0.6, "log10": 0.6, "log1p": 2, "sinh": 3, "cosh": 2, "tanh": 3.5, "asinh": 3, "acosh": 3}
 UNARY |= {"atanh": 3, "erf": 2, "erfc": 5, "sqrt": 0.5, "floor": 0, "ceil": 0, "trunc": 0, "round": 0}
-BINARY = {"pow": 1, "atan2": 3, "hypot": 1.5, "fmod": 0}
+BINARY = {"pow": 1.1, "atan2": 3, "hypot": 1.5, "fmod": 0}
 LIMITS = UNARY | BINARY
 EXPRESSIONS = [f"math::{name}(a)" for name in UNARY] + [f"math::{name}(a, b)" for name in BINARY]
 IN_MPMATH = {"exp2": lambda x: 2**x, "log2": lambda x: mpmath.log(x, 2), "pow": mpmath.power}

@@ -11,6 +11,7 @@ from torch import Tensor, fx
 from ..checks import warn
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.transforms import inside_transform, outside_inference_mode
+from ..native.build import BuildError
 from ..schemes.base import StepInterval
 from ..solve.loop import EagerLoop, Loop
 from . import backend
@@ -88,7 +89,7 @@ def _build(
     control: Tensor,
 ) -> Any:
     if y.device.type == "cpu" and not torch.is_grad_enabled():
-        with suppress(NotScalar):
+        with suppress(NotScalar, BuildError):  # Inductor knows compilers that we do not, such as MSVC
             return Kernel(ScalarProgram(backend.as_aten(step, inputs), inputs, y), roles, y, control)
     return Block(step, roles, constants, y, control)
 

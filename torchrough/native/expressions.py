@@ -53,8 +53,8 @@ def _power(x: Any, exponent: Any) -> str:
     """As in ATen, the exponent 1/2 is a square root, which differs from a power at -0 and at minus infinity."""
     square = f"({x} * {x})"
     whole = {-2: f"1 / {square}", -1: f"1 / {x}", 0: f"{_ONE}", 1: f"{x}", 2: square, 3: f"{square} * {x}"}
-    simple = {**whole, 4: f"{square} * {square}", 0.5: f"math::sqrt({x})", -0.5: f"math::rsqrt({x})"}
-    return simple.get(exponent, f"math::pow({x}, {exponent})")
+    others = {4: f"{square} * {square}", 0.5: f"math::sqrt({x})", -0.5: f"math::rsqrt({x})"}
+    return whole.get(exponent) or others.get(exponent) or f"math::pow({x}, {exponent})"
 
 
 def _round(x: Any, decimals: float = 0) -> str | None:

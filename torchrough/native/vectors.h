@@ -115,9 +115,15 @@ INLINE bool any(Mask condition) {
 }
 
 // Correctly rounded, so the same on every machine.
-INLINE V square_root(V x) {
+template <typename Lanes>
+INLINE Lanes square_root(Lanes x) {
+#if VECTOR_BYTES == 64 && defined(__AVX512F__) && !defined(__clang__)
+  if constexpr (sizeof x == 64 && sizeof x[0] == 4) return __builtin_ia32_sqrtps512_mask(x, x, -1, 4);  // GCC misses it
+#endif
 #pragma GCC unroll 16
-  for (int64_t i = 0; i < LANES; ++i)
-    set_lane(x, i, sizeof(T) == 8 ? T(__builtin_sqrt(lane(x, i))) : T(__builtin_sqrtf(lane(x, i))));
+  for (int64_t i = 0; i < LANES; ++i) {
+    if constexpr (sizeof lane(x, i) == 8) set_lane(x, i, __builtin_sqrt(lane(x, i)));
+    else set_lane(x, i, __builtin_sqrtf(lane(x, i)));
+  }
   return x;
 }
