@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 import torchrough
+from torchrough.drivers.sampler import circulant, library, white
+from torchrough.drivers.sampler.keys import Keys
 from torchrough.drivers.streams import Streams
 
 KINDS = ("fbm", "gaussian", "path")
@@ -40,19 +42,46 @@ def close(actual, expected, tolerance=1e-12):
 def unit_normals():
     """Give path i the i-th unit vector for all its normals. Summing products over paths then gives the
     exact covariance, since a sample is linear in its normals. A stream that is used twice shows up too."""
-    offsets, used = {}, 0
+    offsets, used, batch = {}, 0, None
 
-    def for_each_block(self, key, length, use):
+    def first_path_of(key, count, paths):
         nonlocal used
-        count = length * self.channels
         if key not in offsets:
             offsets[key], used = used, used + count
-        assert used <= self.paths, f"the test needs at least {used} paths"
-        normals = np.eye(self.paths, count, -offsets[key])
+        assert used <= paths, f"the test needs at least {used} paths"
+        return offsets[key]
+
+    def for_each_block(self, key, length, use):
+        count = length * self.channels
+        normals = np.eye(self.paths, count, -first_path_of(key, count, self.paths))
         use(slice(None), normals.reshape(self.paths, self.channels, length))
 
-    with mock.patch.object(Streams, "for_each_block", for_each_block):
+    # The sampler adds a row's key to a series' key. With these, the sum is 0 just where the normal is 1.
+    def make_keys(self, streams):
+        nonlocal batch
+        batch = streams
+        self.series = (np.arange(streams.channels) - np.arange(streams.paths)[:, None]).astype(np.uint64)
+
+    def rows(self, start, stop):
+        first = first_path_of("rows", stop * batch.channels, batch.paths)
+        return (first + np.arange(start, stop) * batch.channels).astype(np.uint64)
+
+    def ziggurat(counters):
+        return (counters == 0).astype(float)
+
+    with (
+        mock.patch.object(Streams, "for_each_block", for_each_block),
+        mock.patch.multiple(Keys, __init__=make_keys, rows=rows),
+        mock.patch.object(white, "ziggurat", ziggurat),
+        mock.patch.object(circulant, "ziggurat", ziggurat),
+        sampling_with(None),
+    ):
         yield
+
+
+def sampling_with(native):
+    """Draw with this native library, or with the twin if it is None."""
+    return mock.patch.object(library, "for_draw", lambda normals: native)
 
 
 def fbm_covariance(hurst, intervals):

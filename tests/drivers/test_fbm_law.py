@@ -26,6 +26,21 @@ def test_grid_covariance_is_exact(hurst, cells):
         assert_law_between(bm, hurst, bm.grid.tolist())
 
 
+@pytest.mark.parametrize("hurst", [0.1, 0.5, 0.9])
+def test_the_way_of_very_long_grids_is_exact(hurst, monkeypatch):
+    monkeypatch.setattr("torchrough.drivers.fbm.sample.MOST_CELLS", 12)
+    with unit_normals():
+        bm = fbm((100, 1), hurst, dt=1 / 13)
+        assert_law_between(bm, hurst, bm.grid.tolist())
+
+
+@pytest.mark.parametrize("hurst", [0.5, [0.5, 0.5], [0.5, 0.3]])
+def test_brownian_motion_is_the_limit_of_its_neighbours(hurst):
+    """Or differences in H with one seed, as an optimiser without gradients takes them, would be garbage at 1/2."""
+    bm, nearby = fbm(hurst=hurst, dt=1 / 37), fbm(hurst=np.add(hurst, 1e-10), dt=1 / 37)
+    close(bm.increments(bm.grid), nearby.increments(bm.grid), 1e-9)
+
+
 @pytest.mark.parametrize("hurst", [0.01, 0.4999, 0.9])
 def test_autocovariance_keeps_its_digits_at_long_lags(hurst):
     lags, p = [0, 1, 2, 3, 127, 128, 129, 5000, 65535], 2 * mpmath.mpf(hurst)

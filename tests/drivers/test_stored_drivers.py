@@ -1,5 +1,6 @@
 """Every release must open the drivers that an earlier one stored. Never rewrite the files in `stored/`."""
 
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -32,6 +33,28 @@ def test_a_stored_index_still_gets_its_gradient():
     bm, expected = load("learnt_fbm"), EXPECTED["learnt_fbm"]
     bm.increments(expected["ts"]).square().sum().backward()
     close(bm.hurst.grad, expected["gradient"], 1e-10)
+
+
+@pytest.mark.parametrize("again", [lambda bm: bm, copy.deepcopy, lambda bm: pickle.loads(pickle.dumps(bm))])
+def test_format_1_keeps_its_numbers_when_it_is_drawn_again(again):
+    bm, expected = again(load("learnt_fbm")), EXPECTED["learnt_fbm"]
+    stored = bm.hurst.detach().clone()
+    for hurst in (stored + 0.1, stored):
+        bm.hurst.data.copy_(hurst)
+        bm = again(bm)
+    close(bm.increments(expected["ts"]), expected["increments"], 1e-10)
+
+
+@pytest.mark.parametrize("name", ["fbm", "gaussian"])
+def test_format_1_keeps_its_sequence_of_paths(name):
+    bm, expected = pickle.loads(pickle.dumps(load(name))), EXPECTED[name]
+    drawn = bm._other_paths(bm._streams.entropy, bm._streams.first_path, bm.shape[0])
+    close(drawn.increments(expected["ts"]), expected["increments"], max(expected["tolerance"], 1e-10))
+
+
+def test_format_2_keeps_its_numbers_when_it_is_drawn_again():
+    bm = pickle.loads((STORED / "format2_fbm.pickle").read_bytes())
+    close(bm._other_paths(bm.entropy, 0, 3).increments(bm.grid), bm.increments(bm.grid))
 
 
 def test_a_later_format_is_refused():

@@ -81,7 +81,7 @@ def test_parameters_swapped_for_replicas(agrees):
     model = Model()
 
     def run(solve):
-        replicas = {name: 1.5 * parameter for name, parameter in model.named_parameters()}
+        replicas = {name: 0.5 * parameter for name, parameter in model.named_parameters()}
         return gradients(functional_call(model, replicas, (solve,)), *model.parameters())
 
     agrees(run)

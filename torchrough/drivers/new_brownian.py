@@ -1,4 +1,4 @@
-"""The driver of a call without `bm`: a Brownian motion that is drawn once the steps are known."""
+"""The driver of a call without `bm`: a Brownian motion that is drawn as the steps are taken."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,19 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..limits import MAX_VALUES, check_limit
 from ..times import Array, Times, subdivide
 from .discrete_path import ControlType, DiscretePath
 from .increments import Increments
 from .interface import CELLS_PER_STEP, Driver
 from .polygonal import PolygonalDriver
-from .streams import Streams, as_driver_shape
+from .sampler.keys import Keys
+from .sampler.white import white_noise
+from .streams import Streams
 from .torchsde_brownian import TorchsdeBrownian, new_brownian_interval
+
+# Up to here paths lie last in memory, as the kernel reads them. Wider noise goes to loops that want the plain layout.
+_FEW_CHANNELS = 16
 
 
 @dataclass
 class NewBrownian(Driver):
-    """A Brownian motion that each `discretise` draws anew. Independent increments need no FFT or conditioning."""
+    """A Brownian motion that each `discretise` seeds anew. It stores no path, but draws each read again."""
 
     dtype: torch.dtype
     device: torch.device
@@ -27,14 +31,31 @@ class NewBrownian(Driver):
     entropy: int | None = None  # by default from torch's generator
 
     def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
-        if not control_type.space_time:
-            cells = steps if control_type.depth == 1 else subdivide(steps, np.full(len(steps) - 1, CELLS_PER_STEP))
-            return self.drawn_on(cells).discretise(steps, control_type)
-        # The integral over a step is h (W + B / √3) / 2, with B an independent copy of the increment W.
-        both = self._increments(steps, 2 * self.channels)
-        increments, copies = both.chunk(2, dim=2)
-        copies.div_(math.sqrt(3)).add_(increments).mul_(torch.from_numpy(np.diff(steps) / 2)[:, None, None])
-        return self._driver_of(steps, both).discretise(steps, ControlType())
+        def increments(start: int, stop: int) -> Tensor:
+            return _increments(keys, steps[start : stop + 1], start, self.dtype).to(self.device)
+
+        def with_integrals(start: int, stop: int) -> Tensor:
+            # The integral over a step is h (W + B / √3) / 2, with B an independent copy of the increment W.
+            times = steps[start : stop + 1]
+            both = _increments(keys, times, start, torch.float64)
+            moves, copies = both.chunk(2, dim=2)
+            copies.div_(math.sqrt(3)).add_(moves).mul_(torch.from_numpy(np.diff(times) / 2)[:, None, None])
+            return both.to(self.dtype).to(self.device)
+
+        def lifts(start: int, stop: int) -> Tensor:
+            times = steps[start : stop + 1]
+            cells = subdivide(times, np.full(stop - start, CELLS_PER_STEP))
+            return self._polygon(keys, cells, start * CELLS_PER_STEP).discretise(times, control_type).read_all()
+
+        values = control_type.count_values(self.batch, self.channels)
+        if control_type.space_time:
+            read, channels, cells = with_integrals, 2 * self.channels, 2
+        elif control_type.depth > 1:
+            read, channels, cells = lifts, self.channels, CELLS_PER_STEP
+        else:
+            read, channels, cells = increments, self.channels, 1
+        keys = self._keys(channels)
+        return DiscretePath.reading(read, steps, control_type, self.channels, values + cells * self.batch * channels)
 
     def repeatable(self, span: Times, dt: float | None, with_areas: bool) -> Driver:
         if dt is None:
@@ -46,14 +67,20 @@ class NewBrownian(Driver):
 
     def drawn_on(self, times: Array) -> Driver:
         """One path, as the polygon through these times."""
-        return self._driver_of(times, self._increments(times, self.channels))
+        return self._polygon(self._keys(self.channels), times, 0)
 
-    def _increments(self, times: Array, channels: int) -> Tensor:
-        fix = "Use a larger `dt` or a smaller batch, or pass a `torchsde.BrownianInterval`, which stores no path."
-        check_limit("values of noise", len(times) * self.batch * channels, MAX_VALUES, fix)
-        cells = Streams.seeded(self.entropy, 0, (self.batch, channels)).normals((), len(times) - 1)
-        cells *= np.sqrt(np.diff(times))[:, None, None]
-        return as_driver_shape(torch.from_numpy(cells), (self.batch, channels))
+    def _keys(self, channels: int) -> Keys:
+        return Keys(Streams.seeded(self.entropy, 0, (self.batch, channels)))
 
-    def _driver_of(self, times: Array, cells: Tensor) -> Driver:
+    def _polygon(self, keys: Keys, times: Array, first_cell: int) -> Driver:
+        cells = _increments(keys, times, first_cell, torch.float64)
         return PolygonalDriver(Increments(times, cells, self.dtype, self.device))
+
+
+def _increments(keys: Keys, times: Array, first_cell: int, dtype: torch.dtype) -> Tensor:
+    """Shape (cells, batch, channels), on the host."""
+    rows, scales = keys.rows(first_cell, first_cell + len(times) - 1), np.sqrt(times[1:] - times[:-1])
+    real = np.float32 if dtype == torch.float32 else np.float64
+    if keys.series.shape[1] <= _FEW_CHANNELS:
+        return torch.from_numpy(white_noise(rows, keys.series.T, scales, real)).mT.to(dtype)
+    return torch.from_numpy(white_noise(rows, keys.series, scales, real)).to(dtype)

@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..derivatives.transforms import inside_transform, is_tracked
 from ..times import Array
+
+_MANY_VALUES = 2**19
 
 # From points (paths, length, channels) and the durations (paths, length - 1) between them, to (paths, terms).
 Lift = Callable[[Tensor, Tensor], Tensor]
@@ -72,7 +75,7 @@ class Polygon:
 
     def deliver(self, tensor: Tensor) -> Tensor:
         # In two moves, because the device may have no float64.
-        return tensor.to(self.dtype).to(self.device)
+        return (tensor if tensor.dtype == self.dtype else copied(tensor, self.dtype)).to(self.device)
 
     def _map_pieces(self, function: Callable[[Array, Tensor, Tensor], Tensor]) -> Tensor:
         starts, ends = self.times[:-1], self.times[1:]
@@ -95,6 +98,15 @@ class Polygon:
 
     def _like_cells(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.cells.dtype).to(self.cells.device)
+
+
+def copied(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy in float32 or float64, in the same layout."""
+    is_large = type(tensor) is Tensor and not torch.jit.is_tracing() and tensor.numel() >= _MANY_VALUES
+    if not (is_large and tensor.is_cpu) or is_tracked(tensor) or inside_transform():
+        return tensor.to(dtype, copy=True)
+    # NumPy asks for huge pages and torch does not, so that a large copy by torch is mostly page faults.
+    return torch.from_numpy(np.empty_like(tensor.numpy(), "f4" if dtype == torch.float32 else "f8")).copy_(tensor)
 
 
 def covering_cells(nodes: Array, times: Array) -> tuple[int, int]:

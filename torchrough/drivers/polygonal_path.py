@@ -12,14 +12,13 @@ import torchsde
 from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
-from ..derivatives.transforms import inside_transform, is_tracked
 from ..times import Array, Times, as_times, scalar_times
 from . import time_drift
-from .polygon import Polygon, covering_cells, levy_area, space_time_integral
+from .polygon import Polygon, copied, covering_cells, levy_area, space_time_integral
 from .span import clip_to_span
 from .streams import Streams
 
-_FORMAT = 1
+_FORMAT = 2
 _Self = TypeVar("_Self", bound="PolygonalPath")
 
 
@@ -98,8 +97,11 @@ class PolygonalPath(torchsde.BaseBrownian):
     def increments(self, ts: Any) -> Tensor:
         """X(ts[i + 1]) - X(ts[i]) for rising or falling `ts`, of shape (len(ts) - 1, *size)."""
         times = as_times(ts, may_fall=True)
-        increments = self._query(times.rising()).increments()
-        return -increments.flip(0) if times.falling else _copy(increments)
+        polygon = self._query(times.rising())
+        increments = polygon.increments()
+        if times.falling:
+            return -increments.flip(0)
+        return copied(increments, increments.dtype) if increments.dtype == polygon.cells.dtype else increments
 
     def to(self: _Self, device: Any = None, dtype: torch.dtype | None = None) -> _Self:
         """A driver of the same path on another device or in another dtype. This one is left as it is."""
@@ -266,13 +268,6 @@ def answer_query(window: Polygon, return_U: bool, return_A: bool) -> Any:
     if return_A:
         results.append(window.map_segments(levy_area)[0])
     return tuple(results) if len(results) > 1 else results[0]
-
-
-def _copy(tensor: Tensor) -> Tensor:
-    if tensor.device.type != "cpu" or is_tracked(tensor) or inside_transform():
-        return tensor.clone()
-    # NumPy asks for huge pages and torch does not, so that a large `clone` is mostly page faults.
-    return torch.from_numpy(np.empty_like(tensor.numpy())).copy_(tensor)
 
 
 def _as_device(device: Any) -> torch.device:

@@ -20,19 +20,20 @@ _CACHE_LINE = 64
 
 @dataclass(frozen=True)
 class Streams:
-    """The normal random numbers of a batch of paths, from one seed."""
+    """A batch of one seed's paths, with NumPy's normals for them. `sampler/` draws the bulk, by keys from the seed."""
 
     entropy: int
     first_path: int
     paths: int
     channels: int
+    keyed: bool = False  # whether `sampler/` may draw. Format 1 lacks this field, and keeps to NumPy's normals
 
     @classmethod
     def seeded(cls, entropy: Any, first_path: Any, size: tuple[int, ...]) -> "Streams":
         first_path = as_integer("first_path", first_path, minimum=0)
         if entropy is None:
             entropy = int(torch.randint(2**62, (), device="cpu"))
-        return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size))
+        return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size), keyed=True)
 
     def for_each_block(self, key: tuple[int, ...], length: int, use: Callable[[slice, Array], None]) -> None:
         """Call `use(paths, normals)` on each block of the batch. `normals` is (paths, channels, length)."""
@@ -48,27 +49,36 @@ class Streams:
             normals = np.random.Generator(np.random.SFC64(seed)).standard_normal((high - origin, self.channels, length))
             use(slice(low - self.first_path, high - self.first_path), normals[low - origin :])
 
-        blocks = range(self.first_path // per_block, (stop - 1) // per_block + 1)
-        workers = min(torch.get_num_threads(), len(blocks), self.paths * per_path // _LEAST_VALUES_FOR_A_THREAD)
-        if workers <= 1:
-            for block in blocks:
-                run(block)
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                list(pool.map(run, blocks))
+        share(run, range(self.first_path // per_block, (stop - 1) // per_block + 1), self.paths * per_path)
 
     def empty(self, length: int, dtype: np.dtype[Any]) -> Array:
-        """Shape (length, channels, paths). It starts on a cache line, so that blocks do not share lines."""
-        size = length * self.channels * self.paths * dtype.itemsize
-        memory = np.empty(size + _CACHE_LINE, np.uint8)
-        start = -memory.ctypes.data % _CACHE_LINE
-        return memory[start : start + size].view(dtype).reshape(length, self.channels, self.paths)
+        """Shape (length, channels, paths)."""
+        return aligned_empty((length, self.channels, self.paths), dtype)
 
     def normals(self, key: tuple[int, ...], length: int) -> Array:
         """Shape (length, channels, paths)."""
         out = self.empty(length, np.dtype(np.float64))
         self.for_each_block(key, length, lambda paths, normals: np.copyto(out[..., paths], normals.T))
         return out
+
+
+def share(run: Callable[[int], None], blocks: range, values: int) -> None:
+    """Call `run` on each block, on as many threads as NumPy's work on this many values repays."""
+    workers = min(torch.get_num_threads(), len(blocks), values // _LEAST_VALUES_FOR_A_THREAD)
+    if workers <= 1:
+        for block in blocks:
+            run(block)
+    else:
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(run, blocks))
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An array that starts on a cache line, so that threads do not share lines."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def paths_and_channels(size: tuple[int, ...]) -> tuple[int, int]:

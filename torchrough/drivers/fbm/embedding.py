@@ -8,15 +8,22 @@ from . import complex_step
 from .law import autocovariance
 
 
+def eigenvalues(hurst: Array, cells: int) -> Array:
+    """Of a circulant of order 2n that starts with the covariance of `cells` unit increments: (len(hurst), n + 1)."""
+    # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
+    half = fft.next_fast_len(cells, real=True)
+    spectrum = complex_step.linear(lambda row: fft.dct(row, type=1), autocovariance(hurst, half + 1))
+    spectrum[spectrum.real < 0] = 0  # rounding, when H is within 1e-12 of an end
+    return spectrum
+
+
 class Embedding:
     """Maps `self.normals` independent normals to `cells` increments with standard deviation `scale`."""
 
     def __init__(self, hurst: Array, cells: int, scale: Array) -> None:
-        # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
-        half = fft.next_fast_len(cells, real=True)
-        spectrum = complex_step.linear(lambda row: fft.dct(row, type=1), autocovariance(hurst, half + 1))
+        spectrum = eigenvalues(hurst, cells)
+        half = spectrum.shape[1] - 1
         spectrum[:, [0, -1]] *= 2  # the two real coefficients have one normal each
-        spectrum[spectrum.real < 0] = 0  # rounding, when H is within 1e-12 of an end
         amplitudes = np.sqrt(spectrum / (4 * half)) * scale[:, None]
         self._amplitudes = np.repeat(amplitudes, 2, axis=1)
         self._cells = cells

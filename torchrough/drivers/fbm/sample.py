@@ -10,6 +10,7 @@ from ..streams import Streams
 from .embedding import Embedding
 from .law import covariance_with_cells
 from .level import Level
+from .noise import MOST_CELLS, fractional_noise
 from .points import Points, row_blocks
 from .toeplitz import GridCovariance
 
@@ -25,11 +26,15 @@ class Sample:
 
     @classmethod
     def start(cls, level: Level, hurst: Array, streams: Streams) -> "Sample":
-        embedding = Embedding(hurst, level.cells, level.spacing**hurst)
-        cells = streams.empty(level.cells, hurst.dtype)
-        streams.for_each_block(
-            (_GRID, 0), embedding.normals, lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T)
-        )
+        # By the grid's length, and never by the batch, as the two ways give different paths.
+        if streams.keyed and level.cells <= MOST_CELLS:
+            cells = fractional_noise(hurst, level.cells, level.spacing, streams)
+        else:
+            embedding = Embedding(hurst, level.cells, level.spacing**hurst)
+            cells = streams.empty(level.cells, hurst.dtype)
+            streams.for_each_block(
+                (_GRID, 0), embedding.normals, lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T)
+            )
         return cls(0, cells, Points.none(GridCovariance(hurst, level.cells), cells))
 
     @property

@@ -1,0 +1,37 @@
+"""A driver's first grid: fractional Gaussian noise, as white noise times the square root of its circulant embedding.
+
+That root is the identity at H = 1/2, so Brownian motion needs no transform and is still the limit of its neighbours.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ...times import Array
+from ..sampler.circulant import Circulant
+from ..sampler.keys import Keys
+from ..sampler.white import white_noise
+from ..streams import Streams
+from .embedding import eigenvalues
+
+# Past this, paths are too few to fill the lanes of a vector, and a library's transform of each is faster.
+MOST_CELLS = 2**16
+_MOST_CACHED_VALUES = 2**17
+
+
+def fractional_noise(hurst: Array, cells: int, spacing: float, streams: Streams) -> Array:
+    """Increments of shape (cells, channels, paths)."""
+    keys = Keys(streams)
+    if (hurst == 0.5).all():
+        return white_noise(keys.rows(0, cells), keys.series.T, np.full(cells, np.sqrt(spacing)))
+    make = _roots if len(hurst) * cells <= _MOST_CACHED_VALUES else _roots.__wrapped__
+    values, *slopes = (root.noise(keys, cells) for root in make(tuple(hurst.tolist()), hurst.dtype, cells, spacing))
+    return values + 1j * slopes[0] if slopes else values
+
+
+@lru_cache(maxsize=4)
+def _roots(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: float) -> list[Circulant]:
+    """The square root, and then its imaginary part if H has one. A new driver at each training step reuses them."""
+    hurst = np.array(hursts, dtype)
+    root = np.sqrt(eigenvalues(hurst, cells)) * (spacing**hurst)[:, None]
+    return [Circulant(part) for part in ((root.real, root.imag) if np.iscomplexobj(root) else (root,))]

@@ -1,0 +1,91 @@
+"""White noise through a symmetric circulant matrix, which makes it a stationary Gaussian sequence.
+
+Two neighbouring normals are one complex point, so each series has two transforms of half its length to itself.
+"""
+
+import ctypes
+from functools import lru_cache
+
+import numpy as np
+
+from ...native.threads import run, thread_count
+from ...times import Array
+from ..streams import aligned_empty, share
+from . import library
+from .fourier import Fourier
+from .keys import Keys
+from .ziggurat import edges, ziggurat
+
+_FEW_POINTS = 2**14  # a task of so many repays taking it
+_MOST_POINTS = 2**18  # in a task
+_LONG_RUN = 64  # series, whose values for one step are stored as fast as memory allows
+_MOST_LANES = 8
+_TWIN_POINTS = 2**16  # at a time: enough that threads seldom wait for the GIL
+_OPERATIONS = 60  # for one point
+_HUGE_PAGE = 2**21
+
+
+@lru_cache(maxsize=4)
+class _Plan:
+    """What depends on the length alone."""
+
+    def __init__(self, length: int) -> None:
+        self.fourier, frequencies = Fourier(length), np.arange(length)
+        self.negated = -frequencies % length
+        self.sines, self.cosines = np.sin(frequencies * (np.pi / length)), np.cos(frequencies * (np.pi / length))
+        # Each k and -k, in the order of the native code's memory, and their places there.
+        half = np.argsort(self.fourier.places[: length // 2 + 1])
+        self.pairs = np.stack([half, self.negated[half]], axis=1)
+        self.places = self.fourier.places[self.pairs]
+
+
+class Circulant:
+    """The matrix of order 2n with the `eigenvalues` of frequencies 0 to n, of shape (1 or channels, n + 1)."""
+
+    def __init__(self, eigenvalues: Array) -> None:
+        self._length = length = eigenvalues.shape[1] - 1
+        self._plan = plan = _Plan(length)
+        # The matrix takes the points' transform Z[k] to straight[k] Z[k] + i crossed[k] conj(Z[-k]).
+        own, mirror = eigenvalues[:, :-1], eigenvalues[:, :0:-1]
+        gap = own - mirror
+        gains = np.stack([own + mirror - gap * plan.sines, gap * plan.cosines], axis=2) / (2 * length)
+        # With the frequencies negated, a second forward transform is the inverse.
+        self._gains = gains.take(plan.negated, 1)
+        self._paired_gains = self._gains.take(plan.pairs, 1)
+
+    def noise(self, keys: Keys, count: int) -> Array:
+        """Shape (count, channels, paths): the first entries of the matrix times each series' normals."""
+        rows, series = keys.rows(0, 2 * self._length), keys.series.T.ravel()
+        out = aligned_empty((count, len(series)), np.float64)
+        if native := library.for_draw(len(rows) * len(series)):
+            self._fill_natively(native, out, rows, series)
+        else:
+            self._fill_plainly(out, rows, series)
+        return out.reshape(count, *keys.series.T.shape)
+
+    def _fill_natively(self, native: ctypes.CDLL, out: Array, rows: Array, series: Array) -> None:
+        length, width, plan = self._length, len(series), self._plan
+        work = _OPERATIONS * length * width
+        threads = thread_count(work)
+        if threads > 1 and out.nbytes > 2 * _HUGE_PAGE:
+            run(native.touch, -(-out.nbytes // _HUGE_PAGE), _HUGE_PAGE, out, out.nbytes, work=out.size)
+        each = min(max(_LONG_RUN, _FEW_POINTS // length), _MOST_POINTS // length, width // (2 * threads))
+        each = max(1, each // _MOST_LANES) * _MOST_LANES
+        tables = (length, plan.fourier.radices, plan.fourier.roots, plan.places, self._paired_gains)
+        arguments = (each, out, len(out), edges(), rows, series, width, *tables, width // len(self._gains))
+        run(native.filtered, -(-width // each), *arguments, work=work, scratch=16 * (length + 1) * each)
+
+    def _fill_plainly(self, out: Array, rows: Array, series: Array) -> None:
+        def fill(left: int) -> None:
+            columns = slice(left, min(left + width, len(series)))
+            laws = np.arange(columns.start, columns.stop) // (len(series) // len(self._gains))
+            straight, crossed = self._gains[laws[:1] if laws[0] == laws[-1] else laws].T
+            counters = np.empty((self._length, len(laws), 2), np.uint64)
+            for part in (0, 1):
+                np.add(rows[part::2, None], series[columns], out=counters[..., part])
+            spectrum = fourier.in_frequency(ziggurat(counters).view(complex)[..., 0])
+            points = fourier.in_time(spectrum.take(negated, 0) * straight + spectrum.conj() * (crossed * 1j))
+            out[0::2, columns], out[1::2, columns] = points.real[: (len(out) + 1) // 2], points.imag[: len(out) // 2]
+
+        fourier, negated, width = self._plan.fourier, self._plan.negated, max(1, _TWIN_POINTS // self._length)
+        share(fill, range(0, len(series), width), len(rows) * len(series))

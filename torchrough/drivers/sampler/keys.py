@@ -1,0 +1,57 @@
+"""The 64-bit keys of rows and series, from Steele, Lea and Flood's SplitMix64."""
+
+import numpy as np
+
+from ...times import Array
+from ..streams import Streams
+
+GOLDEN = 0x9E3779B97F4A7C15  # the generator's step
+MASK = 2**64 - 1
+_FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_PURPOSE = 2**31  # apart from the keys of NumPy's streams
+_RUN = 2**62  # the indices that share a seed; `first_path` has no bound
+
+
+def mix(word: int) -> int:
+    """A bijection of 64 bits, in which each bit of the result depends on all of them."""
+    word = (word ^ word >> 30) * _FIRST & MASK
+    word = (word ^ word >> 27) * _SECOND & MASK
+    return word ^ word >> 31
+
+
+def mix_in_place(words: Array) -> Array:
+    """`mix` of each entry."""
+    words ^= words >> np.uint64(30)
+    words *= np.uint64(_FIRST)
+    words ^= words >> np.uint64(27)
+    words *= np.uint64(_SECOND)
+    words ^= words >> np.uint64(31)
+    return words
+
+
+def splitmix(seed: int, start: int, count: int) -> Array:
+    """The generator's outputs from number `start` on. They differ from each other."""
+    states = np.arange(1, count + 1, dtype=np.uint64)
+    states *= np.uint64(GOLDEN)
+    states += np.uint64((seed + start * GOLDEN) & MASK)
+    return mix_in_place(states)
+
+
+class Keys:
+    """The keys of a batch's noise. A series is one channel of one path, and a row is one normal of every series."""
+
+    def __init__(self, streams: Streams) -> None:
+        self._row_seed, seed = _seeds(streams.entropy, 0)
+        start, count = streams.first_path * streams.channels, streams.paths * streams.channels
+        parts = []
+        for run in range(start // _RUN, (start + count - 1) // _RUN + 1):
+            low, high = max(start, run * _RUN), min(start + count, (run + 1) * _RUN)
+            parts.append(splitmix(_seeds(streams.entropy, run)[1] if run else seed, low, high - low))
+        self.series = np.concatenate(parts).reshape(streams.paths, streams.channels)
+
+    def rows(self, start: int, stop: int) -> Array:
+        return splitmix(self._row_seed, start, stop - start)
+
+
+def _seeds(entropy: int, run: int) -> list[int]:
+    return np.random.SeedSequence(entropy, spawn_key=(_PURPOSE, run)).generate_state(2, np.uint64).tolist()

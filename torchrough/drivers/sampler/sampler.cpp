@@ -1,0 +1,116 @@
+// The native halves of white.py and circulant.py. library.py puts ziggurat.h and fourier.h before this.
+#include "threads.h"
+
+INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
+// out[i, j] is scales[i] times the normal of rows[i] and series[j]. A task is `each` entries of `out`.
+template <typename Real>
+static void white_noise(Tasks& tasks, int64_t each, Real* out, const double* edges, const uint64_t* rows,
+                        int64_t row_count, const uint64_t* series, int64_t width, const double* scales) {
+  alignas(64) uint64_t counters[CHUNK];
+  alignas(64) double normals[CHUNK], factors[CHUNK];
+  for (int64_t task; tasks.take(task);) {
+    const int64_t stop = least((task + 1) * each, row_count * width);
+    int64_t row = task * each / width, column = task * each % width;
+    for (int64_t start = task * each; start < stop; start += CHUNK) {
+      const int64_t count = least(CHUNK, stop - start);
+      for (int64_t i = 0; i < count;) {
+        const int64_t run = least(count - i, width - column);
+        for (int64_t j = 0; j < run; ++j)
+          counters[i + j] = rows[row] + series[column + j], factors[i + j] = scales[row];
+        i += run, column += run;
+        if (column == width) ++row, column = 0;
+      }
+      ziggurat(counters, count, edges, normals);
+      for (int64_t i = 0; i < count; ++i) out[start + i] = Real(normals[i] * factors[i]);
+    }
+  }
+}
+
+EXPORTED void white(Tasks& tasks, int64_t each, void* out, int64_t single, const double* edges, const uint64_t* rows,
+                    int64_t row_count, const uint64_t* series, int64_t width, const double* scales) {
+  if (single) return white_noise(tasks, each, static_cast<float*>(out), edges, rows, row_count, series, width, scales);
+  white_noise(tasks, each, static_cast<double*>(out), edges, rows, row_count, series, width, scales);
+}
+
+// The first `count` normals of one series in each of `lanes` lanes. Any other lanes are zero.
+static void draw_tile(double* tile, const double* edges, const uint64_t* rows, int64_t count, const uint64_t* series,
+                      int64_t lanes) {
+  alignas(64) uint64_t counters[CHUNK + LANES];
+  alignas(64) double normals[CHUNK];
+  const Vector<uint64_t> keys = load(series, lanes);
+  const int64_t most = CHUNK / lanes;
+  for (int64_t row = 0; row < count; row += most) {
+    const int64_t run = least(most, count - row);
+    for (int64_t i = 0; i < run; ++i) store(counters + i * lanes, keys + rows[row + i]);
+    ziggurat(counters, run * lanes, edges, lanes == LANES ? tile + row * LANES : normals);
+    if (lanes == LANES) continue;
+    __builtin_memset(tile + row * LANES, 0, run * sizeof(V));
+    for (int64_t j = 0; j < lanes; ++j)
+      for (int64_t i = 0; i < run; ++i) tile[(row + i) * LANES + j] = normals[i * lanes + j];
+  }
+}
+
+// Between the two transforms, frequencies k and -k mix. `gain(i)` is entry i of each lane's gains.
+template <typename Gain>
+static void apply_gains(Complex* z, int64_t length, const int64_t* pairs, Gain gain) {
+  const auto mixed = [&](Complex own, Complex mirror, int64_t i) {
+    const V straight = gain(i), crossed = gain(i + 1);
+    return Complex{mirror.re * straight + own.im * crossed, mirror.im * straight + own.re * crossed};
+  };
+  for (int64_t i = 0; i <= length / 2; ++i) {
+    const Complex first = z[pairs[2 * i]], second = z[pairs[2 * i + 1]];
+    z[pairs[2 * i]] = mixed(first, second, 4 * i);
+    z[pairs[2 * i + 1]] = mixed(second, first, 4 * i + 2);
+  }
+}
+
+// Tiles side by side, as columns of `out`. Its rows lie too far apart for the processor to fetch them unasked.
+static void store_tiles(double* out, int64_t row_count, int64_t width, int64_t columns, const V* tiles,
+                        int64_t stride) {
+  constexpr int64_t AHEAD = 8;
+  for (int64_t row = 0; row < row_count; ++row)
+    for (int64_t column = 0; column < columns; column += LANES) {
+      __builtin_prefetch(out + least(row + AHEAD, row_count - 1) * width + column, 1);
+      store(out + row * width + column, tiles[column / LANES * stride + row], least(LANES, columns - column));
+    }
+}
+
+// Column j of `out` is the start of series j's 2 * length normals, filtered with the gains of law j / per_law.
+// A task is `each` columns, a multiple of LANES. They are written together, as long runs are faster to store.
+EXPORTED void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count, const double* edges,
+                       const uint64_t* rows, const uint64_t* series, int64_t width, int64_t length,
+                       const int64_t* radices, const Root* roots, const int64_t* pairs, const double* gains,
+                       int64_t per_law) {
+  const int64_t tile_size = length + 1, gain_count = 4 * (length / 2 + 1);  // tiles start on different cache sets
+  Complex* const tiles = tasks.scratch<Complex>();
+  for (int64_t task; tasks.take(task);) {
+    const int64_t start = task * each, columns = least(each, width - start);
+    for (int64_t column = 0; column < columns; column += LANES) {
+      Complex* const z = tiles + column / LANES * tile_size;
+      const int64_t lanes = least(LANES, columns - column);
+      const double* laws[LANES];
+      for (int64_t i = 0; i < LANES; ++i)
+        laws[i] = gains + (start + column + least(i, lanes - 1)) / per_law * gain_count;
+      draw_tile(reinterpret_cast<double*>(z), edges, rows, 2 * length, series + start + column, lanes);
+      transform<IN_FREQUENCY>(z, length, {length, 1, radices, roots});
+      if (laws[0] == laws[LANES - 1]) {
+        apply_gains(z, length, pairs, [&](int64_t i) { return splat(laws[0][i]); });
+      } else {
+        apply_gains(z, length, pairs, [&](int64_t i) {
+          V gain = {};
+          for (int64_t j = 0; j < LANES; ++j) set_lane(gain, j, laws[j][i]);
+          return gain;
+        });
+      }
+      transform<IN_TIME>(z, length, {length, 1, radices, roots});
+    }
+    store_tiles(out + start, row_count, width, columns, reinterpret_cast<V*>(tiles), 2 * tile_size);
+  }
+}
+
+// Writes to every page, `each` bytes to a task. Threads that fill columns would all wait for the same new page.
+EXPORTED void touch(Tasks& tasks, int64_t each, char* memory, int64_t bytes) {
+  for (int64_t task; tasks.take(task);)
+    for (int64_t i = task * each; i < least((task + 1) * each, bytes); i += 4096) memory[i] = 0;
+}
