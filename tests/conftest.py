@@ -11,6 +11,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+def pytest_itemcollected(item):
+    """Marks the tests that run our C++. Any other test can ask for the mark itself."""
+    name = f"{item.path.parent.name}/{item.path.name}"
+    if "native" in name or "kernel" in name or "no_inductor" in getattr(item, "fixturenames", ()):
+        item.add_marker("native")
+
+
 @pytest.fixture(autouse=True)
 def seed():
     torch.manual_seed(0)

@@ -1,4 +1,8 @@
-"""Many pointwise expressions in one library, so that a test file needs few builds."""
+"""What the tests of native code share."""
+
+import os
+import signal
+from pathlib import Path
 
 import torch
 
@@ -6,10 +10,12 @@ from torchrough.native.build import build
 from torchrough.native.threads import run
 
 DTYPES = [torch.float32, torch.float64]
+PROBES = Path(__file__).with_name("probes.cpp").read_text()
 # The builds of other machines. The last has neither vector extensions nor fused arithmetic.
 UNFUSED = ("-U__FMA__", "-U__FP_FAST_FMA", "-U__ARM_FEATURE_FMA")
 VARIANTS = {
     "native": {},
+    "32 bytes": {"flags": ("-DVECTOR_BYTES=32",)},
     "16 bytes": {"reproducible": True, "flags": ("-DVECTOR_BYTES=16",)},
     "plain": {"reproducible": True, "flags": ("-DVECTOR_BYTES=0", *UNFUSED)},
 }
@@ -27,7 +33,7 @@ EXPORTED void apply(Tasks&, int64_t which, const T* a, const T* b, const T* c, T
 
 
 def apply(expressions, which, *inputs, variant="native"):
-    """`expressions[which]` of the variables a, b and c."""
+    """`expressions[which]` of the variables a, b and c. All are in one library, so that builds are few."""
     source = SOURCE % ",\n".join(f"[](V a, V b, V c) -> V {{ return {text}; }}" for text in expressions)
     inputs = [x.contiguous() for x in inputs]
     out = torch.empty_like(inputs[0])
@@ -51,3 +57,15 @@ def ulps(found, exact, rest=0.0):
     same = torch.where(rounded.isnan(), found.isnan(), found == rounded)
     errors = torch.where(rounded.isfinite() & found.isfinite(), errors, torch.where(same, 0, torch.inf))
     return errors.masked_fill((rounded == 0) & (found.signbit() != rounded.signbit()), torch.inf)
+
+
+def in_forked_child(check):
+    """Starts `check` in a child. The result waits for it, and tells whether it held."""
+    if (child := os.fork()) == 0:
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(60)  # a deadlock fails the test, and does not hang it
+            os._exit(0 if check() else 1)
+        finally:
+            os._exit(2)
+    return lambda: os.waitpid(child, 0)[1] == 0

@@ -32,9 +32,21 @@ INLINE V copysign(V size, V sign) { return from_bits((bits(size) & ~SIGN) | (bit
 INLINE V times_sign(V x, V sign) { return from_bits(bits(x) ^ (bits(sign) & SIGN)); }
 INLINE Mask has_sign(V x) { return copysign(splat(1), x) < 0; }
 
-// A NaN in `x` stays.
-INLINE V at_most(V x, T most) { return select(splat(most) < x, splat(most), x); }
-INLINE V at_least(V x, T least) { return select(splat(least) > x, splat(least), x); }
+// A NaN in `x` stays. It is one instruction on x86, which GCC does not find when the bound is a constant.
+template <typename Lanes>
+INLINE Lanes at_most(Lanes x, T most) {
+#if VECTOR_BYTES == 64 && defined(__AVX512F__) && !defined(__clang__)
+  if constexpr (DOUBLE) return __builtin_ia32_minpd512_mask(most - Lanes(), x, x, -1, 4);
+  else return __builtin_ia32_minps512_mask(most - Lanes(), x, x, -1, 4);
+#elif VECTOR_BYTES == 32 && defined(__AVX__) && !defined(__clang__)
+  if constexpr (DOUBLE) return __builtin_ia32_minpd256(most - Lanes(), x);
+  else return __builtin_ia32_minps256(most - Lanes(), x);
+#else
+  return select(splat(most) < x, splat(most), x);
+#endif
+}
+
+INLINE V within(V x, T most) { return copysign(at_most(abs(x), most), x); }
 
 #if defined(__FMA__) || defined(__FP_FAST_FMA) || defined(__ARM_FEATURE_FMA)
 constexpr bool FUSED = true;

@@ -14,7 +14,7 @@ def folder() -> Path:
     """The user's own folder, made if need be. Raises `OSError` if there is none that others cannot touch."""
     if not hasattr(os, "geteuid"):
         raise OSError("this system does not tell who owns a file")
-    chosen = os.environ.get("TORCHROUGH_CACHE_DIR") or os.environ.get("TORCHINDUCTOR_CACHE_DIR")
+    chosen = os.environ.get("TORCHROUGH_CACHE_DIR") or _chosen_for_inductor()
     parent = Path(os.path.expanduser(chosen or os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
     if not chosen and not parent.is_absolute():
         raise OSError("the user has no home folder")
@@ -51,6 +51,14 @@ def write(key: str, binary: bytes) -> None:
             os.replace(draft, place / key)
         finally:
             Path(draft).unlink(missing_ok=True)
+
+
+def _chosen_for_inductor() -> str | None:
+    """Inductor sets the variable to its own default when it is imported, which must not move our cache."""
+    if not (chosen := os.environ.get("TORCHINDUCTOR_CACHE_DIR")):
+        return None
+    is_default = Path(chosen).name.startswith("torchinductor_") and Path(chosen).parent == Path(tempfile.gettempdir())
+    return None if is_default else chosen
 
 
 def _digest(key: str, binary: bytes) -> bytes:

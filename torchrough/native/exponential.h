@@ -30,18 +30,16 @@ INLINE V scaled(V x, V rounded) {
   return x * from_bits(half) * from_bits((bits(rounded) << FRACTION_BITS) - half);
 }
 
-INLINE V in_range(V x) { return at_least(at_most(x, BEYOND_RANGE), -BEYOND_RANGE); }
-
 // 2^DOUBLINGS e^x
 template <int DOUBLINGS = 0>
 INLINE V exp(V x) {
-  const auto parts = reduced<2 * BIAS + DOUBLINGS>(in_range(x));
+  const auto parts = reduced<2 * BIAS + DOUBLINGS>(within(x, BEYOND_RANGE));
   return scaled(1 + small_expm1(parts.r), parts.rounded);
 }
 
 // Errs by little more than the last rounding, so that a power which is a whole number comes out whole.
 INLINE V exp(DoubleWord x) {
-  const V high = in_range(x.high), low = select(high == x.high, x.low, V());
+  const V high = within(x.high, BEYOND_RANGE), low = select(high == x.high, x.low, V());
   const auto parts = reduced<2 * BIAS>(high);
   const V main = fma(parts.n, splat(-C::LN2_SHORT[0]), high), rest = fma(parts.n, splat(-C::LN2_SHORT[1]), low);
   const V r = main + rest;
@@ -50,13 +48,13 @@ INLINE V exp(DoubleWord x) {
 }
 
 INLINE V exp2(V x) {
-  const V bounded = at_least(at_most(x, 1.5 * BEYOND_RANGE), -1.5 * BEYOND_RANGE);
+  const V bounded = within(x, 1.5 * BEYOND_RANGE);
   const V rounded = bounded + (ROUNDER + 2 * BIAS);
   return scaled(1 + small_expm1((bounded - (rounded - (ROUNDER + 2 * BIAS))) * LN2), rounded);
 }
 
 OUTLINE V expm1(V x) {
-  const auto parts = reduced<2 * BIAS>(at_least(at_most(x, BEYOND_RANGE), -SWAMPS_ONE));
+  const auto parts = reduced<2 * BIAS>(-at_most(-at_most(x, BEYOND_RANGE), SWAMPS_ONE));
   const V small = small_expm1(parts.r), scale = power_of_two(parts.rounded - BIAS);
   return copysign(select(x > SWAMPS_ONE, scaled(1 + small, parts.rounded), fma(scale, small, scale - 1)), x);
 }

@@ -122,6 +122,7 @@ class _Team:
         while self._working:
             with suppress(Empty):
                 self._ended.get(timeout=_PATIENCE)
+        self._arrays = None  # a thread that has yet to be turned away must not keep gigabytes alive
 
 
 def _new_pool() -> None:
