@@ -52,9 +52,10 @@ def test_a_library_is_built_once_and_kept_private(compilations):
     assert [stat.S_IMODE(path.stat().st_mode) for path in (entry.parent, entry)] == [0o700, 0o600]
 
 
-def test_the_key_holds_all_that_the_library_depends_on(tmp_path, monkeypatch):
+@pytest.mark.parametrize("form", ["{}", "env '{}'"])
+def test_the_key_holds_all_that_the_library_depends_on(form, tmp_path, monkeypatch):
     real = shlex.join(building._compiler())
-    monkeypatch.setenv("CXX", script(tmp_path / "my compiler", f'exec {real} "$@"'))
+    monkeypatch.setenv("CXX", form.format(script(tmp_path / "my compiler", f'exec {real} "$@"')))
     monkeypatch.setattr(building, "_HEADERS", shutil.copytree(building._HEADERS, tmp_path / "headers"))
     assert (build(SOURCE, F64).answer(), build(SOURCE, torch.float32).answer()) == (42, 38)
     building._built.clear()

@@ -98,8 +98,9 @@ def _compiler() -> list[str]:
 
 def _key(source: str, command: list[str]) -> str:
     """A digest of all that the library depends on. The compiler is known by its file, as running it takes long."""
-    compiler = os.stat(command[0])
-    identity = (os.path.realpath(command[0]), compiler.st_size, compiler.st_mtime_ns)
+    words = (word for word in command if not word.startswith("-"))  # two programs, in `ccache g++`
+    programs = [Path(path).resolve() for path in map(shutil.which, words) if path]
+    identity = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in programs]
     return hashlib.sha256(repr((source, _headers(), command, identity, _processor())).encode()).hexdigest()
 
 
