@@ -11,7 +11,7 @@ import torchrough
 PACKAGE = Path(torchrough.__file__).parent
 # Each may import from earlier lines alone.
 LAYERS = """
-    checks limits random_state native derivatives
+    checks limits precision random_state native derivatives
     times signatures trees
     drivers
     lifts equation

@@ -1,24 +1,28 @@
 """Checks of plain arguments, and warnings that point at the user's own line."""
 
+import datetime
 import math
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _LIBRARY_FOLDERS = tuple(f"{os.sep}{name}{os.sep}" for name in ("torchsde", "torch"))
+_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
 def as_number(name: str, value: Any) -> float:
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"`{name}` requires grad, but no gradient can reach it. Pass `{name}.detach()`.")
+    if isinstance(value, (*_DATES, np.ndarray)) and _is_dated(np.asarray(value)):
+        _refuse_dates(name, np.asarray(value))
     is_scalar_array = isinstance(value, Tensor | np.ndarray) and value.ndim == 0
     if isinstance(value, bool) or not (is_scalar_array or isinstance(value, numbers.Real)):
         raise ValueError(f"`{name}` must be a number or a 0-d tensor, but got {value!r}.")
@@ -59,19 +63,39 @@ def as_float_dtype(name: str, dtype: Any) -> torch.dtype:
 
 def as_real_tensor(name: str, value: Any, list_dtype: torch.dtype | None = None) -> Tensor:
     """A tensor, array or nested list as a floating-point tensor. Floating-point tensors pass as they are."""
-    if not isinstance(value, Tensor):
-        has_dtype = hasattr(value, "__array__")
-        try:
-            # The copy also straightens negative strides, which torch rejects.
-            array = np.array(value, order="C") if has_dtype else np.array(value, dtype=np.float64)
-            value = torch.from_numpy(array)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise ValueError(f"`{name}` must be a tensor, an array or a list of numbers: {error}") from None
-        if not has_dtype:
-            value = value.to(list_dtype or torch.get_default_dtype())
-    if value.is_complex():
-        raise ValueError(f"`{name}` must be real, but has dtype {value.dtype}. Use `torch.view_as_real`.")
-    return value if value.is_floating_point() else value.to(list_dtype or torch.get_default_dtype())
+    tensor = value if isinstance(value, Tensor) else as_tensor(name, value, list_dtype)
+    if tensor.is_complex():
+        raise ValueError(f"`{name}` must be real, but has dtype {tensor.dtype}. Use `torch.view_as_real`.")
+    return tensor if tensor.is_floating_point() else tensor.to(list_dtype or torch.get_default_dtype())
+
+
+def as_tensor(name: str, value: Any, list_dtype: torch.dtype | None) -> Tensor:
+    """An array or nested list as a real or complex tensor. Lists and integers get the precision of `list_dtype`."""
+    has_dtype, dtype = hasattr(value, "__array__"), list_dtype or torch.get_default_dtype()
+    try:
+        array = np.array(value, order="C")  # the copy also straightens negative strides, which torch rejects
+        if not (is_dated := _is_dated(array)):
+            tensor = torch.from_numpy(array if has_dtype or array.dtype.kind == "c" else array.astype(np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"`{name}` must be a tensor, an array or a list of numbers: {error}") from None
+    if is_dated:
+        _refuse_dates(name, array)
+    if tensor.is_complex():
+        return tensor if has_dtype else tensor.to(dtype.to_complex())
+    return tensor if has_dtype and tensor.is_floating_point() else tensor.to(dtype)
+
+
+def _is_dated(array: Any) -> bool:
+    if array.dtype.kind != "O":
+        return array.dtype.kind in "Mm"
+    return any(isinstance(item, _DATES) or hasattr(item, "to_timestamp") for item in array.flat)
+
+
+def _refuse_dates(name: str, array: Any) -> NoReturn:
+    raise ValueError(
+        f"`{name}` must hold numbers, but got dates or durations, such as {array.flat[0] if array.size else array!r}. "
+        "The unit of time is yours to choose: `(dates - dates[0]) / np.timedelta64(1, 'D')` counts days."
+    )
 
 
 def warn(message: str) -> None:

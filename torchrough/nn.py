@@ -16,6 +16,7 @@ from .engine.problem import Problem
 from .engine.run import solve
 from .equation.spec import SDESpec
 from .lifts.geometric import log_signature
+from .precision import unlowered
 from .schemes.lifted import word_series
 from .signatures.words import count_words, lyndon_brackets, split_levels
 from .times import Times
@@ -101,7 +102,7 @@ class NeuralRDE(nn.Module):
                 log(1 + (ts - ts[0]) / window), so that it does not drown the data of a long series.
         """
         like = self.initial.weight
-        x = x if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
+        x = unlowered(x) if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
         self._check("x", x, (-1, -1, self._inputs))
         check_no_infinity("x", x)
         absent = x.isnan().all(2)
@@ -122,7 +123,7 @@ class NeuralRDE(nn.Module):
         is_pair = isinstance(x, tuple | list) and [getattr(part, "ndim", 0) for part in x] == [2, 3]
         if is_pair and ts is not None:
             raise ValueError("`ts` is already part of the log-signatures. Pass it to `windows` alone.")
-        first, terms = x if is_pair else self.windows(x, ts)
+        first, terms = map(unlowered, x) if is_pair else self.windows(x, ts)
         self._check("first", first, (-1, self._inputs))
         self._check("log_signatures", terms, (len(first), -1, self._terms))
         per_window = as_flag("per_window", per_window)

@@ -20,12 +20,14 @@ from .drivers.adapters import as_driver, as_polygonal, is_our_path
 from .drivers.interface import CELLS_PER_STEP, Driver
 from .drivers.torchsde_brownian import new_brownian_interval
 from .engine.adjoint import solve_with_adjoint
+from .engine.default_step import warn_if_default_is_coarse
 from .engine.options import Options
 from .engine.problem import Problem
 from .engine.run import Solution, solve
 from .equation.spec import SDESpec
 from .equation.well_posedness import check_logqp, warn_if_too_rough
-from .gradients.adjoint import check_torchsde_adjoint
+from .gradients.adjoint import check_torchsde_adjoint, keep_buffers_in_backward, with_zero_gradients
+from .precision import unlowered
 from .schemes.full import FullTableau
 from .schemes.methods import METHODS, TORCHSDE_SCHEMES, as_scheme
 from .schemes.tableau import Tableau
@@ -34,10 +36,18 @@ from .solve.torchsde_solver import run_torchsde_solver
 from .times import Times, as_times
 
 _sdeint: Any = importlib.import_module("torchsde._core.sdeint")
-_STOCK_METHODS = tuple(TORCHSDE_METHODS.all())
 _OUR_OPTIONS = ("compile", "gradient", "progress")
-_stock_check_contract, _stock_select = _sdeint.check_contract, methods.select
-_stock_adjoint, _stock_default_adjoint = adjoint._SdeintAdjointMethod, adjoint._select_default_adjoint_method
+# Kept in torchsde, since a reload of this module would take its own wrappers for the originals.
+_STOCK_METHODS, _stock_check_contract, _stock_select, _stock_adjoint, _stock_default_adjoint = vars(_sdeint).setdefault(
+    "_before_torchrough",
+    (
+        tuple(TORCHSDE_METHODS.all()),
+        _sdeint.check_contract,
+        methods.select,
+        adjoint._SdeintAdjointMethod,
+        adjoint._select_default_adjoint_method,
+    ),
+)
 
 
 def register_method(name: str, tableau: Tableau | FullTableau) -> None:
@@ -93,19 +103,31 @@ def _is_ours(method: Any) -> bool:
 
 
 class _NamedSDE(base_sde.BaseSDE):
-    """The user's functions under torchsde's own names."""
+    """The user's functions under torchsde's own names, with results in the precision of the state's `dtype`."""
 
-    def __init__(self, sde: Any, spec: SDESpec) -> None:
+    def __init__(self, sde: Any, spec: SDESpec, dtype: torch.dtype) -> None:
         super().__init__(spec.noise_type, sde.sde_type)
         self._base_sde = sde
-        self.__dict__.update(spec.functions)
+        self.__dict__.update({key: partial(_call_for, dtype, function) for key, function in spec.functions.items()})
+
+
+def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Any) -> Any:
+    def converted(part: Any) -> Any:
+        if not isinstance(part, Tensor) or part.dtype is dtype:
+            return part
+        return part.to(dtype.to_complex() if part.is_complex() else dtype.to_real())
+
+    result = function(*args)
+    return tuple(map(converted, result)) if isinstance(result, tuple | list) else converted(result)
 
 
 def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
     if missing := [name for name in "fgh" if name not in spec.functions]:
         raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
+    if y0.is_complex():
+        raise ValueError(f"logqp=True needs a real state, but `y0` is {y0.dtype}. Use `torch.view_as_real`.")
     check_logqp(driver)
-    logqp = base_sde.SDELogqp(_NamedSDE(sde, spec))
+    logqp = base_sde.SDELogqp(_NamedSDE(sde, spec, y0.dtype))
     if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
         return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
 
@@ -145,17 +167,22 @@ def _check_contract(
             f"torchsde needs strictly increasing `ts`, but they fall from {times.values[0]} to "
             f"{times.values[-1]}. `torchrough.rdeint` solves backwards."
         )
+    y0 = unlowered(y0)
     stated, start, driver = spec, y0, as_driver(bm, y0)
+    if y0.is_complex() and bm is None and isinstance(method, _OnOurEngine) and not logqp:
+        warn("With our options the noise of a complex state is real, and torchsde's own is complex. Pass a real `bm`.")
     if logqp:
         spec, start = _with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
     problem = Problem.checked(spec, start, times, driver)
-    # torchsde's own methods take the length of a step from its two times.
-    ts = torch.tensor(times.values, dtype=torch.float64 if times.blurred_in(y0.dtype) else y0.dtype, device=y0.device)
+    # torchsde's own methods take the length of a step from its two times. The state's device may have no float64.
+    like, ts = problem.equation.t, torch.from_numpy(times.values.copy())
+    ts = ts if times.blurred_in(like.dtype) else ts.to(like.dtype).to(like.device)
     if _is_ours(method):
-        forward = base_sde.ForwardSDE(_NamedSDE(sde, spec))
+        forward = base_sde.ForwardSDE(_NamedSDE(sde, spec, y0.dtype))
     else:
-        stated = stated if logqp else problem.equation.spec
-        forward = _stock_check_contract(_NamedSDE(sde, stated), y0, ts, bm, method, adaptive, options, None, logqp)[0]
+        named = _NamedSDE(sde, stated if logqp else problem.equation.spec, y0.dtype)
+        with problem.equation.on_trial():
+            forward, *_ = _stock_check_contract(named, y0, ts, bm, method, adaptive, options, None, logqp)
         warn_if_too_rough(problem.equation, driver, order=2)
     forward.problem = problem
     return forward, start, ts, bm, method, dict(options or {})
@@ -174,6 +201,8 @@ class _Solver:
         tolerances = Tolerances.checked(**limits) if as_flag("adaptive", adaptive) else None
         self.problem: Problem = sde.problem
         self.options = Options.checked(method, dt, tolerances, options)
+        if not adaptive and is_our_path(bm):
+            warn_if_default_is_coarse(dt, self.problem)
 
     def init_extra_solver_state(self, t0: Tensor, y0: Tensor) -> tuple[()]:
         return ()
@@ -196,6 +225,8 @@ def _on_our_grid(stock: Any) -> type:
             return self.step(start, end, y, state)
 
         dt, problem = as_positive("dt", self.dt), getattr(self.sde, "problem", None)
+        if problem is not None and not self.adaptive:
+            warn_if_default_is_coarse(self.dt, problem)
         cells_per_step = 1 if "none" in self.levy_area_approximations else CELLS_PER_STEP
         try:
             with driver.transaction():
@@ -203,7 +234,7 @@ def _on_our_grid(stock: Any) -> type:
                     driver.refine(dt)
                     return stock.integrate(self, y0, ts, extra)
                 times: Times = as_times(ts) if problem is None else problem.times
-                return run_torchsde_solver(step, driver, y0, extra, times, ts.dtype, dt, cells_per_step, mirrored)
+                return run_torchsde_solver(step, driver, y0, extra, times, ts, dt, cells_per_step, mirrored)
         finally:
             self.bm = bm
 
@@ -249,13 +280,15 @@ class _Adjoint:
             with problem.driver.transaction():
                 results = _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
                 check_torchsde_adjoint(problem.equation, problem.driver, problem.times, [*params, *frozen])
+                keep_buffers_in_backward(results[0], problem.equation)
                 return results
 
         if backward_method in _STOCK_METHODS:
             options = _usable_options(backward_method, options, ours=True)
         tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive and not undoes_itself else None
+        equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
         ys, carried = solve_with_adjoint(
-            replace(problem, carried=carried, frozen=frozen),
+            replace(problem, equation=equation, carried=carried, frozen=frozen),
             forward=_options_of(solver, method),
             backward=Options.checked(backward_method, dt, tolerances, options),
             same_method=method == backward_method,

@@ -5,12 +5,13 @@ from typing import Any
 
 from torch import Tensor
 
-from .checks import as_flag, as_real_tensor
+from .checks import as_flag, as_tensor
 from .drivers.adapters import as_driver
 from .engine.options import Options
 from .engine.problem import Problem
 from .engine.run import solve
 from .equation.spec import SDESpec
+from .precision import unlowered
 from .schemes.full import FullTableau
 from .schemes.tableau import Tableau
 from .solve.adaptive import Tolerances
@@ -41,8 +42,8 @@ def rdeint(
     Args:
         sde: A torchsde-style object, or a plain function g(t, y). That returns (batch, *state, channels),
             or (batch, *state) for diagonal noise, and is read in the pathwise (Stratonovich) sense.
-        y0: The state at ts[0], of shape (batch, *state).
-        ts: The output times, rising or falling. Steps end exactly on them.
+        y0: The state at ts[0], of shape (batch, *state), real or complex.
+        ts: The output times, rising or falling, which may repeat. Steps end exactly on them.
         bm: The driver X, of shape (batch, channels): ours or torchsde's. None draws a Brownian motion.
         method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`.
         dt: The longest step. None means the driver's grid.
@@ -59,6 +60,7 @@ def rdeint(
     limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
     rest = {"compile": compile, "gradient": gradient, "progress": progress, "lift": lift, "tolerance": tolerance}
     options = Options.checked(method, dt, limits, rest)
-    start = y0 if isinstance(y0, Tensor) else as_real_tensor("y0", y0, getattr(bm, "dtype", None))
-    problem = Problem.checked(SDESpec.of(sde, drift), start, as_times(ts, may_fall=True), as_driver(bm, start))
+    start = unlowered(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
+    times = as_times(ts, may_fall=True, may_tie=True)
+    problem = Problem.checked(SDESpec.of(sde, drift), start, times, as_driver(bm, start))
     return solve(problem, options).ys.reshape(-1, *start.shape)

@@ -57,8 +57,8 @@ class Times:
         return np.minimum(np.maximum(double, guessed), spacing / 4)
 
 
-def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False) -> Times:
-    """Check a sequence of times, which must be strictly monotonic."""
+def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False, may_tie: bool = False) -> Times:
+    """Check a sequence of times, which must be monotonic."""
     if isinstance(ts, list | tuple) and any(isinstance(t, Tensor) for t in ts):
         times = scalar_times(**{f"{name}[{index}]": t for index, t in enumerate(ts)})
     else:
@@ -73,11 +73,12 @@ def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False) -> Times:
     if not np.isfinite(values).all():
         raise ValueError(f"`{name}` must be finite, but holds {values[~np.isfinite(values)][0]}.")
     gaps = np.diff(values) * (-1 if may_fall and times.falling else 1)
-    if (gaps <= 0).any():
-        index = int(np.argmax(gaps <= 0))
+    if (wrong := gaps < 0 if may_tie else gaps <= 0).any():
+        index, strictly = int(np.argmax(wrong)), "" if may_tie else "strictly "
         raise ValueError(
-            f"`{name}` must be strictly increasing{' or strictly decreasing' if may_fall else ''}, but "
-            f"{name}[{index}] = {values[index]} is followed by {values[index + 1]}. Sort it and drop repeats."
+            f"`{name}` must be {strictly}increasing{f' or {strictly}decreasing' if may_fall else ''}, but "
+            f"{name}[{index}] = {values[index]} is followed by {values[index + 1]}. "
+            f"Sort it{'' if may_tie else ' and drop repeats'}."
         )
     return times
 

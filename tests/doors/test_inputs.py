@@ -15,7 +15,6 @@ def with_g(g, noise_type="general"):
 
 BAD = [
     ({"ts": [0, 0.7, 0.3, 1]}, r"ts\[1\] = 0.7 is followed by 0.3"),
-    ({"ts": [0, 0.5, 0.5]}, "drop repeats"),
     ({"ts": [0, 2]}, r"2.0 lies outside the driver's span \[0.0, 1.0\]"),
     ({"ts": [-1, 1], "bm": brownian((3, 2))}, r"-1.0 lies outside"),
     ({"ts": [0, float("nan")]}, "finite"),
@@ -67,6 +66,7 @@ def test_bad_input(solve, change, message):
         ({"names": {"drift": "missing"}}, "'missing'"),
         ({"names": {"drfit": "h"}}, "'drfit'"),
         ({"ts": [1, 0]}, "rdeint"),
+        ({"ts": [0, 0.5, 0.5]}, "drop repeats"),
         ({"y0": ones(3, 2, 1)}, "rdeint"),
         ({"extra_solver_state": (ones(1),)}, "keeps no state"),
     ],

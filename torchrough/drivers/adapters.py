@@ -14,7 +14,7 @@ from .torchsde_brownian import TorchsdeBrownian
 def as_driver(bm: object, y0: Tensor) -> Driver:
     match bm:
         case None:
-            return NewBrownian(y0.dtype, y0.device)
+            return NewBrownian(y0.dtype.to_real(), y0.device)
         case Driver():
             return bm
         case PolygonalPath():

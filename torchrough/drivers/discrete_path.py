@@ -14,6 +14,7 @@ from ..times import Array
 
 _BLOCK_VALUES = 2**23
 _BLOCK_STEPS = 2**13
+_PAST_ZERO = 1e-36  # which float32 can still tell from 0
 
 
 class ControlType(NamedTuple):
@@ -29,6 +30,27 @@ class ControlType(NamedTuple):
         return values
 
 
+class Inset(NamedTuple):
+    """A margin of rounding's size at both ends of each step. The two cancel in a method of order 2 or more."""
+
+    relative: float  # to the size of the times
+    drift: float  # relative to their distance from `origin`
+    origin: float
+    exact: tuple[float, ...] = ()  # times that get no margin
+
+    def margins(self, times: Array) -> Array:
+        scale, distance = np.maximum(np.abs(times), abs(self.origin)), np.abs(times - self.origin)
+        return self.relative * scale + self.drift * distance + _PAST_ZERO
+
+    def ends(self, times: Array) -> tuple[Array, Array]:
+        """The start and the end of each step between the rising or falling `times`."""
+        margins, lengths = self.margins(times), np.diff(times)
+        for time in self.exact:
+            margins[times == time] = 0
+        late, early = (np.copysign(np.minimum(m, np.abs(lengths) / 4), lengths) for m in (margins[:-1], margins[1:]))
+        return times[:-1] + late, times[1:] - early
+
+
 @dataclass(frozen=True)
 class DiscretePath:
     """A sequence of steps, from times[i] to times[i + 1], each with a control of shape (batch, width)."""
@@ -38,6 +60,7 @@ class DiscretePath:
     reverse: Callable[[Tensor], Tensor]  # the controls of the same steps run backwards
     block: int  # the most steps to read at once
     held: Tensor | None = None  # all controls, if they are kept in one tensor
+    inset: Inset | None = None  # for a field that may jump where two steps meet
 
     @classmethod
     def reading(
@@ -81,5 +104,6 @@ class DiscretePath:
     def intervals(self, start: int, stop: int, like: Tensor) -> Tensor:
         """Shape (steps, 3): the fields of each step's `StepInterval`."""
         times = self.times[start : stop + 1]
-        rows = np.stack([times[:-1], times[1:], np.diff(times)], axis=1)
+        ends = (times[:-1], times[1:]) if self.inset is None else self.inset.ends(times)
+        rows = np.stack([*ends, np.diff(times)], axis=1)
         return torch.from_numpy(rows).to(like.dtype).to(like.device)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..checks import as_choice, as_real_tensor
 from ..derivatives.transforms import holds_anywhere, is_tracked, outside_transforms, unwrapped
+from ..precision import unlowered
 from ..times import Array, Times, as_times
 from .polygon import Polygon
 from .polygonal_path import PolygonalPath
@@ -31,7 +32,7 @@ class PathDriver(PolygonalPath):
     def __init__(
         self, values: Any, ts: Any = None, *, missing: str = "hold", levy_area_approximation: str = "none"
     ) -> None:
-        values = as_real_tensor("values", values)
+        values = unlowered(as_real_tensor("values", values))
         if values.ndim != 3 or values.shape[1] < 2:
             raise ValueError(
                 f"`values` must have shape (batch, length, channels) with length >= 2, but has shape "

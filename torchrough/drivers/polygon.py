@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.transforms import inside_transform, is_tracked
+from ..precision import in_full_precision
 from ..times import Array
 
 _MANY_VALUES = 2**19
@@ -129,7 +130,8 @@ def levy_area(durations: Tensor, moves: Tensor) -> Tensor:
     """torchsde's A: A[i, j] is half of the integral of X_i dX_j - X_j dX_i."""
     if moves.ndim < 4:  # a size without a channel axis is a batch of scalar paths
         return torch.zeros_like(moves[:, 0])
-    iterated = torch.einsum("ws...i,ws...j->w...ij", _midpoints(moves), moves)
+    with in_full_precision(moves.device):
+        iterated = torch.einsum("ws...i,ws...j->w...ij", _midpoints(moves), moves)
     return (iterated - iterated.mT) / 2
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..equation.buffers import Buffers
 from ..gradients.adjoint import Adjoint
 from .options import Options
 from .planning import make_plan
@@ -39,12 +40,17 @@ def solve_with_adjoint(
     # Two passes must see one path.
     problem = replace(problem, driver=problem.driver.repeatable(problem.times, backward.dt, with_areas=True))
     with problem.driver.transaction():
+        before = Buffers(problem.equation.spec.modules)
         with torch.no_grad():
             ys, carried = by_torchsde() if by_torchsde else in_one_pass("backprop")
-        retraced = _retraced(replace(problem, carried=()), backward, ys)
+        with before.restored(), backward.precision(ys.device):
+            retraced = _retraced(replace(problem, carried=()), backward, problem.equation.field.packed(ys))
         if retraced is None and forward is None:
             raise ValueError('This `adjoint_method` cannot step backwards. Use one such as "midpoint".')
-        return in_one_pass("checkpoint") if retraced is None else Solution(retraced, tuple(carried))
+        if retraced is not None:
+            return Solution(problem.equation.field.unpacked(retraced), tuple(carried))
+        before.restore()
+        return in_one_pass("checkpoint")
 
 
 def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
@@ -52,6 +58,6 @@ def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
     plan, rows = make_plan(problem, options)
     if plan is None:
         return problem.equation.y.repeat(len(rows), 1, 1)
-    adjoint = Adjoint(plan, problem.equation.spec.owners, problem.frozen)
+    adjoint = Adjoint(plan, problem.equation.spec, problem.frozen)
     states = adjoint.retraced(ys[np.unique(rows, return_index=True)[1]])
     return None if states is None else finish(states, rows, problem.times)

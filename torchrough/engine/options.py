@@ -1,9 +1,13 @@
 """The checked options of a solve: everything but its equation, times and driver."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+
 from ..checks import as_choice, as_flag, as_positive
+from ..precision import in_full_precision
 from ..schemes.base import Scheme
 from ..schemes.methods import METHODS, TORCHSDE_SCHEMES, as_scheme
 from ..schemes.milstein import Milstein
@@ -23,6 +27,10 @@ class Options:
     gradient: str  # the user's choice, or "adjoint": "reversible" for any scheme
     progress: bool
     lift: Any
+
+    def precision(self, device: torch.device) -> AbstractContextManager[None]:
+        """No iteration settles on a field that is rounded to 16 bits."""
+        return nullcontext() if self.scheme.allows_autocast and not self.scheme.iterates else in_full_precision(device)
 
     @classmethod
     def checked(cls, method: Any, dt: Any, adaptive: Tolerances | None, options: dict[str, Any]) -> "Options":

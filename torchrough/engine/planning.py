@@ -16,6 +16,7 @@ from ..solve.grid import step_times
 from ..solve.loop import EagerLoop, Loop, Plan
 from ..times import Array
 from .given_lift import with_lift
+from .insets import inset_for
 from .options import Options
 from .problem import Problem
 
@@ -35,15 +36,19 @@ def make_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
     outputs = driver.locate(times.rising(), options.dt, CELLS_PER_STEP if has_areas or options.adaptive else 1)
     if outputs.values[0] == outputs.values[-1]:
         return None, np.zeros(len(times.values), dtype=int)
+    inset = inset_for(equation, options.scheme, times.rising(), outputs)
     if options.adaptive:
         driver = driver.repeatable(times, options.dt, has_areas)
         directed = replace(outputs, values=outputs.values[:: -1 if times.falling else 1])
         noise, columns = _trial_noise(problem), equation.y.shape[1]
-        steps = adapt(eager, driver, noise, start, columns, directed, options.dt, options.adaptive)
+        with equation.on_trial():
+            steps = adapt(eager, driver, noise, start, columns, directed, options.dt, options.adaptive, inset)
     else:
         steps = step_times(driver, outputs, options.dt)
 
     path, due = driver.discretise(steps, scheme.control_type), np.searchsorted(steps, outputs.values)
+    if inset is not None:
+        path = replace(path, inset=inset)
     if options.lift is not None:
         path = with_lift(path, options.lift, problem, scheme.depth)
     if times.falling:

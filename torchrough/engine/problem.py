@@ -29,17 +29,17 @@ class Problem:
 
     @classmethod
     def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver) -> "Problem":
-        as_float_dtype("The dtype of `y0`", y0.dtype)
+        dtype = as_float_dtype("The dtype of `y0`", y0.dtype.to_real() if y0.is_complex() else y0.dtype)
         if y0.ndim == 0 or y0.numel() == 0:
             raise ValueError(f"`y0` must have shape (batch, *state) and hold values, but has {tuple(y0.shape)}.")
         fix = "Ask for fewer output times, or use a smaller batch; `monte_carlo` streams any number of paths."
         check_limit("values of output", len(times.values) * y0.numel(), MAX_VALUES, fix)
-        if driver.dtype != y0.dtype or driver.device != y0.device:
+        if driver.dtype != dtype or driver.device != y0.device:
             raise ValueError(
                 f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Make the "
-                f"driver with dtype={y0.dtype} and that device, or convert one of them with `.to`."
+                f"driver with dtype={dtype} and that device, or convert one of them with `.to`."
             )
-        t0 = torch.tensor(times.values[0], dtype=y0.dtype, device=y0.device)
+        t0 = torch.tensor(times.values[0], dtype=dtype, device=y0.device)
         equation = check_equation(well_posed_on(driver, spec), t0, y0.contiguous(), driver.shape)
         return cls(equation, times, driver.with_shape((len(y0), equation.channels)))
 

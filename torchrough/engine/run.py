@@ -38,11 +38,11 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    y0 = problem.equation.y
-    with problem.driver.transaction():
+    y0, unpacked = problem.equation.y, problem.equation.field.unpacked
+    with problem.driver.transaction(), options.precision(y0.device):
         plan, rows = make_plan(problem, options)
         if plan is None:
-            return Solution(y0.repeat(len(rows), 1, 1), problem.carried)
+            return Solution(unpacked(y0.repeat(len(rows), 1, 1)), problem.carried)
         try:
             states = _states(plan, problem, options)
         except NotConverged:
@@ -54,13 +54,13 @@ def solve(problem: Problem, options: Options) -> Solution:
                 plan, rows, states = _by_left_point(problem, options) or (plan, rows, states)
         warn_if_run_backwards(plan.eager.scheme, problem.times)
         ys = states if states.shape[2] == y0.shape[1] else states[..., : y0.shape[1]].contiguous()
-        return Solution(finish(ys, rows, problem.times), plan.eager.scheme.carried(states[-1]))
+        return Solution(unpacked(finish(ys, rows, problem.times)), plan.eager.scheme.carried(states[-1]))
 
 
 def _states(plan: Plan, problem: Problem, options: Options) -> Tensor:
     mode = _GRADIENT_MODES[options.gradient if torch.is_grad_enabled() else "backprop"]
     with _progress(plan, options.progress) as plan:
-        return mode(plan, problem.equation.spec.owners, problem.frozen).states()
+        return mode(plan, problem.equation.spec, problem.frozen).states()
 
 
 def _loses_a_path(states: Tensor) -> bool:

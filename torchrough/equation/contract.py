@@ -1,13 +1,17 @@
 """One evaluation of the user's functions, checked against the state and the driver."""
 
 import math
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .field import Field
+from ..precision import is_lowered
+from .buffers import keeping_buffers
+from .field import ComplexField, Field
+from .lookups import Lookups, with_lookups
 from .spec import SDESpec
 
 
@@ -21,7 +25,12 @@ class Equation:
     channels: int
     requires_grad: bool
     t: Tensor
-    y: Tensor  # (batch, state)
+    y: Tensor  # (batch, state), real
+    lookups: Lookups
+
+    def on_trial(self) -> AbstractContextManager[None]:
+        """For evaluations that are no part of a step, and so must leave running statistics alone."""
+        return keeping_buffers(self.spec.modules)
 
     def nearby_state(self) -> Tensor:
         return nearby(self.y)
@@ -37,7 +46,16 @@ def nearby(y: Tensor) -> Tensor:
 
 
 def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
-    functions, (batch, *state) = spec.functions, y0.shape
+    (noise_type, channels, requires_grad), lookups = with_lookups(
+        spec.functions.values(), lambda: _evaluated(spec, t, y0, noise_shape)
+    )
+    field = (ComplexField if y0.is_complex() else Field)(spec, tuple(y0.shape[1:]), noise_type == "diagonal", y0.dtype)
+    return Equation(field, spec, noise_type, channels, requires_grad, t, field.packed(y0.reshape(len(y0), -1)), lookups)
+
+
+def _evaluated(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> tuple[str, int, bool]:
+    """The noise type, the number of channels, and whether any result requires grad."""
+    functions, batch = spec.functions, len(y0)
     vectors, matrices = {}, {}
     if "f" in functions:
         vectors["f"] = functions["f"](t, y0)
@@ -55,7 +73,7 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
         expected = y0.shape if diagonal else (*y0.shape, channels)
         _check_shape(f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected)
 
-    dx = y0.new_zeros(y0.shape if diagonal else (batch, channels))
+    dx = t.new_zeros(y0.shape if diagonal else (batch, channels))
     if "g_prod" in functions:
         vectors["g_prod"] = functions["g_prod"](t, y0, dx)
     if "f_and_g_prod" in functions:
@@ -66,8 +84,7 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
         _check_shape(f"The result of `{name}`", value, y0.shape)
 
     requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
-    field = Field(spec, tuple(state), diagonal)
-    return Equation(field, spec, noise_type, channels, requires_grad, t, y0.reshape(batch, -1))
+    return noise_type, channels, requires_grad
 
 
 def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]) -> int:
@@ -91,8 +108,9 @@ def _noise_type_of(spec: SDESpec, g: Tensor, t: Tensor, y0: Tensor) -> str:
         return "general"
     if y0.ndim == 2 and 1 < y0.shape[0] == y0.shape[1]:
         try:
-            ignores_batch = spec.functions["g"](t, y0[:1]).shape == g.shape
-        except RuntimeError:  # it holds a value for each path
+            with keeping_buffers(spec.modules):
+                ignores_batch = spec.functions["g"](t, y0[:1]).shape == g.shape
+        except (RuntimeError, ValueError):  # it holds a value for each path, or normalises over the batch
             ignores_batch = False
         if ignores_batch and g.shape == y0.shape:
             raise ValueError(
@@ -112,12 +130,18 @@ def _as_pair(name: str, value: Any) -> tuple[Any, Any]:
 def _check_tensor(name: str, value: Any, y0: Tensor) -> None:
     if not isinstance(value, Tensor):
         raise ValueError(f"`{name}` must return a tensor, but returned {value!r}. Try `torch.full_like(y, ...)`.")
-    lowered_on_purpose = value.dtype.itemsize == 2 and torch.is_autocast_enabled(y0.device.type)
-    if value.device != y0.device or (value.dtype != y0.dtype and not lowered_on_purpose):
+    if value.device != y0.device or (value.dtype != y0.dtype and not _converts(value, y0)):
         raise ValueError(
             f"`{name}` returned {value.dtype} on {value.device}, but `y0` is {y0.dtype} on {y0.device}. "
             "Convert one of them with `.to`."
         )
+
+
+def _converts(value: Tensor, y0: Tensor) -> bool:
+    """Whether the state's dtype can take this result, and no precision has been lost by accident."""
+    if not (value.is_floating_point() or (value.is_complex() and y0.is_complex())):
+        return False
+    return torch.finfo(value.dtype).eps <= torch.finfo(y0.dtype).eps or is_lowered(value)
 
 
 def _check_shape(what: str, value: Tensor, expected: tuple[int, ...]) -> None:

@@ -7,13 +7,18 @@ from .spec import SDESpec, unbound
 
 
 class Field:
-    """The vector field F(t, y, h, dx) = f h + g dx. `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d."""
+    """The vector field F(t, y, h, dx) = f h + g dx. `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d.
 
-    def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool) -> None:
+    It gives the user's functions their own shape of state, and converts their results to the state's `dtype`.
+    """
+
+    is_complex = False
+
+    def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool, dtype: torch.dtype) -> None:
         functions = {key: unbound(function) for key, function in spec.functions.items()}
         self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
         self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
-        self._state, self._diagonal = state, diagonal
+        self._state, self._diagonal, self._dtype = state, diagonal, dtype
         # Of several spellings, those that torchsde would pick.
         self._joint = self._f_and_g_prod is not None or (
             self._f_and_g is not None and (self._f is None or self._g_prod is None)
@@ -21,7 +26,18 @@ class Field:
         self.by_product = self._f_and_g_prod is not None or (self._g_prod is not None and not self._joint)
 
     def with_functions(self, spec: SDESpec) -> "Field":
-        return Field(spec, self._state, self._diagonal)
+        return type(self)(spec, self._state, self._diagonal, self._dtype)
+
+    def packed(self, y: Tensor) -> Tensor:
+        """The user's flattened states as schemes take them."""
+        return y
+
+    def unpacked(self, y: Tensor) -> Tensor:
+        return y
+
+    def for_components(self, dx: Tensor) -> Tensor:
+        """Diagonal or scalar noise, in a shape that broadcasts against the state."""
+        return dx
 
     def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
         drift, noise = self.terms(t, y, dx)
@@ -82,7 +98,7 @@ class Field:
 
     def product(self, g: Tensor, dx: Tensor) -> Tensor:
         if g.ndim == 2:
-            return g * dx
+            return g * self.for_components(dx)
         # ATen sums over a short last axis slowly, so each number of channels has its own fastest form.
         if g.shape[2] <= (8 if torch.compiler.is_dynamo_compiling() else 2):
             columns, weights = g.unbind(2), dx.unsqueeze(1).unbind(2)
@@ -90,7 +106,7 @@ class Field:
             for channel in range(1, len(columns)):
                 total = torch.addcmul(total, columns[channel], weights[channel])
             return total
-        if g.shape[2] < 16:
+        if g.shape[2] < 16 and not torch.is_autocast_enabled(g.device.type):  # which would round `bmm` to 16 bits
             return torch.bmm(g, dx.unsqueeze(2)).squeeze(2)
         return (g * dx.unsqueeze(1)).sum(2)
 
@@ -98,15 +114,41 @@ class Field:
         return y if len(self._state) == 1 else y.reshape(-1, *self._state)
 
     def _with_noise(self, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
-        return self._shaped(y), self._shaped(dx) if self._diagonal else dx
+        return self._shaped(y), Field._shaped(self, dx) if self._diagonal else dx
 
     def _flat(self, value: Tensor) -> Tensor:
+        value = self._converted(value)
         return value if len(self._state) == 1 else value.reshape(value.shape[0], -1)
 
     def _flat_matrix(self, g: Tensor) -> Tensor:
         if self._diagonal or len(self._state) == 1:
             return self._flat(g)
-        return g.reshape(g.shape[0], -1, g.shape[-1])
+        return self._converted(g).reshape(g.shape[0], -1, g.shape[-1])
+
+    def _converted(self, value: Tensor) -> Tensor:
+        return value if value.dtype is self._dtype else value.to(self._dtype)
+
+
+class ComplexField(Field):
+    """A field on a complex state, which schemes see as a real one: its real parts, and then its imaginary parts."""
+
+    is_complex = True
+
+    def packed(self, y: Tensor) -> Tensor:
+        return torch.cat([y.real, y.imag], dim=-1)
+
+    def unpacked(self, y: Tensor) -> Tensor:
+        return torch.complex(*y.chunk(2, dim=-1))
+
+    def for_components(self, dx: Tensor) -> Tensor:
+        return torch.cat([dx, dx], dim=1) if self._diagonal else dx
+
+    def _shaped(self, y: Tensor) -> Tensor:
+        return super()._shaped(self.unpacked(y))
+
+    def _converted(self, value: Tensor) -> Tensor:
+        value = super()._converted(value)
+        return torch.cat([value.real, value.imag], dim=1)
 
 
 class DriftAlone(Field):

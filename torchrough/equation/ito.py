@@ -10,6 +10,7 @@ from torch.compiler import is_dynamo_compiling
 
 from ..derivatives.linearisation import Linearisation, linearise, map_derivatives
 from ..derivatives.transforms import count_transforms
+from ..random_state import keeping_random_state
 from .bounds import Interval
 from .contract import Equation
 from .draws import DrawTest
@@ -49,7 +50,7 @@ class StratonovichForm:
     def __init__(
         self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float, draws: DrawTest
     ) -> None:
-        self._draws = draws
+        self._draws, self._on_trial = draws, equation.on_trial
         self._field, self._span, self._channels = equation.field, span, equation.channels
         self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
         self._may_couple = not self._diagonal or equation.channels <= most_coupled
@@ -151,7 +152,7 @@ class StratonovichForm:
             self._sources = dict(watch.sources)
         elif not watch.sources.keys() <= self._sources.keys():
             # A step that is solved again skips this test, so it must leave the generators as they were.
-            with torch.random.fork_rng([] if y.is_cpu else [y.device], device_type=y.device.type):
+            with keeping_random_state(y.device), self._on_trial():
                 if not diffusion_is_repeatable(self._field, t, y.detach(), dx):
                     raise NeedsLeftPoint
             self._sources |= watch.sources

@@ -43,7 +43,13 @@ _MIXING = _names(
     "roll repeat tile repeat_interleave pad diag diag_embed diagonal tril triu sum mean var cumsum diff logsumexp",
     "linear bilinear matmul mm bmm mv dot outer addmm baddbmm einsum tensordot cross kron conv1d conv2d conv3d",
     "conv_transpose1d conv_transpose2d avg_pool1d avg_pool2d softmax log_softmax glu gru_cell lstm_cell",
+    "complex real imag conj resolve_conj view_as_real view_as_complex",
     "layer_norm group_norm rms_norm instance_norm batch_norm",
+)
+# From real numbers to real numbers, with a jump.
+JUMPING = _names(
+    "floor ceil trunc fix round frac remainder mod rmod fmod floor_divide floordiv rfloordiv sign sgn copysign",
+    "heaviside threshold hardshrink",
 )
 # The shapes of their results give values away.
 SHAPED_BY_VALUES = _names("nonzero argwhere masked_select unique unique_consecutive bincount")

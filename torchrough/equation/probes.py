@@ -22,7 +22,8 @@ def couples_paths(equation: Equation, h: float) -> bool:
         return False
     moved = torch.cat([equation.nearby_state()[:1], equation.y[1:]])
     step, dx = torch.full_like(equation.t, h), equation.generic_increment()
-    before, after = (equation.field(equation.t, y, step, dx)[1:].detach() for y in (equation.y, moved))
+    with equation.on_trial():
+        before, after = (equation.field(equation.t, y, step, dx)[1:].detach() for y in (equation.y, moved))
     return differ_beyond_rounding(before, after)
 
 
@@ -73,7 +74,7 @@ def require_visible_derivative(equation: Equation, who: str, fix: str, *, of_dri
         parts["f"] = lambda z: equation.field(t, z, torch.ones_like(t), torch.zeros_like(dx))
     nudge = (y.abs() + 1 / 32) * torch.arange(2, y.shape[1] + 2, dtype=y.dtype, device=y.device).rsqrt() / 256
     for name, part in parts.items():
-        with torch.no_grad():
+        with torch.no_grad(), equation.on_trial():
             hidden = _hides_derivative(part, y, nudge)
         if hidden:
             raise ValueError(
@@ -121,6 +122,7 @@ def warn_if_time_is_blurred(equation: Equation, times: Times) -> None:
 def _reads_time(equation: Equation, *times: float) -> bool:
     y, h, dx = equation.nearby_state(), torch.ones_like(equation.t), equation.generic_increment()
     try:
-        return not torch.equal(*(equation.field(torch.tensor(t, dtype=torch.float64), y, h, dx) for t in times))
+        with equation.on_trial():
+            return not torch.equal(*(equation.field(torch.tensor(t, dtype=torch.float64), y, h, dx) for t in times))
     except RuntimeError:  # it mixed the float64 time into float32 weights
         return True

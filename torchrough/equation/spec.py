@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from types import MethodType
 from typing import Any
 
+from torch import nn
+
 from ..checks import as_choice
+from .owners import modules_behind
 
 NOISE_TYPES = ("general", "diagonal", "scalar", "additive")
 _ROLES = {
@@ -34,6 +37,11 @@ class SDESpec:
     noise_type: str | None  # None if it is to be read from the shape of g
     ito: bool
     owners: tuple[Any, ...]  # the objects whose attributes the functions may read
+
+    @cached_property
+    def modules(self) -> list[nn.Module]:
+        """Those that the functions may call."""
+        return modules_behind([*self.owners, *self.functions.values()])
 
     @classmethod
     def of(cls, sde: Any, drift: Any = None, names: dict[str, str] | None = None) -> "SDESpec":

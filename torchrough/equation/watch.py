@@ -129,7 +129,7 @@ class Watch(Interception):
             return 0  # `0 * y` is a common way to get a shape
         if operation.kind is not Kind.POINTWISE:
             marks |= MIXED
-        selectors = [tensor for tensor in inputs if not tensor.is_floating_point()]
+        selectors = [tensor for tensor in inputs if not (tensor.is_floating_point() or tensor.is_complex())]
         if selectors and (self._marks_of(selectors) | self._escaped) & TIME:
             marks |= SWITCHED
         is_masked = operation.name == "getitem" and self._marks_of(selectors) & STATE
@@ -143,6 +143,8 @@ class Watch(Interception):
             return False
         if operation.name not in SINGULAR:
             return True
+        if any(isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()) for x in operands):
+            return _is_entire(operation.name, operands, self._moves)
         return not options and avoids_singularity(operation.name, operands, self._bound, self._moves)
 
     def _record(self, call: _Call, result: Any, marks: int) -> None:
@@ -172,6 +174,8 @@ class Watch(Interception):
     def _bound(self, value: Any) -> Interval:
         """The range of `value` over all states and times."""
         if self._escaped & TIME or (isinstance(value, Tensor) and _storage_of(value) in self._written):
+            return ANYTHING
+        if isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex()):
             return ANYTHING
         if not isinstance(value, Tensor):
             return Interval(float(value), float(value))
@@ -213,6 +217,13 @@ def _call_and_check(function: Callable[..., Any], check: Check, t: Tensor, y: Te
     if isinstance(diffusion := _diffusion_in(result), Tensor):
         check(watch, diffusion, lambda: _diffusion_in(function(t, y, *dx)))
     return result
+
+
+def _is_entire(name: str, operands: tuple[Any, ...], moves: Callable[[Any], bool]) -> bool:
+    """For complex numbers, which have no range: a division by a constant, or a whole power."""
+    if name == "pow":
+        return len(operands) == 2 and isinstance(operands[1], int) and operands[1] >= 0
+    return name == "div" and len(operands) == 2 and not moves(operands[1])
 
 
 def _diffusion_in(result: Any) -> Any:

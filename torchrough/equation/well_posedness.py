@@ -64,5 +64,6 @@ def _depends_on_state(equation: Equation, channels: list[bool]) -> bool:
     if not any(channels):
         return False
     dx = equation.generic_increment() * equation.y.new_tensor(channels)
-    here, nearby = (equation.field.noise(equation.t, y, dx) for y in (equation.y, equation.nearby_state()))
+    with equation.on_trial():
+        here, nearby = (equation.field.noise(equation.t, y, dx) for y in (equation.y, equation.nearby_state()))
     return not torch.equal(here, nearby)

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ..drivers.interface import Driver
+from ..equation.buffers import Buffers
 from ..equation.contract import Equation
+from ..random_state import keeping_random_state
 from ..times import Times
 from .closures import Closure
 from .reversible import Reversible
@@ -18,15 +20,30 @@ class Adjoint(Reversible):
     tolerance = 0.1
 
 
+def with_zero_gradients(y0: Tensor, params: Sequence[Tensor]) -> Tensor:
+    """`y0`, from which each of `params` gets a gradient of zero, as in torchsde if the field does not use it."""
+    nothing = [param.unsqueeze(0)[:0].sum().real.to(y0) for param in params if param.layout is torch.strided]
+    return y0 + torch.stack(nothing).sum() if nothing else y0
+
+
+def keep_buffers_in_backward(ys: Tensor, equation: Equation) -> None:
+    """For torchsde's backward pass, which evaluates the field again."""
+    if ys.grad_fn is not None:
+        modules, before = equation.spec.modules, []
+        ys.grad_fn.register_prehook(lambda *_: before.append(Buffers(modules)))
+        ys.grad_fn.register_hook(lambda *_: before.pop().restore())
+
+
 def check_torchsde_adjoint(equation: Equation, driver: Driver, times: Times, known: Sequence[Tensor]) -> None:
     """torchsde's backward pass differentiates in `adjoint_params` alone, and is silent about the rest."""
-    closure = Closure()
+    closure = Closure(lambda: keeping_random_state(equation.y.device))
 
     def evaluate() -> list[Tensor]:
         y = equation.y.detach().requires_grad_()
         return [equation.field(equation.t, y, torch.ones_like(equation.t), equation.generic_increment())]
 
-    closure.watch(evaluate, evaluate)
+    with equation.on_trial():
+        closure.watch(evaluate, evaluate)
     for tensor in closure.tensors():
         if not any(tensor is other for other in known):
             raise ValueError(

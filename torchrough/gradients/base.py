@@ -2,11 +2,11 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..equation.spec import SDESpec
 from ..solve.loop import Plan, integrate
 
 
@@ -14,12 +14,12 @@ class GradientMode(abc.ABC):
     """A way to run one plan so that its outputs can be differentiated.
 
     Args:
-        owners: The objects whose attributes the field may read.
+        spec: The equation, whose owners and modules the field may read and update.
         frozen: Tensors that get no gradient, in the modes that keep no graph.
     """
 
-    def __init__(self, plan: Plan, owners: Sequence[Any], frozen: Sequence[Tensor]) -> None:
-        self.plan, self.owners, self.frozen = plan, owners, frozen
+    def __init__(self, plan: Plan, spec: SDESpec, frozen: Sequence[Tensor]) -> None:
+        self.plan, self.spec, self.frozen = plan, spec, frozen
 
     @abc.abstractmethod
     def states(self) -> Tensor:

@@ -2,25 +2,25 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..random_state import RandomState
+from ..equation.spec import SDESpec
 from ..solve.loop import Plan
 from ..times import Array
+from .field_state import FieldState
 from .recompute import Recompute
 
 
 class Checkpoint(Recompute):
-    """The gradient mode that keeps the state, and that of the random generators, every √N steps."""
+    """The gradient mode that keeps the state, and that of the field, every √N steps."""
 
-    def __init__(self, plan: Plan, owners: Sequence[Any], frozen: Sequence[Tensor]) -> None:
-        super().__init__(plan, owners, frozen)
-        self._kept: list[tuple[Tensor, RandomState]] = []
+    def __init__(self, plan: Plan, spec: SDESpec, frozen: Sequence[Tensor]) -> None:
+        super().__init__(plan, spec, frozen)
+        self._kept: list[tuple[Tensor, FieldState]] = []
         self._warned = False
 
     @property
@@ -30,7 +30,7 @@ class Checkpoint(Recompute):
         return np.append(np.arange(0, steps, 1 << round(math.log2(steps) / 2)), steps)
 
     def record(self, segment: int, y: Tensor) -> None:
-        self._kept.append((y, RandomState(y.device)))
+        self._kept.append((y, FieldState(self.spec.modules, y.device, self._kept[-1][1] if self._kept else None)))
 
     def check_rebuilt(self, found: Tensor, stored: Tensor) -> None:
         tolerance = math.sqrt(torch.finfo(stored.dtype).eps) * stored.nan_to_num(0, 0, 0).abs().amax()
@@ -43,6 +43,6 @@ class Checkpoint(Recompute):
             )
 
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
-        for y, random_state in reversed(self._kept):
-            with random_state.restored():
+        for y, state in reversed(self._kept):
+            with state.restored():
                 yield y

@@ -1,8 +1,9 @@
 """The tensors that a field closes over, found from the graph that it builds."""
 
+import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -18,43 +19,69 @@ _Edge = tuple[Any, int]  # a node of the autograd graph, and which of its output
 class Closure:
     """The tensors from outside a piece of work to which its gradients flow."""
 
-    def __init__(self) -> None:
+    def __init__(self, without_trace: Callable[[], AbstractContextManager[None]]) -> None:
+        """`without_trace` undoes the side effects of doing the work once more."""
+        self._without_trace = without_trace
         self._leaves: dict[int, weakref.ref[Tensor]] = {}  # weak, so that a field's own temporaries drop out
         self._computed: dict[_Edge, Tensor] = {}
+        self._hidden: set[Any] = set()  # nodes
 
     def tensors(self) -> list[Tensor]:
         leaves = (reference() for reference in self._leaves.values())
         return [*(leaf for leaf in leaves if leaf is not None and not is_temporary(leaf)), *self._computed.values()]
+
+    def reaches(self, computed: Tensor) -> bool:
+        return (computed.grad_fn, computed.output_nr) in self._computed or computed.grad_fn in self._hidden
 
     def watch(self, work: Callable[[], list[Tensor]], visibly: Callable[[], Any]) -> list[Tensor]:
         """The detached results of `work`. `visibly` does the same work in plain operations."""
         with torch.enable_grad():
             first = torch.autograd._get_sequence_nr()
             results = work()
-            if unknown := self._follow(results, first):
-                # A graph gives the node that made an older tensor, but not the tensor.
-                with _Arguments() as seen, torch.random.fork_rng(devices=[]):
+            own = range(first, torch.autograd._get_sequence_nr())
+            graph = _Graph(results, self._computed)
+            if not self._is_all_its_own(graph, own):
+                # A graph gives the node that made a tensor, but not the tensor. What both runs read is from outside.
+                with self._without_trace(), _Arguments() as seen:
                     visibly()
-                self._computed |= {edge: seen.by_edge[edge] for edge in unknown if edge in seen.by_edge}
-                self._follow(results, first=0)  # past any that stayed hidden, to their leaves
+                graph = _Graph(results, known := seen.by_edge | self._computed)
+                self._computed |= {edge: known[edge] for edge in graph.stops}
+                # Past any that stayed hidden, the gradient goes on to their leaves.
+                self._hidden |= {node for node in graph.nodes if node._sequence_nr() not in own}
+            self._leaves |= {id(leaf): weakref.ref(leaf) for leaf in graph.leaves}
         return [result.detach() for result in results]
 
-    def _follow(self, results: list[Tensor], first: int) -> set[_Edge]:
-        """Note the leaves, and return the new edges into the graph from before sequence number `first`."""
+    def _is_all_its_own(self, graph: "_Graph", own: range) -> bool:
+        """Each thread numbers its nodes from 0, so another's may have a number in `own` too."""
+        numbers = {node._sequence_nr() for node in graph.nodes}
+        if len(numbers) < len(graph.nodes) or (numbers and (min(numbers) < own.start or max(numbers) >= own.stop)):
+            return False
+        # It could even have the number of a node that was dropped, but it would bring leaves of its own.
+        if len(numbers) == len(own) or threading.current_thread() is threading.main_thread():
+            return True
+        return all(id(leaf) in self._leaves or is_temporary(leaf) for leaf in graph.leaves)
+
+
+class _Graph:
+    """The autograd graph behind some results, as far as its leaves and the `known` edges at which it stops."""
+
+    def __init__(self, results: list[Tensor], known: Container[_Edge]) -> None:
+        self.leaves: list[Tensor] = []
+        self.nodes: list[Any] = []
+        self.stops: list[_Edge] = []
         pending: list[_Edge] = [(result.grad_fn, result.output_nr) for result in results]
-        visited, unknown = set(), set()
+        visited = set()
         while pending:
             node, _ = edge = pending.pop()
-            if node is None or node in visited or edge in self._computed:
-                continue
-            if node.name() == "torch::autograd::AccumulateGrad":
-                self._leaves[id(node.variable)] = weakref.ref(node.variable)
-            elif node._sequence_nr() < first:
-                unknown.add(edge)
-            else:
+            if edge in known:
+                self.stops.append(edge)
+            elif node is not None and node not in visited:
                 visited.add(node)
-                pending += node.next_functions
-        return unknown
+                if node.name() == "torch::autograd::AccumulateGrad":
+                    self.leaves.append(node.variable)
+                else:
+                    self.nodes.append(node)
+                    pending += node.next_functions
 
 
 class _Arguments(TorchDispatchMode):
@@ -91,30 +118,3 @@ def without_gradient(leaves: Sequence[Tensor]) -> Iterator[None]:
             if leaf.requires_grad and leaf.is_leaf:
                 stack.callback(leaf.requires_grad_(False).requires_grad_)
         yield
-
-
-class Attributes:
-    """Which tensors some objects hold now, since `functional_call` or a second solve may swap them later."""
-
-    def __init__(self, owners: Sequence[Any]) -> None:
-        tables = [vars(owner) for owner in owners if hasattr(owner, "__dict__")]
-        for owner in (*owners, *(value for table in tables for value in table.values())):
-            if isinstance(owner, torch.nn.Module):
-                tables += [t for part in owner.modules() for t in (vars(part), part._parameters, part._buffers)]
-        self._slots = [
-            (table, name, value)
-            for table in tables
-            for name, value in table.items()
-            if isinstance(value, Tensor) or name == "training"
-        ]
-
-    @contextmanager
-    def restored(self) -> Iterator[None]:
-        swapped = [(t, name, then, t[name]) for t, name, then in self._slots if name in t and t[name] is not then]
-        try:
-            for table, name, then, _ in swapped:
-                table[name] = then
-            yield
-        finally:
-            for table, name, _, now in swapped:
-                table[name] = now

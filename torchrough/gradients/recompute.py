@@ -3,6 +3,7 @@
 import abc
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from torch import Tensor
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
 from ..derivatives.transforms import inside_transform
-from ..random_state import RandomState
+from ..equation.buffers import keeping_buffers
+from ..precision import Autocast
 from ..solve.loop import Plan, integrate
 from ..times import Array
 from .base import GradientMode
-from .closures import Attributes, Closure, stopping_at
+from .closures import Closure, stopping_at
+from .field_state import Attributes, FieldState
 
 _CHANGED = (
     "The field is not what it was during the solve, so its gradient cannot be rebuilt: {}. Call `backward` "
@@ -50,8 +53,9 @@ class Recompute(GradientMode):
         """`states`, whose values `ys` replaces if another method has computed them."""
         if inside_transform() or inside_forward_mode():
             raise ValueError('Only gradient="backprop" composes with `torch.func` and forward mode. Use it.')
-        plan, closure, y = self.plan, Closure(), self.plan.start.detach()
-        first_step, states = FirstStep(plan, y), [y]
+        plan, modules, y = self.plan, self.spec.modules, self.plan.start.detach()
+        closure = Closure(lambda: FieldState(modules, plan.start.device).restored())
+        first_step, states = FirstStep(plan, y, FieldState(modules, y.device)), [y]
         for segment, (start, stop) in enumerate(itertools.pairwise(self.bounds.tolist())):
             self.record(segment, y)
             stops, due = _stops(plan.outputs, start, stop)
@@ -61,16 +65,15 @@ class Recompute(GradientMode):
             states += reached[:due]
         tensors = [tensor for tensor in closure.tensors() if not any(tensor is other for other in self.frozen)]
         values = (torch.stack(states) if ys is None else ys,)  # in a tuple, so that it is no input of the node
-        return _Recomputed.apply(
-            self, first_step, Attributes(self.owners), values, plan.start, plan.path.held, *tensors
-        )
+        attributes = Attributes(self.spec, closure.reaches)
+        return _Recomputed.apply(self, first_step, attributes, values, plan.start, plan.path.held, *tensors)
 
 
 def _watched(closure: Closure, plan: Plan, y: Tensor, start: int, stops: Array) -> list[Tensor]:
     path = plan.path if plan.path.held is None else plan.path.holding(plan.path.held.detach())
     return closure.watch(
         lambda: integrate(plan.loop, path, temporary_leaf(y.detach()), start, stops),
-        lambda: integrate(plan.eager, path, y.detach(), start, stops),
+        lambda: integrate(plan.eager, path, temporary_leaf(y.detach()), start, stops),
     )
 
 
@@ -83,14 +86,10 @@ def _stops(outputs: Array, start: int, stop: int) -> tuple[Array, int]:
 class FirstStep:
     """The first step's result, by which the backward pass knows that it still has the same field."""
 
-    def __init__(self, plan: Plan, y0: Tensor) -> None:
-        self._plan, self._y0, self.random_state = plan, y0, RandomState(y0.device)
-        self._autocast = torch.is_autocast_enabled(y0.device.type), torch.get_autocast_dtype(y0.device.type)
+    def __init__(self, plan: Plan, y0: Tensor, field_state: FieldState) -> None:
+        self._plan, self._y0, self.field_state = plan, y0, field_state
+        self.autocast = Autocast.on(y0.device).restored
         self._expected = self._first_step()
-
-    def autocast(self) -> torch.autocast:
-        """As in the solve, but without its cache, whose casts of the weights would pass for the field's tensors."""
-        return torch.autocast(self._y0.device.type, self._autocast[1], self._autocast[0], cache_enabled=False)
 
     def check(self) -> None:
         found, rounding = self._first_step(), 64 * torch.finfo(self._y0.dtype).eps
@@ -98,8 +97,8 @@ class FirstStep:
             raise RuntimeError(_CHANGED.format("the first step now gives another result"))
 
     def _first_step(self) -> Tensor:
-        with self.random_state.restored(), torch.enable_grad(), self.autocast():
-            return self._plan.first_step(self._y0)
+        with self.field_state.restored(), torch.enable_grad(), self.autocast():
+            return self._plan.first_step(temporary_leaf(self._y0.detach()))
 
 
 class _Recomputed(torch.autograd.Function):
@@ -116,7 +115,7 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         ys, (y0, _, *tensors) = ctx.saved_tensors[0].detach(), ctx.inputs
-        with ctx.attributes.restored():
+        with ctx.attributes.restored(), keeping_buffers(ctx.mode.spec.modules):
             ctx.first_step.check()
             if torch.is_grad_enabled():
                 found = _through_whole_graph(ctx.mode, ctx.first_step, y0, ys[-1], tensors, grads[0])
@@ -125,6 +124,8 @@ class _Recomputed(torch.autograd.Function):
         for tensor, grad in zip(tensors, found[2:], strict=True):
             if grad is None:
                 raise RuntimeError(_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            vars(ctx).clear()  # as autograd frees what it saved, since the output may be kept for long
         return None, None, None, None, *found
 
 
@@ -163,7 +164,7 @@ def _by_segments(
     return [grad_y + grad_ys[0], grad_controls, *totals]
 
 
-def _each_under(autocast: Callable[[], torch.autocast], states: Iterator[Tensor]) -> Iterator[Tensor]:
+def _each_under(autocast: Callable[[], AbstractContextManager[None]], states: Iterator[Tensor]) -> Iterator[Tensor]:
     """`states`, each computed under autocast, which must be off again for the gradients between them."""
     while True:
         with autocast():
@@ -181,7 +182,7 @@ def _through_whole_graph(
     plan, held = mode.plan, mode.plan.path.held
     controls = [held.clone()] if held is not None and held.requires_grad else []
     path = plan.path.holding(controls[0]) if controls else plan.path
-    with first_step.random_state.restored(), first_step.autocast():
+    with first_step.field_state.restored(), first_step.autocast():
         ys = torch.stack([y, *integrate(plan.eager, path, y, 0, plan.outputs[1:])])
     mode.check_rebuilt(ys[-1].detach(), end)
     with stopping_at([y, *controls, *tensors]):

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
+from ..derivatives.linearisation import temporary_leaf
+from ..equation.buffers import keeping_buffers
 from ..random_state import RandomState
 from ..solve.loop import integrate
 from ..times import Array
 from .checkpoint import Checkpoint
+from .field_state import FieldState
 from .recompute import Recompute
 
 _SEGMENT_STEPS = 8
@@ -20,6 +23,7 @@ class Reversible(Recompute):
     """The gradient mode that steps back from each stored output, and warns if it misses the output before."""
 
     tolerance = 1e-3  # of the miss, as a share of the state's size
+    _needs_autograd = False  # whether the field calls it, and so cannot run under `no_grad`
 
     @property
     def bounds(self) -> Array:
@@ -28,11 +32,11 @@ class Reversible(Recompute):
     def states(self) -> Tensor:
         # No step back undoes a left-point step, so a solve that takes one keeps checkpoints instead.
         if not self.plan.eager.scheme.forward_only:
-            random_state = RandomState(self.plan.start.device)
+            before = FieldState(self.spec.modules, self.plan.start.device)
             if (states := self.retraced(None)) is not None:
                 return states
-            random_state.restore()
-        return Checkpoint(self.plan, self.owners, self.frozen).states()
+            before.restore()
+        return Checkpoint(self.plan, self.spec, self.frozen).states()
 
     def retraced(self, ys: Tensor | None) -> Tensor | None:
         """`states`, with the values `ys` if given; or None if the scheme turns out to step forwards only."""
@@ -44,9 +48,14 @@ class Reversible(Recompute):
         if segment > 0:
             return
         plan, before = self.plan, RandomState(y.device)
-        first = plan.first_step(y)
+
+        def step() -> Tensor:
+            with keeping_buffers(self.spec.modules):
+                return plan.first_step(temporary_leaf(y.detach()))
+
+        first = step()
         # Another thread may have moved the generator.
-        if RandomState(y.device) != before and any((plan.first_step(y) - first).nan_to_num().any() for _ in range(32)):
+        if RandomState(y.device) != before and any((step() - first).nan_to_num().any() for _ in range(32)):
             raise ValueError(
                 "The field draws random numbers, so its path cannot be retraced. Turn dropout off, or use "
                 '`sdeint` or `rdeint` with gradient="checkpoint".'
@@ -58,7 +67,7 @@ class Reversible(Recompute):
         y, trouble = ys[output], None
         peak = _size(y)
         for start, stop in zip(bounds[-2::-1], bounds[:0:-1], strict=True):
-            y = integrate(plan.loop, plan.path.section(start, stop).backwards(), y, 0, np.array([stop - start]))[0]
+            y = self._stepped_back(y, start, stop)
             peak = torch.maximum(peak, _size(y))
             if start == plan.outputs[output - 1]:
                 output -= 1
@@ -70,6 +79,18 @@ class Reversible(Recompute):
                 f"The gradient cannot be trusted: the backward pass lost the path. {trouble} Use a smaller "
                 '`dt`, more output times, or gradient="checkpoint" in `sdeint` or `rdeint`.'
             )
+
+    def _stepped_back(self, y: Tensor, start: int, stop: int) -> Tensor:
+        path, count = self.plan.path.section(start, stop).backwards(), np.array([stop - start])
+        if not self._needs_autograd:
+            try:
+                if stop == self.plan.path.steps and self.plan.loop is not self.plan.eager:
+                    integrate(self.plan.eager, path, y, 0, np.array([1]))  # or the compiled loop would take the blame
+                return integrate(self.plan.loop, path, y, 0, count)[0]
+            except RuntimeError:  # a real fault is raised again below
+                self._needs_autograd = True
+        with torch.enable_grad():
+            return integrate(self.plan.loop, path, temporary_leaf(y.detach()), 0, count)[0].detach()
 
     def _trouble(self, found: Tensor, stored: Tensor, later: Tensor, peak: Tensor, time: float) -> str | None:
         info, alive = torch.finfo(found.dtype), later.isfinite().all(1)

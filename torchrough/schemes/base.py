@@ -16,7 +16,10 @@ FieldFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class StepInterval(NamedTuple):
-    """The times of one step, 0-d. `h` is rounded from float64 by itself, so it is accurate at late times."""
+    """The times of one step, 0-d. `h` is rounded from float64 by itself, so it is accurate at late times.
+
+    The ends may lie a rounding error inside the step, so take a stage's time from `at`, and never as `start + c h`.
+    """
 
     start: Tensor
     end: Tensor
@@ -34,10 +37,12 @@ class Scheme(abc.ABC):
     depth = 1  # of the lift that a step reads; 1 is the increment
     reversible = False  # whether a step along the reversed path undoes a step, nearly or exactly
     iterates = False  # whether a step loops until a test passes, which no graph can hold
+    allows_autocast = True  # whether autocast may round its field to 16 bits, if it does not iterate
     space_time = False  # whether a control is the increment followed by its integral over the step, torchsde's U
     carries_state = False  # whether `initial_state` is more than y
     takes_ito = False  # whether it steps an Itô equation as it stands, and not its Stratonovich form
     takes_differences = False  # of g, which random numbers in g would spoil
+    reads_start_alone = False  # whether the start of a step is the only time at which it evaluates the field
     forward_only = False  # whether it reads g at the start of a step alone, so that no step back undoes it
 
     @abc.abstractmethod

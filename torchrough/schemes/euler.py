@@ -10,7 +10,7 @@ class EulerMaruyama(Scheme):
     """The step y + f h + g dW, for Itô equations."""
 
     order = 1
-    takes_ito = forward_only = True
+    takes_ito = reads_start_alone = forward_only = True
 
     def fitted_to(self, equation: Equation) -> Scheme:
         require_ito(equation, "euler")

@@ -14,7 +14,7 @@ class Explicit(Scheme):
     def __init__(self, tableau: Tableau, order: int, reversible: bool = False) -> None:
         self.tableau, self.order, self.reversible = tableau, order, reversible
         self._stages = tuple(zip(tableau.c, tableau.a, strict=True))
-        self._weights = tableau.b
+        self._weights, self.reads_start_alone = tableau.b, not any(tableau.c)
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         slopes: list[Tensor] = []

@@ -63,6 +63,8 @@ class FullTableau:
 class Full(Lifted):
     """The scheme of a `FullTableau`."""
 
+    allows_autocast = False  # it may turn out to iterate, and its coefficients are our arithmetic
+
     def __init__(self, tableau: FullTableau) -> None:
         self.tableau = tableau
         self.depth = max(tableau.depth, 2)  # controls of depth 1 carry no time
@@ -93,7 +95,8 @@ class Full(Lifted):
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         stages, weights = self.tableau.coefficients(*self._levels(control)[: self.tableau.depth])
-        times, basis = (interval.start + stages[0, -1].sum(1).detach()).unbind(), channel_basis(weights)
+        fractions, basis = stages[0, -1].sum(1).detach() / interval.h, channel_basis(weights)
+        times = (interval.start + fractions * (interval.end - interval.start)).unbind()
 
         def columns(stage: int, state: Tensor) -> Tensor:
             return map_directions(lambda channel: along(field, times[stage], state, channel), basis)

@@ -33,9 +33,21 @@ def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, tim
         drift_scheme: Scheme = EulerMaruyama()
     else:
         scheme = drift_scheme = scheme.fitted_to(replace(equation, field=DriftAlone(equation.field)))
+    left_point = partial(LeftPoint, scheme, drift_scheme, equation.channels, times.falling)
+    with equation.on_trial():
+        return _after_probes(scheme, equation, mixing, times, may_correct, left_point)
+
+
+def _after_probes(
+    scheme: Scheme,
+    equation: Equation,
+    mixing: Tensor | None,
+    times: Times,
+    may_correct: bool,
+    left_point: Callable[..., "LeftPoint"],
+) -> Scheme:
     t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
     repeatable = diffusion_is_repeatable(equation.field, t, y, dx)
-    left_point = partial(LeftPoint, scheme, drift_scheme, equation.channels, times.falling)
     if not repeatable or not may_correct or scheme.order < 2:
         return left_point(drift_first=not repeatable)
     draws = DrawTest()

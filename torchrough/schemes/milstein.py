@@ -24,7 +24,7 @@ class Milstein(Scheme):
     """
 
     order = 2
-    takes_ito = forward_only = True
+    takes_ito = reads_start_alone = forward_only = True
     _ito = _additive = False
 
     def __init__(self, grad_free: bool = False) -> None:
@@ -53,7 +53,8 @@ class Milstein(Scheme):
         if self._additive:
             return y + field(interval.start, y, interval.h, control)
         field, t, h = cast(Field, field), interval.start, interval.h
-        square = control * control - h if self._ito else control * control
+        dw = field.for_components(control)
+        square = dw * dw - h if self._ito else dw * dw
         if self.takes_differences:
             drift, g = field.coefficients(t, y, control)
             g, root = g.flatten(1).clone(), h.abs().sqrt()  # g may reuse one buffer
@@ -63,16 +64,20 @@ class Milstein(Scheme):
             drift = field.drift_or_zeros(t, y, control)
             linearisation = linearise(lambda z: (field.matrix(t, z, control).flatten(1),), y)
             (g,) = linearisation.values
-            if self._ito:  # with the Jacobian transposed, as torchsde has it
-                term = linearisation.pull_back((g * square).to(g.dtype))[0]
+            if self._ito and field.is_complex:  # a transpose would conjugate g'
+                term = linearisation.push_forward()(g * square)
+            elif self._ito:  # with the Jacobian transposed, as torchsde has it
+                term = linearisation.pull_back(g * square)[0]
             else:
-                term = linearisation.push_forward()(g * control) * control
-        return torch.addcmul(torch.addcmul(y, drift, h), g, control).add(term, alpha=0.5)
+                term = linearisation.push_forward()(g * dw) * dw
+        return torch.addcmul(torch.addcmul(y, drift, h), g, dw).add(term, alpha=0.5)
 
 
 def _couples_components(equation: Equation) -> bool:
     dx = equation.generic_increment()
     try:
-        return spreads_along(linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach()), 1)
+        with equation.on_trial():
+            noise = linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach())
+            return spreads_along(noise, 1)
     except RuntimeError:  # autograd cannot follow g, which is what `grad_free` is for
         return False

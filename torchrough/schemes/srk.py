@@ -45,6 +45,7 @@ def _additive_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, 
 
 def _diagonal_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
     h, root = interval.h, interval.h.sqrt()
+    w, mean = field.for_components(dw), field.for_components(mean)
 
     def g(fraction: float, state: Tensor) -> Tensor:
         return field.matrix(interval.at(fraction), state, dw).flatten(1).clone()  # g may reuse one buffer
@@ -54,8 +55,8 @@ def _diagonal_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, 
     f3 = _drift_step(field, interval, 1 / 2, y + (f1 + f2) / 4 + (g1 + g2 / 2) * mean, dw)
     g3 = g(1, y + f1 + g1 * root)
     g4 = g(1 / 4, y + f3 / 4 + (2 * g1 - g2 + g3 / 2) * root)
-    double, triple = (dw * dw - h) / (2 * root), dw * (dw * dw - 3 * h) / (6 * h)
+    double, triple = (w * w - h) / (2 * root), w * (w * w - 3 * h) / (6 * h)
     # In differences from the first stage, so that a constant g gives exactly g dW.
     d2, d3, d4 = g2 - g1, g3 - g1, g4 - g1
-    noise = g1 * dw + (4 * d2 + 2 * d3) / 3 * (dw - mean) + (d3 - 4 * d2) / 3 * double
+    noise = g1 * w + (4 * d2 + 2 * d3) / 3 * (w - mean) + (d3 - 4 * d2) / 3 * double
     return y + (f1 + f2 + 4 * f3) / 6 + noise + ((5 * d2 - 2 * d3) / 3 + d4) * triple

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.transforms import Undifferentiable
+from ..limits import MAX_BRANCHED_CHANNELS, check_limit
 
 _NO_SECOND_DERIVATIVE = (
     "A lift has first derivatives in reverse mode only. Detach the path, or use a method that needs no lift."
@@ -58,6 +59,7 @@ def pysiglib_lift(points: Tensor, depth: int, log: bool) -> Tensor:
 
 
 def pysiglib_branched(points: Tensor, depth: int, correction: Tensor | None) -> Tensor:
+    check_limit("channels in a branched lift", points.shape[-1], MAX_BRANCHED_CHANNELS, "Lift fewer at a time.")
     from pysiglib import torch_api
 
     def routine(path: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import bisect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..checks import as_number, as_positive, warn
 from ..derivatives.transforms import inside_vmap
+from ..drivers.discrete_path import Inset
 from ..drivers.interface import Driver
 from ..limits import MAX_STEPS, check_limit
 from ..times import Array, Times
@@ -46,6 +47,7 @@ def adapt(
     outputs: Times,
     dt: float | None,
     limits: Tolerances,
+    inset: Inset | None,
 ) -> Array:
     """Rising times that hold `outputs`, which are in the direction of the solve.
 
@@ -64,7 +66,7 @@ def adapt(
     stops, grid = (sign * outputs.values, points.tolist()) if on_grid else (points, None)
 
     def advance(source: Driver, state: Tensor, *times: float) -> Tensor:
-        path = source.discretise(np.sort(sign * np.array(times)), loop.scheme.control_type)
+        path = replace(source.discretise(np.sort(sign * np.array(times)), loop.scheme.control_type), inset=inset)
         return integrate(loop, path if sign > 0 else path.backwards(), state, 0, np.array([len(times) - 1]))[0]
 
     accepted, size, missed_at = [float(stops[0])], dt or float(stops[-1] - stops[0]), None

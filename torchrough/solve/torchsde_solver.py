@@ -24,19 +24,19 @@ def run_torchsde_solver(
     y: Tensor,
     extra: Any,
     times: Times,
-    time_dtype: torch.dtype,
+    like: Tensor,
     dt: float,
     cells_per_step: int,
     mirrored: bool,
 ) -> tuple[Tensor, Any]:
-    """With `mirrored`, `times` are the negated ones of torchsde's backward pass."""
+    """With `mirrored`, `times` are the negated ones of torchsde's backward pass. The step gets them `like` this."""
     outputs = driver.locate(times.negated() if mirrored else times, dt, cells_per_step)
     steps = step_times(driver, outputs, dt)
     due, count = np.searchsorted(steps, outputs.values), len(steps) - 1
     if count == 0:
         return y.repeat(len(due), 1, 1), extra
     polygon, order = driver.polygon(steps), -1 if mirrored else 1
-    signed_times = torch.from_numpy(order * steps).to(time_dtype).to(y.device).unbind()
+    signed_times = torch.from_numpy(order * steps).to(like.dtype).to(like.device).unbind()
     wanted, states = set(due.tolist()), {count if mirrored else 0: y}
     for low in range(0, count, _BLOCK_STEPS)[::order]:
         increments = polygon.windows(low, min(low + _BLOCK_STEPS, count)).increments().contiguous()

@@ -1,0 +1,67 @@
+"""What evaluating a field changes, and what else its backward pass must find as it was in the solve."""
+
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..equation.buffers import Buffers
+from ..equation.spec import SDESpec
+from ..random_state import RandomState
+
+
+class FieldState:
+    """The generators and the buffers at one moment, from which steps can be taken again without a trace."""
+
+    def __init__(self, modules: Sequence[nn.Module], device: torch.device, earlier: "FieldState | None" = None) -> None:
+        self._random_state = RandomState(device)
+        self._buffers: Buffers = Buffers(modules, None if earlier is None else earlier._buffers)
+
+    def restore(self) -> None:
+        self._random_state.restore()
+        self._buffers.restore()
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        with self._random_state.restored(), self._buffers.restored():
+            yield
+
+
+class Attributes:
+    """Which tensors a field's owners hold now, since `functional_call` or a second solve may swap them later.
+
+    It keeps a tensor's graph alive only if `gets_gradient`. An owner may hold the last solve's output, whose graph
+    holds that solve's `Attributes`, and so on back to the first.
+    """
+
+    def __init__(self, spec: SDESpec, gets_gradient: Callable[[Tensor], bool]) -> None:
+        tables = [getattr(owner, "__dict__", {}) for owner in spec.owners if not isinstance(owner, nn.Module)]
+        tables += [table for part in spec.modules for table in (vars(part), part._parameters, part._buffers)]
+        self._slots = [
+            (table, name, _reference(value, gets_gradient))
+            for table in tables
+            for name, value in table.items()
+            if isinstance(value, Tensor) or name == "training"
+        ]
+
+    @contextmanager
+    def restored(self) -> Iterator[None]:
+        slots = ((table, name, then(), table[name]) for table, name, then in self._slots if name in table)
+        swapped = [(table, name, then, now) for table, name, then, now in slots if now is not then]
+        try:
+            for table, name, then, _ in swapped:
+                table[name] = then
+            yield
+        finally:
+            for table, name, _, now in swapped:
+                table[name] = now
+
+
+def _reference(value: Any, gets_gradient: Callable[[Tensor], bool]) -> Callable[[], Any]:
+    if not isinstance(value, Tensor) or value.grad_fn is None or gets_gradient(value):
+        return lambda: value
+    original, detached = weakref.ref(value), value.detach()
+    return lambda: detached if original() is None else original()
