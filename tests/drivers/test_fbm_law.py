@@ -28,7 +28,7 @@ def test_grid_covariance_is_exact(hurst, cells):
 
 @pytest.mark.parametrize("hurst", [0.1, 0.5, 0.9])
 def test_the_way_of_very_long_grids_is_exact(hurst, monkeypatch):
-    monkeypatch.setattr("torchrough.drivers.fbm.sample.MOST_CELLS", 12)
+    monkeypatch.setattr("torchrough.drivers.fbm.noise._MOST_CELLS", 12)
     with unit_normals():
         bm = fbm((100, 1), hurst, dt=1 / 13)
         assert_law_between(bm, hurst, bm.grid.tolist())

@@ -1,6 +1,7 @@
 """The native sampler gives the bits of its twin, and is built only when that pays."""
 
 import functools
+import tracemalloc
 from unittest import mock
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchrough.drivers.sampler.white import white_noise
 from torchrough.drivers.streams import Streams
 from torchrough.native.build import BuildError
 
+pytestmark = pytest.mark.native
 WIDTHS = pytest.mark.parametrize("flags", [(), *((f"-DVECTOR_BYTES={size}",) for size in (0, 16, 32))], ids=str)
 BATCHES = st.builds(Streams, st.integers(0, 2**70), st.integers(0, 99), st.integers(1, 70), st.integers(1, 3))
 
@@ -84,6 +86,29 @@ def test_a_path_has_the_same_bits_in_any_batch_on_any_threads(hurst, threads):
     for first, paths in ((0, 1), (7, 10), (299, 2)):
         for way in both_ways(functools.partial(draw, paths, first)):
             assert torch.equal(way, whole[:, first : first + paths])
+
+
+@pytest.mark.parametrize("options", [{}, {"hurst": 0.5}, {"correlation": 0.3}, {"dtype": torch.float32}], ids=str)
+def test_overwriting_the_increments_of_a_large_grid_leaves_the_driver_alone(options):
+    with sampling_with(native()):
+        bm = fbm((1024, 2), dt=1 / 512, **options)
+        sharing = bm.to()
+        expected = fbm((3, 2), dt=1 / 512, **options).increments(bm.grid)
+        for driver in (bm, sharing, bm):
+            increments = driver.increments(bm.grid)
+            torch.testing.assert_close(increments[:, :3], expected)
+            increments.zero_()
+
+
+def test_a_first_use_of_the_whole_grid_makes_no_copy():
+    with sampling_with(native()):
+        bm = fbm((4096, 1), dt=1 / 512)
+        tracemalloc.start()
+        try:
+            size, peak = bm.increments(bm.grid).nbytes, tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+    assert size <= peak < 1.5 * size
 
 
 def test_gradients_in_hurst_have_the_same_bits():

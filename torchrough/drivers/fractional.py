@@ -18,6 +18,7 @@ from .factor import as_correlation, correlation_root
 from .fbm import complex_step
 from .fbm.hurst import as_hurst, hurst_values, with_gradient
 from .fbm.level import Level
+from .fbm.noise import is_better_redrawn
 from .fbm.sample import Sample
 from .polygon import Polygon
 from .polygonal_path import PolygonalPath
@@ -32,6 +33,7 @@ class _Record:
 
     levels: tuple[Level, ...] = ()
     sample: Sample | None = None
+    given_away: bool = False  # whether a sample has been handed to the user and not kept
 
 
 class FractionalBrownianInterval(PolygonalPath):
@@ -190,6 +192,22 @@ class FractionalBrownianInterval(PolygonalPath):
             detours = np.concatenate([np.zeros_like(sample.cells[:1]), sample.points.detours[rows[off_grid]]])
             return replace(polygon, detours=as_tensor(detours), detour_rows=np.cumsum(off_grid) * off_grid)
         return polygon
+
+    def _own_increments(self, times: Times) -> Tensor:
+        """A first use that takes the whole grid is often the only use. It gets the sample itself, and not a copy."""
+        record = self._record
+        if not (
+            record.sample is None
+            and not record.given_away
+            and len(record.levels) == 1
+            and self._dtype == torch.float64
+            and np.array_equal(self._snap_to_nodes(times).values, record.levels[0].nodes)
+            and is_better_redrawn(record.levels[0].cells, self._streams)
+        ):
+            return super()._own_increments(times)
+        lender = copy.copy(self)
+        lender._record, record.given_away = _Record(record.levels), True
+        return lender._query(times).increments()
 
     def _drawn(self) -> Sample:
         """Draw whatever the levels ask for and the sample lacks; all of it again if H has changed."""

@@ -97,11 +97,7 @@ class PolygonalPath(torchsde.BaseBrownian):
     def increments(self, ts: Any) -> Tensor:
         """X(ts[i + 1]) - X(ts[i]) for rising or falling `ts`, of shape (len(ts) - 1, *size)."""
         times = as_times(ts, may_fall=True)
-        polygon = self._query(times.rising())
-        increments = polygon.increments()
-        if times.falling:
-            return -increments.flip(0)
-        return copied(increments, increments.dtype) if increments.dtype == polygon.cells.dtype else increments
+        return -self._query(times.rising()).increments().flip(0) if times.falling else self._own_increments(times)
 
     def to(self: _Self, device: Any = None, dtype: torch.dtype | None = None) -> _Self:
         """A driver of the same path on another device or in another dtype. This one is left as it is."""
@@ -199,6 +195,12 @@ class PolygonalPath(torchsde.BaseBrownian):
     def _has_point(self, time: float) -> bool:
         """Whether this time has been drawn off the grid."""
         return False
+
+    def _own_increments(self, times: Times) -> Tensor:
+        """Increments over rising times, which the user may overwrite."""
+        polygon = self._query(times)
+        increments = polygon.increments()
+        return copied(increments, increments.dtype) if increments.dtype == polygon.cells.dtype else increments
 
     def _query(self, times: Times) -> Polygon:
         meant = time_drift.corrected(times.values, self._readings) if self._readings else times.values

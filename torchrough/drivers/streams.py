@@ -49,7 +49,14 @@ class Streams:
             normals = np.random.Generator(np.random.SFC64(seed)).standard_normal((high - origin, self.channels, length))
             use(slice(low - self.first_path, high - self.first_path), normals[low - origin :])
 
-        share(run, range(self.first_path // per_block, (stop - 1) // per_block + 1), self.paths * per_path)
+        blocks = range(self.first_path // per_block, (stop - 1) // per_block + 1)
+        workers = min(torch.get_num_threads(), len(blocks), self.paths * per_path // _LEAST_VALUES_FOR_A_THREAD)
+        if workers <= 1:
+            for block in blocks:
+                run(block)
+        else:
+            with ThreadPoolExecutor(workers) as pool:
+                list(pool.map(run, blocks))
 
     def empty(self, length: int, dtype: np.dtype[Any]) -> Array:
         """Shape (length, channels, paths)."""
@@ -60,17 +67,6 @@ class Streams:
         out = self.empty(length, np.dtype(np.float64))
         self.for_each_block(key, length, lambda paths, normals: np.copyto(out[..., paths], normals.T))
         return out
-
-
-def share(run: Callable[[int], None], blocks: range, values: int) -> None:
-    """Call `run` on each block, on as many threads as NumPy's work on this many values repays."""
-    workers = min(torch.get_num_threads(), len(blocks), values // _LEAST_VALUES_FOR_A_THREAD)
-    if workers <= 1:
-        for block in blocks:
-            run(block)
-    else:
-        with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(run, blocks))
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:

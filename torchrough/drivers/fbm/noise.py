@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...times import Array
+from ..sampler import library
 from ..sampler.circulant import Circulant
 from ..sampler.keys import Keys
 from ..sampler.white import white_noise
@@ -15,8 +16,20 @@ from ..streams import Streams
 from .embedding import eigenvalues
 
 # Past this, paths are too few to fill the lanes of a vector, and a library's transform of each is faster.
-MOST_CELLS = 2**16
+_MOST_CELLS = 2**16
+_MANY_VALUES = 2**20
 _MOST_CACHED_VALUES = 2**17
+
+
+def is_sampled(cells: int, streams: Streams) -> bool:
+    """Whether `fractional_noise` draws this grid. The batch has no say, as the other way gives other paths."""
+    return streams.keyed and cells <= _MOST_CELLS
+
+
+def is_better_redrawn(cells: int, streams: Streams) -> bool:
+    """Whether the grid is large, and drawing it again would cost only a few copies of it."""
+    values = cells * streams.paths * streams.channels
+    return is_sampled(cells, streams) and values >= _MANY_VALUES and library.for_draw(2 * values) is not None
 
 
 def fractional_noise(hurst: Array, cells: int, spacing: float, streams: Streams) -> Array:

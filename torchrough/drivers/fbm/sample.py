@@ -10,7 +10,7 @@ from ..streams import Streams
 from .embedding import Embedding
 from .law import covariance_with_cells
 from .level import Level
-from .noise import MOST_CELLS, fractional_noise
+from .noise import fractional_noise, is_sampled
 from .points import Points, row_blocks
 from .toeplitz import GridCovariance
 
@@ -26,8 +26,7 @@ class Sample:
 
     @classmethod
     def start(cls, level: Level, hurst: Array, streams: Streams) -> "Sample":
-        # By the grid's length, and never by the batch, as the two ways give different paths.
-        if streams.keyed and level.cells <= MOST_CELLS:
+        if is_sampled(level.cells, streams):
             cells = fractional_noise(hurst, level.cells, level.spacing, streams)
         else:
             embedding = Embedding(hurst, level.cells, level.spacing**hurst)

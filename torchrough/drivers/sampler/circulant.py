@@ -10,17 +10,16 @@ import numpy as np
 
 from ...native.threads import run, thread_count
 from ...times import Array
-from ..streams import aligned_empty, share
+from ..streams import aligned_empty
 from . import library
 from .fourier import Fourier
 from .keys import Keys
 from .ziggurat import edges, ziggurat
 
-_FEW_POINTS = 2**14  # a task of so many repays taking it
+_FEW_POINTS = 2**14  # so many repay taking a task, and the twin's temporaries for them stay in the cache
 _MOST_POINTS = 2**18  # in a task
 _LONG_RUN = 64  # series, whose values for one step are stored as fast as memory allows
 _MOST_LANES = 8
-_TWIN_POINTS = 2**16  # at a time: enough that threads seldom wait for the GIL
 _OPERATIONS = 60  # for one point
 _HUGE_PAGE = 2**21
 
@@ -76,7 +75,9 @@ class Circulant:
         run(native.filtered, -(-width // each), *arguments, work=work, scratch=16 * (length + 1) * each)
 
     def _fill_plainly(self, out: Array, rows: Array, series: Array) -> None:
-        def fill(left: int) -> None:
+        # On one thread: NumPy's calls are so short here that threads mostly wait for the GIL.
+        fourier, negated, width = self._plan.fourier, self._plan.negated, max(1, _FEW_POINTS // self._length)
+        for left in range(0, len(series), width):
             columns = slice(left, min(left + width, len(series)))
             laws = np.arange(columns.start, columns.stop) // (len(series) // len(self._gains))
             straight, crossed = self._gains[laws[:1] if laws[0] == laws[-1] else laws].T
@@ -86,6 +87,3 @@ class Circulant:
             spectrum = fourier.in_frequency(ziggurat(counters).view(complex)[..., 0])
             points = fourier.in_time(spectrum.take(negated, 0) * straight + spectrum.conj() * (crossed * 1j))
             out[0::2, columns], out[1::2, columns] = points.real[: (len(out) + 1) // 2], points.imag[: len(out) // 2]
-
-        fourier, negated, width = self._plan.fourier, self._plan.negated, max(1, _TWIN_POINTS // self._length)
-        share(fill, range(0, len(series), width), len(rows) * len(series))
