@@ -11,7 +11,7 @@ import torchrough
 PACKAGE = Path(torchrough.__file__).parent
 # Each may import from earlier lines alone.
 LAYERS = """
-    checks limits precision random_state native derivatives
+    checks limits untraced precision random_state native derivatives
     times signatures trees
     drivers
     lifts equation
@@ -19,7 +19,7 @@ LAYERS = """
     solve
     gradients compiler
     engine
-    plugin rdeint nn
+    plugin rdeint nn ranks
     convergence monte_carlo
     pickling
     __init__

@@ -16,6 +16,7 @@ from .drivers.polygonal import PolygonalDriver
 from .rdeint import rdeint
 from .schemes.methods import as_scheme
 from .times import Array
+from .untraced import untraced
 
 _RESAMPLES = 2000
 
@@ -94,6 +95,7 @@ class ConvergenceStudy:
 
 
 @torch.no_grad()
+@untraced
 def convergence_study(
     sde: Any,
     y0: Any,

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .checks import as_flag, as_integer
 from .drivers.adapters import as_polygonal
+from .ranks import Ranks
+from .untraced import untraced
 
 
 class Estimate(NamedTuple):
@@ -32,15 +33,22 @@ class _Moments(NamedTuple):
         """Chan's update, which subtracts no two large sums."""
         if other is None:
             return self
+        if other.mean.shape != self.mean.shape:
+            raise ValueError(
+                f"`statistic` must return one shape for each path, on all ranks, but returned "
+                f"{tuple(self.mean.shape)} and {tuple(other.mean.shape)}."
+            )
         paths, gap = self.paths + other.paths, other.mean - self.mean
         between = gap.square() * (self.paths * other.paths / paths)
         return _Moments(paths, self.mean + gap * (other.paths / paths), self.squares + other.squares + between)
 
 
+@untraced
 def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, progress: bool = True) -> Estimate:
     """The mean of `statistic` over `paths` paths of the law and the seed of `bm`, with its standard error.
 
-    If `torch.distributed` is initialised, every rank must call this. They share the chunks, use rank 0's
+    If `torch.distributed` is initialised, every rank must call this, with a driver of one law. They
+    share the chunks, use rank 0's
     seed, and all get the result. Neither the chunk size nor the number of ranks changes it beyond rounding.
 
     Args:
@@ -56,37 +64,30 @@ def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, prog
         raise ValueError(f"`bm` must be a batched FractionalBrownianInterval or GaussianDriver, but got {bm!r}.")
     if not callable(statistic):
         raise ValueError(f"`statistic` must be a function of a driver, but got {statistic!r}.")
-    paths, shared = as_integer("paths", paths, minimum=2), dist.is_available() and dist.is_initialized()
-    rank, ranks = (dist.get_rank(), dist.get_world_size()) if shared else (0, 1)
-    plans = _from_all((*driver.seed, driver.batch, paths), ranks)
+    paths, ranks = as_integer("paths", paths, minimum=2), Ranks(driver.device)
+    plans = ranks.gather((*driver.seed, driver.batch, paths))
     if len({plan[2:] for plan in plans}) > 1:
         raise ValueError(f"All ranks must agree on (batch, paths), but have {[plan[2:] for plan in plans]}.")
     entropy, first_path, chunk, _ = plans[0]
+    ranks.require_one_law(driver, repr(bm), entropy, first_path)
 
     own: _Moments | str | None = None
-    starts = range(rank * chunk, paths, ranks * chunk)
+    starts = range(ranks.own * chunk, paths, ranks.count * chunk)
     try:
-        for start in tqdm(starts, unit="chunk", disable=not as_flag("progress", progress) or rank > 0):
+        for start in tqdm(starts, unit="chunk", disable=not as_flag("progress", progress) or ranks.own > 0):
             with torch.no_grad():
                 values = statistic(driver.other_paths(entropy, first_path + start, chunk))
             moments = _Moments.of(_checked(values, chunk, paths - start, first_path + start))
             own = own.merged(moments) if isinstance(own, _Moments) else moments
     except Exception as error:
-        _from_all(f"Rank {rank} failed: {error}", ranks)  # or the others would wait for ever
+        ranks.gather(f"Rank {ranks.own} failed: {error}")  # or the others would wait for ever
         raise
-    total, *others = _from_all(own, ranks)
+    total, *others = ranks.gather(own)
     if failure := next((part for part in (total, *others) if isinstance(part, str)), None):
         raise RuntimeError(failure)
     for other in others:
         total = total.merged(other)
     return Estimate(total.mean, (total.squares / (paths * (paths - 1))).sqrt())
-
-
-def _from_all(value: Any, ranks: int) -> list[Any]:
-    values = [value] * ranks
-    if ranks > 1:
-        dist.all_gather_object(values, value)
-    return values
 
 
 def _checked(values: Any, chunk: int, wanted: int, first_path: int) -> Tensor:

@@ -17,9 +17,12 @@ from .engine.run import solve
 from .equation.spec import SDESpec
 from .lifts.geometric import log_signature
 from .precision import unlowered
+from .schemes.base import StepInterval
+from .schemes.explicit import Explicit
 from .schemes.lifted import word_series
 from .signatures.words import count_words, lyndon_brackets, split_levels
 from .times import Times
+from .untraced import is_being_exported, untraced
 
 __all__ = ["NeuralRDE", "Windows"]
 
@@ -92,6 +95,7 @@ class NeuralRDE(nn.Module):
 
         return int(log_sig_length(channels, int(depth)))
 
+    @untraced
     def windows(self, x: Any, ts: Any = None) -> Windows:
         """The log-signatures of a data set, to compute once and pass to `forward` in place of `x`.
 
@@ -101,6 +105,11 @@ class NeuralRDE(nn.Module):
             ts: Times of shape (length,) or (batch, length), by default 0, 1, 2, ... The time channel is
                 log(1 + (ts - ts[0]) / window), so that it does not drown the data of a long series.
         """
+        if is_being_exported():
+            raise ValueError(
+                "Log-signatures cannot be part of an export or a trace. Compute `model.windows(x)` first, and export "
+                "the model on that pair."
+            )
         like = self.initial.weight
         x = unlowered(x) if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
         self._check("x", x, (-1, -1, self._inputs))
@@ -115,6 +124,7 @@ class NeuralRDE(nn.Module):
         terms = log_signature(PathDriver(torch.cat([first, path[:, 1:]], dim=1)), ends, self._depth)
         return Windows(first[:, 0, :-1], terms.transpose(0, 1))
 
+    @untraced
     def forward(self, x: Any, ts: Any = None, *, per_window: bool = False) -> Tensor:
         """Shape (batch, output_channels); with `per_window`, (batch, windows, output_channels).
 
@@ -124,6 +134,8 @@ class NeuralRDE(nn.Module):
         if is_pair and ts is not None:
             raise ValueError("`ts` is already part of the log-signatures. Pass it to `windows` alone.")
         first, terms = map(unlowered, x) if is_pair else self.windows(x, ts)
+        if is_being_exported():
+            return self._read_out(self._unrolled(first, terms), per_window)
         self._check("first", first, (-1, self._inputs))
         self._check("log_signatures", terms, (len(first), -1, self._terms))
         per_window = as_flag("per_window", per_window)
@@ -137,8 +149,27 @@ class NeuralRDE(nn.Module):
             Times(times if per_window else times[[0, -1]]),
             PolygonalDriver(Increments(times, controls, controls.dtype, controls.device)),
         )
-        states = solve(problem, _checked_options(*self._options)).ys
+        return self._read_out(solve(problem, _checked_options(*self._options)).ys, per_window)
+
+    def _read_out(self, states: Tensor, per_window: bool) -> Tensor:
         return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
+
+    def _unrolled(self, first: Tensor, terms: Tensor) -> Tensor:
+        """The states by plain tensor operations, with none of a solve's checks, since those read values."""
+        scheme = _checked_options(*self._options).scheme
+        if self._form != "columns" or not isinstance(scheme, Explicit):
+            raise ValueError(
+                'An export or a trace needs form="columns" and an explicit Runge-Kutta method, such as "heun3". '
+                "Store any other model with `torch.save`."
+            )
+
+        def field(t: Tensor, z: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+            return (self.field(z).reshape(-1, self._hidden, self._columns) * dx.unsqueeze(1)).sum(2)
+
+        states, unread = [self.initial(first).to(first.dtype)], first.new_zeros(())
+        for control in terms.unbind(1):
+            states.append(scheme.step(field, StepInterval(unread, unread, unread), states[-1], control))
+        return torch.stack(states)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if not isinstance(options := state["_options"], tuple):  # format 1, in which one method had no tableau

@@ -6,7 +6,7 @@ A call that involves nothing of ours passes through.
 import importlib
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -34,6 +34,7 @@ from .schemes.tableau import Tableau
 from .solve.adaptive import Tolerances
 from .solve.torchsde_solver import run_torchsde_solver
 from .times import Times, as_times
+from .untraced import refuse_export, untraced
 
 _sdeint: Any = importlib.import_module("torchsde._core.sdeint")
 _OUR_OPTIONS = ("compile", "gradient", "progress")
@@ -50,6 +51,7 @@ _STOCK_METHODS, _stock_check_contract, _stock_select, _stock_adjoint, _stock_def
 )
 
 
+@untraced
 def register_method(name: str, tableau: Tableau | FullTableau) -> None:
     """Make `method=name` run this tableau, in torchsde and in `rdeint`."""
     if not isinstance(name, str) or not name:
@@ -147,6 +149,16 @@ def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any
 def _check_contract(
     sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, options: Any, names: Any, logqp: Any
 ) -> tuple[Any, ...]:
+    # An outer `torch.compile` traces this far, so that it sees a plain call as it would without us.
+    is_plain = not (is_our_path(bm) or _is_ours(method) or _has_our_option(options))
+    check = _stock_check_contract if is_plain else _check_our_contract
+    return check(sde, y0, ts, bm, method, adaptive, options, names, logqp)
+
+
+@untraced
+def _check_our_contract(
+    sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, options: Any, names: Any, logqp: Any
+) -> tuple[Any, ...]:
     our_driver = is_our_path(bm)
     method = "heun3" if method is None and our_driver else method
     if _has_our_option(options) and (method is None or _has_twin(method)):
@@ -156,6 +168,7 @@ def _check_contract(
     if not our_driver and not _is_ours(method):
         return _stock_check_contract(sde, y0, ts, bm, method, adaptive, options, names, logqp)
 
+    refuse_export(draws_noise=bm is None)
     if not isinstance(y0, Tensor) or y0.ndim != 2:
         got = f"shape {tuple(y0.shape)}" if isinstance(y0, Tensor) else type(y0).__name__
         raise ValueError(f"`y0` must be a tensor of shape (batch, state), but got {got}. `rdeint` takes others.")
@@ -191,12 +204,14 @@ def _check_contract(
 def _select(method: Any, sde_type: str) -> Callable[..., Any]:
     if _is_ours(method):
         return partial(_Solver, method)
-    return _on_our_grid(_stock_select(method, sde_type))
+    stock = _stock_select(method, sde_type)
+    return _ON_OUR_GRID.get(stock) or _on_our_grid(stock)
 
 
 class _Solver:
     """Our engine, behind the interface that `sdeint` expects of a solver."""
 
+    @untraced
     def __init__(self, method: Any, *, sde: Any, bm: Any, dt: Any, adaptive: Any, options: Any, **limits: Any) -> None:
         tolerances = Tolerances.checked(**limits) if as_flag("adaptive", adaptive) else None
         self.problem: Problem = sde.problem
@@ -207,15 +222,19 @@ class _Solver:
     def init_extra_solver_state(self, t0: Tensor, y0: Tensor) -> tuple[()]:
         return ()
 
+    @untraced
     def integrate(self, y0: Tensor, ts: Tensor, extra: Any) -> Solution:
         return solve(replace(self.problem, carried=tuple(extra)), self.options)
 
 
-@cache
 def _on_our_grid(stock: Any) -> type:
     """The stock solver, which takes our steps when the driver is ours: its own clock drifts off the grid."""
 
     def integrate(self: Any, y0: Tensor, ts: Tensor, extra: Any) -> Any:
+        return (on_grid if is_our_path(self.bm) else stock.integrate)(self, y0, ts, extra)
+
+    @untraced
+    def on_grid(self: Any, y0: Tensor, ts: Tensor, extra: Any) -> Any:
         bm, mirrored = self.bm, isinstance(self.bm, torchsde.ReverseBrownian)
         if (driver := as_polygonal(bm.base_brownian if mirrored else bm)) is None:
             return stock.integrate(self, y0, ts, extra)
@@ -241,6 +260,13 @@ def _on_our_grid(stock: Any) -> type:
     return type(stock.__name__, (stock,), {"integrate": integrate})
 
 
+# Made now, since Dynamo cannot trace the making of a class.
+_ON_OUR_GRID = {
+    stock: _on_our_grid(stock)
+    for stock in {_stock_select(method, sde_type) for method in _STOCK_METHODS for sde_type in ("ito", "stratonovich")}
+}
+
+
 def _default_adjoint(sde: Any, method: Any, adjoint_method: Any) -> Any:
     if method == "reversible_heun":
         return _stock_default_adjoint(sde, method, adjoint_method)
@@ -259,45 +285,57 @@ class _Adjoint:
 
     @staticmethod
     def apply(sde: Any, ts: Tensor, dt: Any, bm: Any, solver: Any, method: Any, adjoint_method: Any, *rest: Any) -> Any:
-        adaptive, rtol, atol, dt_min, options, extras, y0, *tensors = rest
-        problem: Problem | None = getattr(sde, "problem", None)
-        undoes_itself = method == "reversible_heun" and adjoint_method == "adjoint_reversible_heun"
-        backward_method = method if undoes_itself else adjoint_method
-        our_backward = _has_our_backward(sde, method, backward_method, options)
-        if problem is None and not our_backward:
-            return _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
-        carried, params = tuple(tensors[:extras]), tensors[extras:]
-        problem = problem or Problem.checked(SDESpec.of_object(sde._base_sde, {}), y0, as_times(ts), as_driver(bm, y0))
-        if not torch.is_grad_enabled():
-            ys, carried = solver.integrate(y0, ts, carried)
-            return ys, *carried
-        frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
+        options = rest[4]
+        is_ours = hasattr(sde, "problem") or _has_our_backward(sde, method, adjoint_method, options)
+        apply = _our_adjoint if is_ours else _stock_adjoint.apply
+        return apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
 
-        if not our_backward:
-            if bm is None:  # two passes must see one path
-                bm = new_brownian_interval(problem.driver, problem.times, as_positive("dt", dt), with_areas=True)
-                problem = solver.problem = replace(problem, driver=as_driver(bm, y0))
-            with problem.driver.transaction():
-                results = _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
-                check_torchsde_adjoint(problem.equation, problem.driver, problem.times, [*params, *frozen])
-                keep_buffers_in_backward(results[0], problem.equation)
-                return results
 
-        if backward_method in _STOCK_METHODS:
-            options = _usable_options(backward_method, options, ours=True)
-        tolerances = Tolerances.checked(rtol, atol, dt_min) if adaptive and not undoes_itself else None
-        equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
-        ys, carried = solve_with_adjoint(
-            replace(problem, equation=equation, carried=carried, frozen=frozen),
-            forward=_options_of(solver, method),
-            backward=Options.checked(backward_method, dt, tolerances, options),
-            same_method=method == backward_method,
-            by_torchsde=None if isinstance(solver, _Solver) else partial(solver.integrate, y0, ts, carried),
-        )
+@untraced
+def _our_adjoint(
+    sde: Any, ts: Tensor, dt: Any, bm: Any, solver: Any, method: Any, adjoint_method: Any, *rest: Any
+) -> Any:
+    adaptive, rtol, atol, dt_min, options, extras, y0, *tensors = rest
+    problem: Problem | None = getattr(sde, "problem", None)
+    backward_method = _backward_method(method, adjoint_method)
+    carried, params = tuple(tensors[:extras]), tensors[extras:]
+    problem = problem or Problem.checked(SDESpec.of_object(sde._base_sde, {}), y0, as_times(ts), as_driver(bm, y0))
+    if not torch.is_grad_enabled():
+        ys, carried = solver.integrate(y0, ts, carried)
         return ys, *carried
+    frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
+
+    if not _has_our_backward(sde, method, adjoint_method, options):
+        if bm is None:  # two passes must see one path
+            bm = new_brownian_interval(problem.driver, problem.times, as_positive("dt", dt), with_areas=True)
+            problem = solver.problem = replace(problem, driver=as_driver(bm, y0))
+        with problem.driver.transaction():
+            results = _stock_adjoint.apply(sde, ts, dt, bm, solver, method, adjoint_method, *rest)
+            check_torchsde_adjoint(problem.equation, problem.driver, problem.times, [*params, *frozen])
+            keep_buffers_in_backward(results[0], problem.equation)
+            return results
+
+    if backward_method in _STOCK_METHODS:
+        options = _usable_options(backward_method, options, ours=True)
+    adapts = adaptive and adjoint_method != "adjoint_reversible_heun"
+    tolerances = Tolerances.checked(rtol, atol, dt_min) if adapts else None
+    equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
+    ys, carried = solve_with_adjoint(
+        replace(problem, equation=equation, carried=carried, frozen=frozen),
+        forward=_options_of(solver, method),
+        backward=Options.checked(backward_method, dt, tolerances, options),
+        same_method=method == backward_method,
+        by_torchsde=None if isinstance(solver, _Solver) else partial(solver.integrate, y0, ts, carried),
+    )
+    return ys, *carried
 
 
-def _has_our_backward(sde: Any, method: Any, backward_method: Any, options: Any) -> bool:
+def _backward_method(method: Any, adjoint_method: Any) -> Any:
+    return method if method == "reversible_heun" and adjoint_method == "adjoint_reversible_heun" else adjoint_method
+
+
+def _has_our_backward(sde: Any, method: Any, adjoint_method: Any, options: Any) -> bool:
+    backward_method = _backward_method(method, adjoint_method)
     # torchsde's backward pass takes every Itô equation to have a Stratonovich form, so our methods avoid it.
     wanted = (
         _has_our_option(options) or isinstance(method, _OnOurEngine) or (_is_ours(method) and sde.sde_type == "ito")

@@ -16,8 +16,10 @@ from .schemes.full import FullTableau
 from .schemes.tableau import Tableau
 from .solve.adaptive import Tolerances
 from .times import as_times
+from .untraced import refuse_export, untraced
 
 
+@untraced
 def rdeint(
     sde: Any,
     y0: Any,
@@ -57,6 +59,7 @@ def rdeint(
             or a function from the steps' times to one.
         tolerance: For "wong_zakai": the error allowed in each step, relative to 1 + |y|.
     """
+    refuse_export(draws_noise=bm is None)
     limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
     rest = {"compile": compile, "gradient": gradient, "progress": progress, "lift": lift, "tolerance": tolerance}
     options = Options.checked(method, dt, limits, rest)

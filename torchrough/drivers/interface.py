@@ -36,6 +36,9 @@ class Driver(abc.ABC):
         """
         return times
 
+    def refine(self, dt: float, cells_per_step: int = 1) -> None:  # noqa: B027
+        """Make the grid fine enough for steps of `dt`, if there is one that can be refined."""
+
     def grid(self) -> Times | None:
         """The times at which the path is known, if there are any such."""
         return None

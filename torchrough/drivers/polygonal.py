@@ -59,7 +59,6 @@ class PolygonalDriver(Driver):
         return self.query(Times(times.values)).cells.requires_grad
 
     def refine(self, dt: float, cells_per_step: int = 1) -> None:
-        """Make the grid fine enough for steps of `dt`, if it is `refinable`."""
         self._path._prepare_steps(dt, cells_per_step)
 
     def polygon(self, steps: Array) -> Polygon:

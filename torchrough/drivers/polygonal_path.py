@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
 from ..times import Array, Times, as_times, scalar_times
+from ..untraced import untrace_methods, untraced
 from . import time_drift
 from .polygon import Polygon, copied, covering_cells, levy_area, space_time_integral
 from .span import clip_to_span
@@ -31,6 +32,9 @@ class PolygonalPath(torchsde.BaseBrownian):
     _straight_between_nodes = False
     _refinable = False
     _streams: Streams | None = None  # of a random path
+
+    def __init_subclass__(cls) -> None:
+        untrace_methods(cls)
 
     def __init__(self, span: Times, size: Any, dtype: Any, device: Any, levy_area_approximation: str) -> None:
         super().__init__()
@@ -78,6 +82,7 @@ class PolygonalPath(torchsde.BaseBrownian):
         return self._levy_area_approximation
 
     @property
+    @untraced
     def grid(self) -> Tensor | None:
         """The grid's times as a float64 tensor of shape (cells + 1,), or None before first use fixes it."""
         nodes = self._nodes()
@@ -143,7 +148,7 @@ class PolygonalPath(torchsde.BaseBrownian):
                 f"{_FORMAT}. Upgrade torchrough."
             )
         self._t0, self._t1, self._single = state["span"]
-        self._size, self._dtype, self._device = state["size"], state["dtype"], torch.device(state["device"])
+        self._size, self._dtype, self._device = state["size"], state["dtype"], _as_loaded(state["device"])
         self._levy_area_approximation = state["levy_area_approximation"]
         self._readings = state["readings"]
         self._restore(state)
@@ -262,6 +267,9 @@ class PolygonalPath(torchsde.BaseBrownian):
         return nodes[first : last + 1], slice(first, last)
 
 
+untrace_methods(PolygonalPath)
+
+
 def answer_query(window: Polygon, return_U: bool, return_A: bool) -> Any:
     """What torchsde expects of `bm(ta, tb, return_U, return_A)`, from a polygon of one window."""
     results = [window.increments()[0].clone(memory_format=torch.contiguous_format)]
@@ -270,6 +278,13 @@ def answer_query(window: Polygon, return_U: bool, return_A: bool) -> Any:
     if return_A:
         results.append(window.map_segments(levy_area)[0])
     return tuple(results) if len(results) > 1 else results[0]
+
+
+def _as_loaded(stored: str) -> torch.device:
+    """Where the `map_location` of a running `torch.load` would put a tensor from that device."""
+    if (mapping := torch.serialization._serialization_tls.map_location) is None:
+        return torch.device(stored)
+    return torch.serialization._get_restore_location(mapping)(torch.UntypedStorage(0, device="cpu"), stored).device
 
 
 def _as_device(device: Any) -> torch.device:

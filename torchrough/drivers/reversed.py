@@ -28,6 +28,9 @@ class Reversed(Driver):
     def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
         return self._driver.locate(times.negated(), dt, cells_per_step).negated()
 
+    def refine(self, dt: float, cells_per_step: int = 1) -> None:
+        self._driver.refine(dt, cells_per_step)
+
     def grid(self) -> Times | None:
         grid = self._driver.grid()
         return None if grid is None else grid.negated()
@@ -63,6 +66,8 @@ class QueriedReversal(Reversed):
         return self._queried.discretise(steps, control_type)
 
     def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
+        if dt is not None:
+            self._driver.refine(dt, cells_per_step)  # or each query would draw a point off its grid
         return times
 
     def grid(self) -> None:

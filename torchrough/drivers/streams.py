@@ -11,6 +11,7 @@ import torch
 
 from ..checks import as_integer
 from ..times import Array
+from .seeds import new_seed
 
 _BLOCK_VALUES = 2**19  # a block of paths and its FFT stay in the last-level cache
 _MOST_PATHS_IN_A_BLOCK = 4096  # a batch that starts inside a block must draw the paths before it too
@@ -32,7 +33,7 @@ class Streams:
     def seeded(cls, entropy: Any, first_path: Any, size: tuple[int, ...]) -> "Streams":
         first_path = as_integer("first_path", first_path, minimum=0)
         if entropy is None:
-            entropy = int(torch.randint(2**62, (), device="cpu"))
+            entropy = new_seed(2**62)
         return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size), keyed=True)
 
     def for_each_block(self, key: tuple[int, ...], length: int, use: Callable[[slice, Array], None]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..times import Array, Times, count_steps
 from .discrete_path import ControlType, DiscretePath
 from .interface import Driver
+from .seeds import new_seed
 from .span import clip_to_span
 
 
@@ -86,7 +87,7 @@ def new_brownian_interval(like: Driver, span: Times, dt: float, with_areas: bool
         size=like.shape,
         dtype=like.dtype,
         device=like.device,
-        entropy=int(torch.randint(2**31, (), device="cpu")),
+        entropy=new_seed(2**31),
         dt=dt,
         levy_area_approximation="foster" if with_areas else "none",
     )

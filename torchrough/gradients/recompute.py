@@ -17,6 +17,7 @@ from ..equation.buffers import keeping_buffers
 from ..precision import Autocast
 from ..solve.loop import Plan, integrate
 from ..times import Array
+from ..untraced import untraced
 from .base import GradientMode
 from .closures import Closure, stopping_at
 from .field_state import Attributes, FieldState
@@ -113,6 +114,7 @@ class _Recomputed(torch.autograd.Function):
         return ys[0]
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         ys, (y0, _, *tensors) = ctx.saved_tensors[0].detach(), ctx.inputs
         with ctx.attributes.restored(), keeping_buffers(ctx.mode.spec.modules):

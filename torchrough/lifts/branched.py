@@ -13,6 +13,7 @@ from ..drivers.interface import Driver
 from ..signatures.backends import pysiglib_branched
 from ..times import as_times
 from ..trees.combinatorics import check_tree_count, labelled_trees
+from ..untraced import untraced
 from .windows import as_liftable, lift_driver
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ class BranchedSignature(NamedTuple):
     trees: list["Tree"]
 
 
+@untraced
 def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> BranchedSignature:
     """The tree-iterated integrals of the driver's polygon over each window [ts[i], ts[i + 1]].
 
@@ -51,6 +53,7 @@ def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> Br
     return BranchedSignature(lift_driver(driver, ts, lift, count), labelled_trees(channels, depth))
 
 
+@untraced
 def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: Any, alpha: float) -> Tensor:
     """The paper's metric ρ_α, with its supremum taken over all pairs of the times `ts`, of shape (batch,).
 

@@ -7,9 +7,11 @@ from torch import Tensor
 from ..checks import as_choice, as_integer
 from ..signatures.backends import BACKENDS
 from ..signatures.words import count_words
+from ..untraced import untraced
 from .windows import as_liftable, lift_driver
 
 
+@untraced
 def signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Tensor:
     """The iterated integrals of the driver's polygon over each window [ts[i], ts[i + 1]].
 
@@ -25,6 +27,7 @@ def signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Ten
     return _geometric_lift(bm, ts, depth, backend, log=False)
 
 
+@untraced
 def log_signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Tensor:
     """The logarithm of `signature`, with the same arguments, in the basis of Lyndon brackets.
 

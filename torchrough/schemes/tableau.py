@@ -9,6 +9,7 @@ import numpy as np
 from ..checks import as_integer
 from ..limits import MAX_TREE_ORDER
 from ..trees.combinatorics import check_tree_count
+from ..untraced import untraced
 
 if TYPE_CHECKING:
     from kauri import Tree
@@ -28,6 +29,7 @@ class Tableau:
     a: tuple[tuple[float, ...], ...]
     b: tuple[float, ...]
 
+    @untraced
     def __init__(self, a: Any, b: Any) -> None:
         matrix, weights = _as_array("a", a), _as_array("b", b)
         if weights.ndim != 1 or matrix.shape != weights.shape * 2:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..derivatives.transforms import Undifferentiable
 from ..limits import MAX_BRANCHED_CHANNELS, check_limit
+from ..untraced import untraced
 
 _NO_SECOND_DERIVATIVE = (
     "A lift has first derivatives in reverse mode only. Detach the path, or use a method that needs no lift."
@@ -27,6 +28,7 @@ class _Native(torch.autograd.Function):
         ctx.save_for_backward(inputs[1])
 
     @staticmethod
+    @untraced
     def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
         def pull_back(points: Tensor, grad: Tensor) -> Tensor:
             with torch.enable_grad():

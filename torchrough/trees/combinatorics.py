@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..checks import as_integer
 from ..limits import MAX_TREE_ORDER, MAX_TREES, check_limit
+from ..untraced import untraced
 
 if TYPE_CHECKING:
     from kauri import Tree
@@ -33,6 +34,7 @@ def as_nested(tree: Any) -> Nested:
     return as_tree(tree).sorted_list_repr() or ()
 
 
+@untraced
 def labelled_trees(channels: int, order: int) -> list["Tree"]:
     """All trees of 1 to `order` nodes with labels 0 to `channels - 1`, in the order of `branched_signature`."""
     channels, order = as_integer("channels", channels), as_integer("order", order)
@@ -54,16 +56,19 @@ def check_tree_count(channels: int, order: int) -> int:
     return sum(counts)
 
 
+@untraced
 def gamma(tree: Any) -> int:
     """The tree factorial γ: the product of the sizes of all subtrees. It is 1 for the empty tree."""
     return int(as_tree(tree).factorial())
 
 
+@untraced
 def sigma(tree: Any) -> int:
     """The symmetry factor σ: the number of automorphisms that keep the labels, which kauri's ignores."""
     return _sigma(as_nested(tree))
 
 
+@untraced
 def beta(tree: Any) -> int:
     """The paper's β = |τ|! / (γ σ): the number of orders in which the tree can be grown from its root."""
     return math.factorial(as_tree(tree).nodes()) // (gamma(tree) * sigma(tree))

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from ..derivatives.linearisation import derivative_along
+from ..untraced import untraced
 from .combinatorics import Nested, as_nested, sigma
 
 Fields = Callable[[Tensor], Tensor]
 
 
+@untraced
 def elementary_differential(tree: Any, fields: Fields, y: Tensor) -> Tensor:
     """F(τ)(y), of the shape of `y`. `fields` maps `y` of shape (..., state) to (..., state, channels)."""
     nested, matrix = as_nested(tree), fields(y)
@@ -25,6 +27,7 @@ def elementary_differential(tree: Any, fields: Fields, y: Tensor) -> Tensor:
     return _differential(nested, fields, y.contiguous()) if nested else y
 
 
+@untraced
 def elementary_weight(tree: Any, stages: Tensor, weights: Tensor) -> Tensor:
     """The paper's a(τ), of shape (...), for Z = `stages` (..., channels, s, s) and z = `weights` (..., channels, s).
 
@@ -45,6 +48,7 @@ def elementary_weight(tree: Any, stages: Tensor, weights: Tensor) -> Tensor:
     return (weights[..., nested[-1], :] * over_subtrees(nested)).sum(-1) if nested else ones[..., 0]
 
 
+@untraced
 def b_series(fields: Fields, y: Tensor, coefficients: Tensor, trees: Sequence[Any]) -> Tensor:
     """y + Σ coefficients[..., i] F(τ_i)(y) / σ(τ_i), of the shape (..., state) of `y`.
 
