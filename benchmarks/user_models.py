@@ -3,6 +3,7 @@
 Each has `own_method`, the one of torchsde's that such a program uses, and `start`, its initial state.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 
 def mlp(*sizes: int, activation: Any = nn.Tanh, last: Any = nn.Identity) -> nn.Sequential:
-    layers = [layer for pair in zip(sizes[:-1], sizes[1:], strict=True) for layer in (nn.Linear(*pair), activation())]
+    layers = [layer for pair in itertools.pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
     return nn.Sequential(*layers[:-1], last())
 
 

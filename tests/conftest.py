@@ -14,7 +14,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_itemcollected(item):
     """Marks the tests that run our C++. Any other test can ask for the mark itself."""
     name = f"{item.path.parent.name}/{item.path.name}"
-    if "native" in name or "kernel" in name or "no_inductor" in getattr(item, "fixturenames", ()):
+    if "native" in name or "kernel" in name:
         item.add_marker("native")
 
 

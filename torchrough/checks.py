@@ -100,10 +100,10 @@ def _refuse_dates(name: str, array: Any) -> NoReturn:
 
 def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and _is_library(frame.f_code.co_filename):
+    while frame.f_back is not None and is_library(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
 
-def _is_library(filename: str) -> bool:
+def is_library(filename: str) -> bool:
     return filename.startswith(_PACKAGE_FOLDER) or any(part in filename for part in _LIBRARY_FOLDERS)

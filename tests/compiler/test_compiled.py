@@ -1,22 +1,19 @@
 """The compiled loop equals the eager one, and is really compiled. Each new equation costs a build."""
 
-import os
-import random
-import subprocess
-import sys
-
 import pytest
 import torch
 import torchsde
+from compiler_helpers import EULER, MIDPOINT, both
 from equations import F64, Smooth, assert_close, fbm, gradients, ones, sde_of, start
 from torch._dynamo.utils import counters
 
 import torchrough
-from torchrough.compiler import backend
-from torchrough.compiler.program import NotScalar, ScalarProgram
+from torchrough.compiler import step, tracing
+from torchrough.compiler.aten import as_aten
+from torchrough.compiler.lowering import KNOWN_OPERATIONS, lower
+from torchrough.compiler.program import NotKernel
 
 COMPILE = {"compile": True}
-MIDPOINT = torchrough.Tableau([[0, 0], [0.5, 0]], [0, 1])  # quick to build
 
 
 class Counted(Smooth):
@@ -29,18 +26,8 @@ class Counted(Smooth):
         return super().f(t, y) + self.shift
 
 
-def both(*args, **kwargs):
-    return torchrough.rdeint(*args, **kwargs, compile=True), torchrough.rdeint(*args, **kwargs)
-
-
-@pytest.fixture
-def no_inductor(monkeypatch):
-    """Fails the test if the step does not become a kernel."""
-    monkeypatch.setattr(backend, "compile_graph", None)
-
-
 @torch.no_grad()
-def test_one_build_serves_all_paths_and_steps_and_sees_changes(no_inductor):
+def test_one_build_serves_all_paths_and_steps_and_sees_changes(in_kernel):
     sde, y0 = Counted(), start(37)
     assert_close(*both(sde, y0, [0, 1], fbm((37, 2)), dt=1 / 16))
     graphs = counters["stats"]["unique_graphs"]
@@ -56,7 +43,7 @@ def test_one_build_serves_all_paths_and_steps_and_sees_changes(no_inductor):
 
 
 @pytest.mark.parametrize("gradient", ["backprop", "checkpoint", "reversible"])
-def test_gradients_equal_eager(gradient):
+def test_gradients_equal_eager(gradient, in_kernel):
     sde, y0, hurst = Counted(), start().requires_grad_(), torch.tensor(0.45, dtype=F64, requires_grad=True)
     for steps in (32, 37):
         Counted.calls = 0
@@ -77,7 +64,7 @@ def test_gradients_equal_eager(gradient):
 
 
 @torch.no_grad()
-def test_hooks_and_tied_parameters_are_seen(no_inductor):
+def test_hooks_and_tied_parameters_are_seen(in_kernel):
     net, bm = torch.nn.Sequential(*(torch.nn.Linear(2, 2, dtype=F64) for _ in range(2))), fbm((3, 2), dt=0.25)
     own_weight = net[1].weight
     for change in (
@@ -100,15 +87,6 @@ def test_a_latent_ito_sde_trains():
     assert_close(gradient(compile=True), gradient(), 1e-10)
 
 
-def test_a_global_hook_makes_the_solve_eager():
-    net = torch.nn.Tanh()
-    with (
-        torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, output: 2 * output),
-        pytest.warns(UserWarning, match="runs eagerly.*hook"),
-    ):
-        assert torch.equal(*both(lambda t, y: net(y), start(), [0, 1], fbm((3, 2), dt=0.25)))
-
-
 def every_operation(t, y, matrix, per_path):
     a, b, c = y.unbind(1)
     positive = y.abs() + 0.5
@@ -123,105 +101,60 @@ def every_operation(t, y, matrix, per_path):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-12), (torch.float32, 1e-5)])
-def test_the_kernel_computes_each_operation_as_eager_does(no_inductor, dtype, tolerance):
+def test_the_kernel_computes_each_operation_as_eager_does(in_kernel, dtype, tolerance):
     y0, matrix, per_path = (torch.randn(shape, dtype=dtype) for shape in ((1001, 3), (3, 2, 2), (1001,)))
     bm = fbm((1001, 2), 0.7, dt=1 / 4, dtype=dtype)
-    euler = torchrough.Tableau([[0]], [1])
-    assert_close(*both(lambda t, y: every_operation(t, y, matrix, per_path), y0, bm.grid, bm, euler), tolerance)
+    assert_close(*both(lambda t, y: every_operation(t, y, matrix, per_path), y0, bm.grid, bm, EULER), tolerance)
 
 
 @pytest.mark.parametrize(
     ("method", "sde_type"), [("heun3", "ito"), ("taylor2", "stratonovich"), ("area_rk", "stratonovich")]
 )
 @torch.no_grad()
-def test_derivatives_and_lifts_in_the_kernel(no_inductor, method, sde_type):
+def test_derivatives_and_lifts_in_the_kernel(in_kernel, method, sde_type):
     assert_close(*both(Smooth("general", sde_type), start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
 
 
-@pytest.mark.parametrize(("batch", "most_scalars"), [(5, 4000), (6, 0)], ids=["kernel", "inductor"])
-def test_inference_mode_keeps_the_ito_correction(batch, most_scalars, monkeypatch):
-    monkeypatch.setattr("torchrough.compiler.program._MOST_SCALARS", most_scalars)
+@pytest.mark.parametrize(("batch", "most_instructions"), [(5, 5000), (6, 0)], ids=["kernel", "inductor"])
+def test_inference_mode_keeps_the_ito_correction(batch, most_instructions, monkeypatch):
+    monkeypatch.setattr("torchrough.compiler.program._MOST_INSTRUCTIONS", most_instructions)
     sde, bm = Smooth("general", "ito"), fbm((batch, 2), 0.5, dt=1 / 8)
     with torch.inference_mode():
         found = torchrough.rdeint(sde, start(batch), [0, 1], bm, "ees25", compile=True)
     assert_close(found, torchrough.rdeint(sde, start(batch), [0, 1], bm, "ees25"))
 
 
-@pytest.mark.parametrize("mix", [lambda y: y - y.mean(0), lambda y: y.flip(0), lambda y: y.T @ y, lambda y: y * y[0]])
+@pytest.mark.parametrize(
+    "mix",
+    [
+        lambda y: y - y.mean(0),
+        lambda y: y.flip(0),
+        lambda y: y.T @ y,
+        lambda y: y * y[0],
+        lambda y: y.sum(0).expand(3, 3),
+        lambda y: y @ y,
+        lambda y: y.amax(0) + y,
+        lambda y: y * torch.arange(3.0)[:, None],
+        lambda y: torch.cat([y[:1].sin(), y[1:]]),
+    ],
+)
 def test_a_step_that_mixes_paths_never_becomes_a_kernel(mix):
     y = torch.randn(3, 3)
-    graph = backend.as_aten(torch.fx.symbolic_trace(lambda y: (mix(y),)), [y])
-    with pytest.raises(NotScalar):
-        ScalarProgram(graph, [y], y)
+    with pytest.raises(NotKernel, match="mixes paths"):
+        lower(as_aten(lambda y: (mix(y),), [y], KNOWN_OPERATIONS), [y], 1, range(0), [])
 
 
-def test_a_step_that_is_no_kernel_goes_to_inductor():
-    bm = fbm((3, 2), dt=1 / 19)
-    assert_close(*both(lambda t, y: y - y.mean(0), start(), [0, 0.5, 1], bm))
-
-
-def test_many_equations_hit_no_recompile_limit(monkeypatch):
-    built = []
-    monkeypatch.setattr("torchrough.compiler.loop._build", lambda *args: built.append(1) or (lambda *a: [a[2]]))
+def test_many_equations_hit_no_recompile_limit(monkeypatch, in_kernel):
+    built, kernel = [], step.Kernel
+    monkeypatch.setattr(step, "Kernel", lambda *args: built.append(1) or kernel(*args))
     for batch in range(101, 113):
         torchrough.rdeint(lambda t, y: y, ones(batch, 1), [0, 1], fbm((batch, 1), dt=1.0), compile=True)
     assert len(built) == 12
 
 
-class Tally:
-    calls = 0
-
-    def __call__(self, t, y):
-        self.calls += 1
-        return y / 2
-
-
-@pytest.mark.parametrize(
-    ("g", "cause"), [(lambda t, y: y if t < 0.5 else -y, "Data-dependent"), (Tally(), "such as a counter")]
-)
-def test_a_field_that_cannot_be_traced_runs_eagerly_with_the_cause(g, cause):
-    with pytest.warns(UserWarning, match=f"runs eagerly.*{cause}"):
-        compiled, eager = both(g, start(), [0, 1], fbm((3, 2), dt=0.25))
-    assert torch.equal(compiled, eager)
-
-
-COIN = random.Random(0)
-
-
-@pytest.mark.parametrize("g", [lambda t, y: random.randint(0, 1) * y, lambda t, y: COIN.uniform(0, 1) * y])
-def test_pythons_random_numbers_are_drawn_in_every_step(g, monkeypatch):
-    monkeypatch.setattr("torchrough.compiler.loop._reported", set())
-    random.seed(0)
-    bm = fbm((1, 1), 0.7, dt=1 / 32)
-    with pytest.warns(UserWarning, match="runs eagerly"):
-        ys = torchrough.rdeint(g, ones(1, 1), bm.grid, bm, torchrough.Tableau([[0]], [1]), compile=True)
-    assert (ys.diff(dim=0) / ys[:-1] / bm.increments(bm.grid)).std() > 0.2
-
-
-WITHOUT_COMPILER = """
-import warnings, torch, torchrough
-bm = torchrough.FractionalBrownianInterval(0, 1, (2, 1), dt=0.1, hurst=0.4)
-solve = lambda y0, compile: torchrough.rdeint(lambda t, y: y.cos(), y0, [0, 1], bm, compile=compile)
-with warnings.catch_warnings(record=True) as caught:
-    warnings.simplefilter("always")
-    for y0 in (torch.ones(2, 1), torch.ones(2, 1), torch.ones(2, 1, requires_grad=True)):
-        assert torch.equal(solve(y0, True), solve(y0, False))
-print(*(str(warning.message) for warning in caught if warning.category is UserWarning), sep="\\n")
-"""
-
-
-def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
-    environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    (message,) = subprocess.check_output(
-        [sys.executable, "-c", WITHOUT_COMPILER], env=environment, text=True
-    ).splitlines()
-    assert "runs eagerly" in message
-    assert "C++ compiler" in message
-
-
 def test_an_option_that_torch_lacks_is_left_out():
     config = torch._inductor.config
-    with backend._settings(config, {"no_such_option": 1, "size_asserts": False}):
+    with tracing.settings(config, {"no_such_option": 1, "size_asserts": False}):
         assert not config.size_asserts
 
 
@@ -235,7 +168,7 @@ def test_an_option_that_torch_lacks_is_left_out():
         ("reversible_heun", "stratonovich", torch.sin),
     ],
 )
-def test_ito_steps_and_torchsdes_methods_in_the_kernel(method, sde_type, g, no_inductor):
+def test_ito_steps_and_torchsdes_methods_in_the_kernel(method, sde_type, g, in_kernel):
     sde = sde_of("diagonal", sde_type, f=lambda t, y: t - y, g=lambda t, y: g(y))
     assert_close(*both(sde, start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
 

@@ -1,88 +1,170 @@
-"""The kernel: a program of scalars as one C++ function, which holds the loops over steps and over paths."""
+"""The kernel: one C++ function that holds the loops over steps and over paths, and its twin for the gradient."""
 
 import ctypes
 from collections.abc import Sequence
-from importlib.resources import files
-from string import Template
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
+from ..native import threads
 from ..native.build import build
-from ..native.expressions import expression
-from ..native.threads import run, thread_count
-from .backend import CONSTANT, CONTROL, STATE
-from .program import NotScalar, Ref, Scalar, ScalarProgram
+from ..schemes.newton import NotConverged
+from .aten import as_aten, backward_step
+from .block import run_graph
+from .lowering import KNOWN_OPERATIONS, lower
+from .program import NotKernel, Program
+from .source import Source
+
+_MOST_WEIGHTS = 2**18  # beyond this, torch's matrix products win: see docs/performance.md
 
 
 class Kernel:
-    """A loop without gradients on the CPU. Raises `NotScalar` if the program has an operation that it lacks."""
+    """A step `(y, *rows, *constants)` on the CPU, as a loop. Raises `NotKernel` if the step cannot be one."""
 
-    def __init__(self, program: ScalarProgram, roles: Sequence[int], y: Tensor, control: Tensor) -> None:
-        self._program, self._roles = program, roles
-        self._read: dict[bool, list[tuple[int, int]]] = {False: [], True: []}  # entries of constants, by per_path
-        for_all, for_each = self._statements()
-        source = Template(files(__package__).joinpath("kernel.cpp").read_text()).safe_substitute(
-            state=y.shape[1],
-            width=control.shape[1],
-            for_all_paths="\n".join(for_all),
-            for_each_path="\n".join(for_each),
+    name = "in the kernel"
+
+    def __init__(self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor]) -> None:
+        if not y.is_cpu or not all(x.is_cpu for x in constants):
+            raise NotKernel("it is not on the CPU")
+        self._step, self._rows, inputs = step, len(rows), [y, *rows, *constants]
+        forward = lower(as_aten(step, inputs, KNOWN_OPERATIONS), inputs, 2, range(1, 1 + len(rows)), [])
+        weights = {x.args[1:]: x.count * len(x.args[0]) for x in forward.needed() if x.name == "dense"}
+        if sum(weights.values()) > _MOST_WEIGHTS:
+            raise NotKernel("its layers are so wide that torch's matrix products are faster")
+        self._backward = None
+        if torch.is_grad_enabled():
+            wanted = [place for place, x in enumerate(inputs) if x.requires_grad]
+            inputs = [torch.zeros_like(y), *inputs]
+            graph = as_aten(backward_step(step, wanted), inputs, KNOWN_OPERATIONS)
+            program = lower(graph, inputs, 3, range(1, 2 + len(rows)), [place + 1 for place in wanted[1:]])
+            self._backward = _Pass(program, backward=True)
+        self._forward = _Pass(forward, backward=False)
+
+    def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]) -> list[Tensor]:
+        """Raises `NotConverged` if Newton's method fails."""
+        if self._backward is None:
+            return list(self.forward(keep, y, [*rows, *constants], None).unbind())
+        return list(_Differentiable.apply(self, keep, y, *rows, *constants).unbind())
+
+    def forward(self, keep: list[int], y: Tensor, inputs: Sequence[Tensor], trail: Tensor | None) -> Tensor:
+        kept = y.new_empty(len(keep), *y.shape)
+        self._forward.run(inputs, keep, kept, y.contiguous(), trail)
+        return kept
+
+    def backward(self, keep: list[int], gradient: Tensor, trail: Tensor, inputs: Sequence[Tensor]) -> list[Any]:
+        assert self._backward is not None
+        in_start = gradient.new_empty(gradient.shape[1:])
+        found = self._backward.run([trail.mT, *inputs], keep, gradient.contiguous(), in_start, None)
+        return [in_start, *found[1:]]
+
+    def differentiable_backward(self, keep: list[int], gradient: Tensor, inputs: Sequence[Tensor]) -> list[Any]:
+        """For `create_graph=True`. Views, so that an input that was computed from another is not counted twice."""
+        y, *others = inputs = [x.view_as(x) for x in inputs]
+        if not y.requires_grad:
+            y = y.detach().requires_grad_()
+        states = torch.stack(run_graph(self._step, y, others[: self._rows], others[self._rows :], keep))
+        wanted = [x for x in inputs if x.requires_grad]
+        found = iter(torch.autograd.grad(states, wanted, gradient, create_graph=True, allow_unused=True))
+        return [next(found) if x.requires_grad else None for x in inputs]
+
+
+class _Differentiable(torch.autograd.Function):
+    """The autograd node of a block of steps. It keeps the state before each, from which the backward step starts."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, keep: list[int], y: Tensor, *inputs: Tensor) -> Tensor:
+        trail = y.new_empty(keep[-1], *y.shape[::-1])
+        ctx.kernel, ctx.keep = kernel, keep
+        kept = kernel.forward(keep, y, inputs, trail)
+        ctx.save_for_backward(trail, y, *inputs)
+        return kept
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        trail, *inputs = ctx.saved_tensors
+        if torch.is_grad_enabled() or not torch._C._has_storage(gradients[0]):  # the latter under `vmap`
+            with torch.enable_grad():
+                return None, None, *ctx.kernel.differentiable_backward(ctx.keep, gradients[0], inputs)
+        return None, None, *ctx.kernel.backward(ctx.keep, gradients[0], trail, inputs[1:])
+
+
+class _Pass:
+    """A program, built."""
+
+    def __init__(self, program: Program, backward: bool) -> None:
+        self._inputs, self._gradients, self._dtype = program.inputs, program.gradients, program.dtype
+        source, needed = Source(program, backward), program.needed()
+        self._offsets, self._sums = source.offsets, source.sums
+        self._read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
+        self._work = sum(_count_operations(x.name, x.count, x.args) for x in needed)
+        self._library = build(source.text, program.dtype, reproducible=True)
+        self._library.scratch_bytes.restype = ctypes.c_int64
+        self._lanes, self._group = self._library.count_lanes(), self._library.count_group()
+        self._scratch = self._library.scratch_bytes()
+
+    def run(
+        self, inputs: Sequence[Tensor], keep: list[int], kept: Tensor, start: Tensor, trail: Tensor | None
+    ) -> list[Tensor | None]:
+        """The gradient of each input, or None. The other results are written to the tensors given."""
+        batch, steps = len(start), keep[-1]
+        arrays = {place: self._paths_last(place, inputs[place - 1]) for place in self._read}
+        per_path = {
+            place: start.new_zeros(self._moved(place, inputs[place - 1]).shape)
+            for place in self._gradients
+            if place not in self._offsets
+        }
+        vectors = -(-batch // self._lanes)
+        work = self._work * steps * vectors * self._lanes
+        # The tasks, and so the order of each sum, depend on nothing but the sizes and the number of threads.
+        team = threads.thread_count(work)
+        groups = -(-vectors // self._group)
+        paths_in_task = -(-groups // (4 * team if team > 1 else 1)) * self._group * self._lanes
+        tasks = -(-batch // paths_in_task)
+        totals, failed = np.zeros((tasks, self._sums[False] + steps * self._sums[True])), np.zeros(1, np.int64)
+        addresses = [self._addresses(tensors) for tensors in (arrays, per_path)]
+        arguments = (
+            np.array(keep, np.int64),
+            len(keep),
+            kept,
+            start,
+            trail,
+            totals,
+            failed,
+            batch,
+            steps,
+            paths_in_task,
         )
-        # Unfused, each operation is rounded as in the eager loop: a * b - a * b is 0, and its root is no NaN.
-        self._library = build(source, y.dtype, reproducible=True)
-        self._library.tile_size.argtypes, self._library.tile_size.restype = [ctypes.c_int64] * 2, ctypes.c_int64
-        self._work = sum(20 if "math::" in line else 1 for line in (*for_all, *for_each))  # of one path's step
-
-    def __call__(
-        self, constants: list[Tensor], y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]
-    ) -> list[Tensor]:
-        shared = [constants[place].reshape(-1)[entry] for place, entry in self._read[False]]
-        per_path = [constants[place].reshape(len(y), -1)[:, entry] for place, entry in self._read[True]]
-        tables = [torch.stack(rows).to(y) if rows else y for rows in (shared, per_path)]
-        out = y.new_empty(len(keep), *y.shape)
-        arrays = [x.contiguous() for x in (y, intervals, controls.mT, *tables, torch.tensor(keep, device="cpu"), out)]
-        work = self._work * max(len(y), 16) * len(controls)  # one path costs as much as a vector of them
-        tile = self._library.tile_size(len(y), thread_count(work))
-        run(self._library.solve, -(-len(y) // tile), *arrays, len(y), len(controls), tile, work=work)
-        return list(out.unbind())
-
-    def _statements(self) -> tuple[list[str], list[str]]:
-        """Those that all paths share, which run once a step, and the others."""
-        needed, varying = self._program.needed(), set()
-        for_all: list[str] = []
-        for_each: list[str] = []
-        waves = {(scalar.name, scalar.args) for scalar in needed.values() if scalar.name in ("sin", "cos")}
-        for index, scalar in needed.items():
-            varies = scalar.args[2] if scalar.name == "input" else any(ref in varying for ref in scalar.refs)
-            if varies or (scalar.name == "input" and self._roles[scalar.args[0]] in (STATE, CONTROL)):
-                varying.add(index)
-            lines = for_each if index in varying else for_all
-            if scalar.name in ("sin", "cos") and {("sin", scalar.args), ("cos", scalar.args)} <= waves:
-                (angle,) = scalar.refs
-                if (pair := f"const auto wave{angle} = math::sincos(s{angle});") not in lines:
-                    lines.append(pair)
-                value = f"wave{angle}.{scalar.name}"
+        threads.run(self._library.solve, tasks, *addresses, *arguments, work=work, scratch=self._scratch)
+        if failed[0]:
+            raise NotConverged("Newton's method did not converge in the kernel.")
+        found: list[Tensor | None] = [None] * len(inputs)
+        total = torch.from_numpy(totals.sum(0)) if self._offsets else start
+        for place in self._gradients:
+            given, like = self._inputs[place], inputs[place - 1]
+            if given.batch_axis is not None:
+                gradient = per_path[place].movedim(-1, given.batch_axis + given.per_step)
             else:
-                value = self._input(*scalar.args) if scalar.name == "input" else _expression(scalar)
-            lines.append(f"const V s{index} = {value};")
-        stores = [f"store(y[{entry}] + place, s{index});" for entry, index in enumerate(self._program.results)]
-        return for_all, for_each + stores
+                sums = total[self._sums[False] :].view(steps, -1) if given.per_step else total
+                gradient = sums.narrow(-1, self._offsets[place], given.entries).reshape(like.shape)
+            found[place - 1] = gradient.to(like.dtype)
+        return found
 
-    def _input(self, place: int, entry: int, per_path: bool) -> str:
-        role = self._roles[place]
-        if role == STATE:
-            return f"load(y[{entry}] + place)"
-        if role < CONSTANT:
-            return (
-                f"load(control + {entry} * batch + path, lanes)" if role == CONTROL else f"splat(interval[{role - 1}])"
-            )
-        row = len(self._read[per_path])
-        self._read[per_path].append((role - CONSTANT, entry))
-        return f"load(per_path + {row} * batch + path, lanes)" if per_path else f"splat(shared[{row}])"
+    def _moved(self, place: int, tensor: Tensor) -> Tensor:
+        _, axis, per_step = self._inputs[place]
+        return tensor if axis is None else tensor.movedim(axis + per_step, -1)
+
+    def _paths_last(self, place: int, tensor: Tensor) -> Tensor:
+        return self._moved(place, tensor).to(self._dtype).resolve_neg().contiguous()
+
+    def _addresses(self, tensors: dict[int, Tensor]) -> np.ndarray:
+        return np.array([tensors[i].data_ptr() if i in tensors else 0 for i in range(len(self._inputs))], np.uintp)
 
 
-def _expression(scalar: Scalar) -> str:
-    args = tuple(f"s{arg.index}" if isinstance(arg, Ref) else arg for arg in scalar.args)
-    if (found := expression(scalar.name, scalar.dtype, args, dict(scalar.kwargs))) is None:
-        raise NotScalar(scalar.name)
-    return found
+def _count_operations(name: str, count: int, args: tuple[Any, ...]) -> int:
+    """Roughly, for one path."""
+    if name in ("dense", "add_outer"):
+        return (count * len(args[0]) if count else len(args[1]) * len(args[2])) // 4
+    cost = {"input": 0, "constant": 0, "add": 1, "mul": 1, "root": 1000}.get(name, 8)
+    return cost * max((arg.size for arg in args if isinstance(arg, np.ndarray)), default=0)

@@ -1,227 +1,184 @@
-"""A step on a small state as a program of scalars, one value for each path.
+"""A step as a program for one path: a list of instructions, each of which computes a run of numbered values."""
 
-Written as users write it, with `stack`, `cat` and `einsum` over short axes, a step does not vectorise.
-As scalars it is one loop over the batch. To find out which scalar lands where, each tensor of the graph is
-replaced by integer labels of the same shape, and every operation that only moves data is run on those.
-"""
-
-import functools
-import operator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, fx
-from torch.utils._pytree import tree_leaves, tree_map
 
-_MOVES_DATA = {"alias", "clone", "detach", "lift_fresh_copy", "expand", "permute", "squeeze", "unsqueeze", "diagonal"}
-_MOVES_DATA |= {"cat", "flip", "repeat", "select", "slice", "split_with_sizes", "select_scatter", "slice_scatter"}
-_MOVES_DATA |= {"broadcast_in_dim"}
-_UNTAGGED_POINTWISE = {"add", "sub", "mul", "div", "sqrt"}  # as primitives, which decompositions give
-_FORWARD_MODE_ZEROS = {"_efficientzerotensor", "_new_zeros_with_same_feature_meta"}
-_RESHAPES = frozenset({"view", "_unsafe_view", "reshape"})
-_REDUCTIONS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
-_MOST_SCALARS = 4000  # beyond this, matrix routines win
+from ..times import Array
+
+ZERO, ONE = 0, 1  # the numbers of these two constants
+UNROLLED = 8  # an operation on so few values becomes one instruction for each, which can stay in registers
+_MOST_INSTRUCTIONS = 5000  # beyond this, the C++ compiler takes too long
 
 
-class NotScalar(Exception):
-    """The step is too large for this form, or does something that it cannot express."""
+class NotKernel(Exception):
+    """The step is too large for the kernel, or does something that the kernel cannot."""
 
 
-@dataclass(frozen=True)
-class Ref:
-    """An earlier scalar of the program."""
+class Input(NamedTuple):
+    """How the kernel reads one input of the step."""
 
-    index: int
+    shape: tuple[int, ...]
+    batch_axis: int | None  # if each path has its own entries
+    per_step: bool
+
+    @property
+    def entries(self) -> int:
+        return int(np.prod([length for axis, length in enumerate(self.shape) if axis != self.batch_axis]))
 
 
-@dataclass(frozen=True)
-class Scalar:
-    """The ATen operation `name(*args, **kwargs)`, where a `Ref` stands for an earlier scalar.
+@dataclass(eq=False)
+class Instruction:
+    """The values `first`, ..., `first + count - 1`. An array among `args` holds the numbers of earlier values.
 
-    "input" has the args (input, entry, whether each path has its own), and "constant" has (value,).
+    `name` is a pointwise ATen operation, with an entry of each array for each value, or one of these:
+
+    - "constant" (number), and "input" (which input, first entry).
+    - "fold" (operation, terms) and "dot" (left, right), with a row of each array for each value.
+    - "dense" (vector, which input, first entry, stride of the results, stride of the vector): a matrix product.
+    - "inverse" (matrix).
+    - "iterate" (guess) and "root" (iterate, update), between which Newton's method loops.
+    - "add_to" (which input, entries, values) and "add_outer" (which input, left, right), which have no values, and
+      add to that input's gradient.
     """
 
     name: str
     args: tuple[Any, ...]
     dtype: torch.dtype
-    kwargs: tuple[tuple[str, Any], ...] = ()
+    first: int
+    count: int
+    options: dict[str, Any] = field(default_factory=dict)
+    sources: list["Instruction"] = field(default_factory=list)
+    varies: bool = False  # between paths
 
     @property
-    def refs(self) -> list[int]:
-        return [arg.index for arg in self.args if isinstance(arg, Ref)]
+    def values(self) -> Array:
+        return np.arange(self.first, self.first + self.count)
 
 
-@dataclass(frozen=True)
-class Labels:
-    """A tensor of scalars, by code: index * stride + 1 + path for one path's value, or index * stride for all."""
+class Program:
+    """The instructions of a step. Input 0 is carried from step to step, and `results` are its next values."""
 
-    codes: Tensor
+    def __init__(self, inputs: list[Input], dtype: torch.dtype) -> None:
+        self.inputs, self.dtype = inputs, dtype
+        self.instructions: list[Instruction] = []
+        self.results: Array = np.empty(0, int)
+        self.gradients: list[int] = []  # the inputs that get one
+        self._firsts: list[int] = []
+        self._size = 0
+        self._known: dict[Any, Instruction] = {}
+        for number in (0.0, 1.0):
+            self.constant(number)
 
+    def constant(self, number: float) -> int:
+        return self.add("constant", (float(number),), self.dtype, 1).first
 
-class ScalarProgram(fx.Interpreter):
-    """A graph as `scalars` in order of computation, with `results`, the indices of its output's columns."""
+    def read(self, place: int) -> Array:
+        """The values of an input's entries. Those that all paths share stay in their memory."""
+        entries, varies = self.inputs[place].entries, self.inputs[place].batch_axis is not None
+        runs = [(entry, 1) for entry in range(entries)] if varies and entries <= UNROLLED else [(0, entries)]
+        made = [self.add("input", (place, first), self.dtype, count) for first, count in runs]
+        for instruction in made:
+            instruction.varies = varies
+        return np.concatenate([instruction.values for instruction in made])
 
-    def __init__(self, graph: fx.GraphModule, inputs: list[Tensor], like: Tensor) -> None:
-        super().__init__(graph)
-        self.extra_traceback = False
-        self._batch, self._dtype = len(like), like.dtype
-        self._stride = self._batch + 1
-        self.scalars: list[Scalar] = []
-        self._indices: dict[Scalar, int] = {}
-        self._zero = self._add(Scalar("constant", (0.0,), like.dtype))  # first, so that its label is 0
-        self._one = self._add(Scalar("constant", (1.0,), like.dtype))
-        (output,) = self.run(*(self._input(place, value) for place, value in enumerate(inputs)))
-        indices, paths = self._decode(self._labels(output).codes)
-        if (indices != indices[0]).any() or ((paths != 0) & (paths != 1 + np.arange(self._batch)[:, None])).any():
-            raise NotScalar
-        self.results: list[int] = indices[0].tolist()
+    def pointwise(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, options: dict[str, Any]) -> Array:
+        values = _without_work(name, args, options)
+        (left,) = np.nonzero(values < 0)
+        for part in [left] if len(left) > UNROLLED else left[:, None]:
+            chosen = tuple(arg[part] if isinstance(arg, np.ndarray) else arg for arg in args)
+            values[part] = self.add(name, chosen, dtype, len(part), options).values
+        return values
 
-    def needed(self) -> dict[int, Scalar]:
-        """The scalars that the results depend on, in order, by index."""
-        wanted = set(self.results)
-        for index in reversed(range(len(self.scalars))):
-            if index in wanted:
-                wanted.update(self.scalars[index].refs)
-        return {index: self.scalars[index] for index in sorted(wanted)}
+    def fold(self, name: str, terms: Array, dtype: torch.dtype) -> Array:
+        """Each row of `terms`, combined by the pointwise operation `name`."""
+        if not _is_small(terms) and dtype == self.dtype:
+            return self.add("fold", (name, terms), dtype, len(terms)).values
+        total = terms[:, 0]
+        for column in terms.T[1:]:
+            total = self.pointwise(name, (total, column), dtype, {})
+        return total
 
-    def run_node(self, node: fx.Node) -> Any:
-        if node.op != "call_function" or node.target is operator.getitem:
-            return super().run_node(node)
-        op = node.target
-        meta: Any = node.meta.get("val")
-        args, kwargs = self.fetch_args_kwargs_from_env(node)
-        if not isinstance(op, torch._ops.OpOverload) or torch.Tag.nondeterministic_seeded in op.tags:
-            raise NotScalar(op)
-        if any(x.is_complex() or (x.is_floating_point() and x.dtype != self._dtype) for x in _tensors(meta)):
-            raise NotScalar  # promotion treats 0-d tensors differently
-        name = op.overloadpacket.__name__
-        if "empty" in name or name in _FORWARD_MODE_ZEROS:
-            return torch.zeros(meta.shape, dtype=meta.dtype, device="cpu")
-        if name.endswith("_like") or name.startswith("new_"):
-            template = node.all_input_nodes[0].meta["val"]
-            args = (torch.zeros(template.shape, dtype=template.dtype, device="cpu"), *args[1:])
-        if any(isinstance(leaf, Labels) for leaf in tree_leaves((args, kwargs))):
-            return self._apply(name, op, args, kwargs, meta)
-        return op(*args, **(kwargs | {"device": "cpu"} if "device" in kwargs else kwargs))
+    def dot(self, left: Array, right: Array, dtype: torch.dtype) -> Array:
+        if not _is_small(left) and dtype == self.dtype:
+            return self.add("dot", (left, right), dtype, len(left)).values
+        products = [self.pointwise("mul", pair, dtype, {}) for pair in zip(left.T, right.T, strict=True)]
+        return self.fold("add", np.stack(products, axis=1), dtype)
 
-    def _apply(self, name: str, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any], meta: Any) -> Any:
-        if name in _RESHAPES:
-            return Labels(args[0].codes.reshape(meta.shape))
-        if name in ("index", "index_select"):
-            if any(isinstance(leaf, Labels) for leaf in tree_leaves(args[1:])):
-                raise NotScalar
-            return Labels(op(args[0].codes, *args[1:]))
-        if name in _MOVES_DATA or (name == "constant_pad_nd" and not any(args[2:])):
-            codes = tree_map(lambda x: self._labels(x).codes if isinstance(x, Labels | Tensor) else x, args)
-            dtype = _tensors(meta)[0].dtype
-            return tree_map(lambda moved: self._converted(moved, dtype), op(*codes, **kwargs))
-        if name in ("copy", "fill", "_to_copy"):
-            source = args[0 if name == "_to_copy" else 1]
-            source = self._labels(
-                source if isinstance(source, Labels | Tensor) else torch.tensor(source, dtype=meta.dtype)
-            )
-            return self._converted(source.codes.expand(meta.shape), meta.dtype)
-        if name in ("mm", "bmm"):
-            left, right = (self._labels(x).codes for x in args)
-            products = self._pointwise("mul", (Labels(left[..., None]), Labels(right[..., None, :, :])), {}, meta.dtype)
-            return self._reduce("add", products, [-2], meta)
-        if name in _REDUCTIONS and meta.is_floating_point():
-            dims = args[1] if len(args) > 1 else None
-            return self._reduce(_REDUCTIONS[name], args[0], [dims] if isinstance(dims, int) else dims, meta)
-        if (
-            (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE)
-            and isinstance(meta, Tensor)
-            and not op._schema.is_mutable
-        ):
-            return self._pointwise(name, args, kwargs, meta.dtype)
-        raise NotScalar(name)
+    def add_gradient(self, place: int, entries: Array, values: Array) -> None:
+        """Add `values` to these entries of an input's gradient. A weight's is never written out for each path."""
+        entries, values = entries[values != ZERO], values[values != ZERO]
+        is_weight = self.inputs[place].batch_axis is None and not self.inputs[place].per_step
+        for source, chosen in self.by_source(values):
+            operands = [
+                x[values[chosen] - source.first]
+                for x in source.args
+                if source.name in ("add", "mul") and isinstance(x, np.ndarray)
+            ]
+            is_large = is_weight and len(chosen) > 4 * UNROLLED and len(operands) == 2 and not source.options
+            if is_large and source.name == "add":
+                for operand in operands:
+                    self.add_gradient(place, entries[chosen], operand)
+            elif is_large and len(chosen) == self.inputs[place].entries and (factors := _outer_factors(*operands)):
+                self._append("add_outer", (place, *factors), self.dtype, 0, {}).varies = True
+            else:
+                self._append("add_to", (place, tuple(entries[chosen]), values[chosen]), self.dtype, 0, {}).varies = True
 
-    def _reduce(self, op: str, value: Labels, dims: list[int] | None, meta: Tensor) -> Labels:
-        dims = dims or list(range(value.codes.ndim))
-        terms = value.codes.movedim(dims, list(range(len(dims)))).reshape(-1, *meta.shape)
-        if len(terms) > _MOST_SCALARS:
-            raise NotScalar
-        start = self._converted(terms[0], meta.dtype)
-        return functools.reduce(lambda a, b: self._pointwise(op, (a, Labels(b)), {}, meta.dtype), terms[1:], start)
+    def add(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Any = None) -> Instruction:
+        described = tuple((arg.shape, arg.tobytes()) if isinstance(arg, np.ndarray) else repr(arg) for arg in args)
+        key = name, described, dtype, count, repr(options or {})
+        if key not in self._known or name == "iterate":  # two systems may start from one guess
+            self._known[key] = self._append(name, args, dtype, count, options or {})
+        return self._known[key]
 
-    def _converted(self, codes: Tensor, dtype: torch.dtype) -> Labels:
-        return self._pointwise("_to_copy", (Labels(codes),), {"dtype": dtype}, dtype)
+    def by_source(self, values: Array) -> list[tuple[Instruction, Array]]:
+        """The instructions that compute `values`, each with the places of its own among them."""
+        owners = np.searchsorted(self._firsts, values.reshape(-1), "right") - 1
+        return [(self.instructions[owner], np.flatnonzero(owners == owner)) for owner in np.unique(owners)]
 
-    def _pointwise(self, op: str, args: tuple[Any, ...], kwargs: dict[str, Any], dtype: torch.dtype) -> Labels:
-        places = [place for place, arg in enumerate(args) if isinstance(arg, Labels | Tensor)]
-        operands = [
-            self._decode(codes) for codes in torch.broadcast_tensors(*(self._labels(args[p]).codes for p in places))
-        ]
-        path = functools.reduce(np.maximum, (paths for _, paths in operands))
-        if any(((paths != 0) & (paths != path)).any() for _, paths in operands):
-            raise NotScalar  # it mixes paths
-        # Number the distinct combinations of operands, in linear time.
-        combination = np.zeros_like(path)
-        combinations: list[tuple[int, ...]] = [()]
-        for indices, _ in operands:
-            keys = combination * len(self.scalars) + indices
-            seen = np.bincount(keys.reshape(-1)) > 0
-            pairs = (divmod(key, len(self.scalars)) for key in np.flatnonzero(seen).tolist())
-            combination, combinations = (seen.cumsum() - 1)[keys], [(*combinations[a], b) for a, b in pairs]
-            if len(combinations) > _MOST_SCALARS:
-                raise NotScalar
-        made = []
-        for indices in combinations:
-            refs = dict(zip(places, map(Ref, indices), strict=True))
-            scalar_args = tuple(refs.get(place, arg) for place, arg in enumerate(args))
-            made.append(self._add(Scalar(op, scalar_args, dtype, tuple(kwargs.items()))))
-        indices = np.array(made)[combination]
-        return Labels(torch.from_numpy(np.asarray(indices * self._stride + path)))
+    def needed(self) -> list[Instruction]:
+        """Those that the results and gradients depend on, in order. A gradient is added as soon as it is known."""
+        wanted = {source for source, _ in self.by_source(self.results)}
+        for instruction in reversed(self.instructions):
+            if instruction in wanted or not instruction.count:
+                wanted.update((instruction, *instruction.sources))
+        return sorted(wanted, key=lambda x: (x.first if x.count else x.sources[-1].first, x.first))
 
-    def _input(self, place: int, value: Tensor) -> Labels:
-        per_path = value.shape[:1] == (self._batch,)
-        count = value.numel() // self._batch if per_path else value.numel()
-        if count > _MOST_SCALARS or (value.is_floating_point() and value.dtype != self._dtype):
-            raise NotScalar
-        indices = [self._add(Scalar("input", (place, entry, per_path), value.dtype)) for entry in range(count)]
-        codes = torch.tensor(indices, dtype=torch.int64, device="cpu") * self._stride
-        paths = torch.arange(1, self._batch + 1, device="cpu")[:, None] if per_path else 0
-        return Labels((codes + paths).reshape(value.shape))
-
-    def _labels(self, value: Labels | Tensor) -> Labels:
-        if isinstance(value, Labels):
-            return value
-        values, inverse = value.cpu().unique(return_inverse=True)
-        indices = [self._add(Scalar("constant", (number,), value.dtype)) for number in values.tolist()]
-        return Labels(torch.tensor(indices, dtype=torch.int64, device="cpu")[inverse] * self._stride)
-
-    def _decode(self, codes: Tensor) -> tuple[Any, Any]:
-        return np.divmod(codes.numpy(), self._stride)
-
-    def _add(self, scalar: Scalar) -> int:
-        if (same := self._simplified(scalar)) is not None:
-            return same
-        if scalar not in self._indices:
-            if len(self.scalars) >= _MOST_SCALARS:
-                raise NotScalar
-            self._indices[scalar] = len(self.scalars)
-            self.scalars.append(scalar)
-        return self._indices[scalar]
-
-    def _simplified(self, scalar: Scalar) -> int | None:
-        """Sparse diffusion matrices and the directions of derivatives are mostly zeros and ones."""
-        if any(self.scalars[ref].dtype != scalar.dtype for ref in scalar.refs):
-            return None
-        if scalar.name == "_to_copy":
-            return scalar.refs[0]
-        if scalar.name not in ("mul", "add"):
-            return None
-        zero, one = Ref(self._zero), Ref(self._one)
-        if scalar.name == "mul" and zero in scalar.args:
-            return self._zero
-        neutral = one if scalar.name == "mul" else zero
-        for kept, dropped in (scalar.args, scalar.args[::-1])[: 1 if scalar.kwargs else 2]:
-            if dropped == neutral and isinstance(kept, Ref):
-                return kept.index
-        return None
+    def _append(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Any) -> Instruction:
+        if len(self.instructions) >= _MOST_INSTRUCTIONS:
+            raise NotKernel("it has too many operations")
+        arrays = [arg.reshape(-1) for arg in args if isinstance(arg, np.ndarray)]
+        sources = [source for source, _ in self.by_source(np.concatenate(arrays))] if arrays else []
+        varies = name == "iterate" or any(source.varies for source in sources)
+        self.instructions.append(Instruction(name, args, dtype, self._size, count, options, sources, varies))
+        self._firsts.append(self._size)
+        self._size += max(count, 1)
+        return self.instructions[-1]
 
 
-def _tensors(value: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
+def _is_small(terms: Array) -> bool:
+    return terms.shape[1] == 1 or (len(terms) <= UNROLLED and terms.size <= UNROLLED**2)
+
+
+def _without_work(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Array:
+    """For each result, the operand that it equals, or -1. A product with zero is computed, as it may be NaN."""
+    values = np.full(len(next(arg for arg in args if isinstance(arg, np.ndarray))), -1)
+    if name in ("add", "mul"):
+        neutral = ONE if name == "mul" else ZERO
+        for kept, dropped in (args, args[::-1])[: 1 if options else 2]:
+            if isinstance(kept, np.ndarray):
+                values = np.where(dropped == neutral, kept, values)
+    return values
+
+
+def _outer_factors(first: Array, second: Array) -> tuple[Array, Array] | None:
+    """The two vectors whose outer product, row by row, has these factors."""
+    for left, right in ((first, second), (second, first)):
+        columns = int(np.argmax(left != left[0])) or len(left)
+        if len(left) % columns == 0 and 1 < columns < len(left):
+            rows, repeats = left.reshape(-1, columns), right.reshape(-1, columns)
+            if (rows == rows[:, :1]).all() and (repeats == repeats[0]).all():
+                return rows[:, 0], repeats[0]
+    return None

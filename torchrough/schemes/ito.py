@@ -69,7 +69,7 @@ class _StandIn(Scheme):
 
     def __init__(self, scheme: Scheme) -> None:
         self.order, self.depth, self.space_time = scheme.order, scheme.depth, scheme.space_time
-        self.iterates, self.forward_only = scheme.iterates, scheme.forward_only
+        self.iterates, self.subdivides, self.forward_only = scheme.iterates, scheme.subdivides, scheme.forward_only
 
 
 class LeftPoint(_StandIn):

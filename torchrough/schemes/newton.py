@@ -11,7 +11,14 @@ from ..derivatives.transforms import inside_transform, inside_vmap, is_tracked
 from ..limits import MAX_VALUES, check_limit
 
 Residual = Callable[[Tensor], Tensor]
-_MOST_ITERATIONS = 50
+MOST_ITERATIONS = 50
+STALL_EXPONENT = 2 / 3
+
+# In a trace these two stand for the start and the end of the loop, which the kernel runs by compiler/newton.h.
+if not hasattr(torch.ops.torchrough, "root"):
+    for _name, _schema in (("iterate", "(Tensor guess) -> Tensor"), ("root", "(Tensor at, Tensor update) -> Tensor")):
+        torch.library.define(f"torchrough::{_name}", _schema)
+        torch.library.impl(f"torchrough::{_name}", "Meta", lambda point, *_: torch.empty_like(point))
 
 
 class NotConverged(RuntimeError):
@@ -22,12 +29,20 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
     size = guess.numel() * guess.shape[1]
     check_limit("values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method.")
-    root = _iterate(residual, guess, time)
-    if not (torch.is_grad_enabled() or inside_forward_mode() or inside_transform()):
-        return root
-    misfit = residual(root)
-    if not is_tracked(misfit) and not inside_transform():
-        return root
+    if torch.compiler.is_dynamo_compiling():
+        iterate = torch.ops.torchrough.iterate(guess.detach())
+        misfit, solve = _linearise(residual, iterate, after=guess)
+        root = torch.ops.torchrough.root(iterate, solve(misfit))
+        if not torch.is_grad_enabled():
+            return root
+        misfit = residual(root)
+    else:
+        root = _iterate(residual, guess, time)
+        if not (torch.is_grad_enabled() or inside_forward_mode() or inside_transform()):
+            return root
+        misfit = residual(root)
+        if not is_tracked(misfit) and not inside_transform():
+            return root
     # Each step from the root with its frozen Jacobian makes one more order of derivative exact.
     solve = _linearise(residual, root, after=guess)[1]
     root = root - solve(misfit)
@@ -38,7 +53,7 @@ def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
     guess, info = start.detach(), torch.finfo(start.dtype)
     done = ~guess.isfinite().all(1)  # a path that has blown up is reported with the outputs
     root, previous, is_slow = guess, torch.full_like(guess[:, 0], torch.inf), True
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         if is_slow:
             misfit, solve = _linearise(residual, root, after=start)
         else:
@@ -47,7 +62,7 @@ def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
         root = root - update
         scale, size = root.abs() + guess.abs(), update.abs().amax(1)
         # Rounding in the field can keep small components from settling: accept a tiny update that stalls.
-        stalled = (size > previous / 2) & (size <= info.eps ** (2 / 3) * scale.amax(1))
+        stalled = (size > previous / 2) & (size <= info.eps**STALL_EXPONENT * scale.amax(1))
         done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | stalled) & size.isfinite())
         if _all(done):
             return root

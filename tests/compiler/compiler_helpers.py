@@ -1,0 +1,20 @@
+import torch
+from equations import assert_close, gradients
+
+import torchrough
+
+EULER = torchrough.Tableau([[0]], [1])  # these two are quick to build
+MIDPOINT = torchrough.Tableau([[0, 0], [0.5, 0]], [0, 1])
+
+
+def both(*args, **kwargs):
+    return torchrough.rdeint(*args, **kwargs, compile=True), torchrough.rdeint(*args, **kwargs)
+
+
+def assert_same_with_gradients(solutions, inputs, tolerance=1e-11):
+    assert_close(*solutions, tolerance)
+    assert_close(*(gradients(ys, *inputs) for ys in solutions), tolerance)
+
+
+def leaf(*shape, dtype=torch.float64):
+    return torch.randn(shape, dtype=dtype, requires_grad=True)

@@ -1,0 +1,138 @@
+"""A solve that cannot be compiled gives the eager result, and a warning that says where and what to write."""
+
+import os
+import random
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from compiler_helpers import EULER, both
+from equations import fbm, ones, start
+
+import torchrough
+
+SCALES = [1.0, 2.0]
+
+
+class Fields:
+    def __init__(self):
+        self.calls, self.seen, self.generator = 0, [], np.random.default_rng(0)
+        self.coin = random.Random(0)
+        random.seed(0)
+
+    def branches(self, t, y):
+        return y if t < 0.5 else -y
+
+    def reads_a_list(self, t, y):
+        return y * SCALES[int(t > 0.5)]
+
+    def interpolates(self, t, y):
+        return y * np.interp(t.item(), [0, 1], [1, 2])
+
+    def reads_its_counter(self, t, y):
+        self.calls += 1
+        return y / self.calls
+
+    def branches_on_its_counter(self, t, y):
+        self.calls += 1
+        return y if self.calls < 9 else -y
+
+    def appends(self, t, y):
+        self.seen.append(1)
+        return y * len(self.seen)
+
+    def stores(self, t, y):
+        self.last = y.sin()
+        return self.last
+
+    def draws(self, t, y):
+        return y * random.uniform(0, 1)
+
+    def tosses(self, t, y):
+        return y * self.coin.uniform(0, 1)
+
+    def draws_from_numpy(self, t, y):
+        return y * self.generator.uniform()
+
+
+@pytest.mark.parametrize(
+    ("name", "line", "fix"),
+    [
+        ("branches", "if t < 0.5", "torch.where"),
+        ("reads_a_list", "SCALES[", "index a tensor"),
+        ("interpolates", "np.interp", "Use torch's functions"),
+        ("reads_its_counter", "self.calls += 1", "never reads"),
+        ("branches_on_its_counter", "self.calls += 1", "never reads"),
+        ("appends", "append(1)", "outside the field"),
+        ("stores", "self.last =", "outside the field"),
+        ("draws", "random.uniform", "torch.rand"),
+        ("tosses", "coin.uniform", "torch.rand"),
+        ("draws_from_numpy", "generator.uniform", "torch.rand"),
+    ],
+)
+def test_the_warning_names_the_line_and_the_fix(name, line, fix, loops):
+    bm = fbm((3, 2), dt=0.25)
+    pattern = rf"runs eagerly.*{re.escape(__file__)}, line \d+, `.*{re.escape(line)}.*`: .*{fix}"
+    with pytest.warns(UserWarning, match=pattern):
+        compiled = torchrough.rdeint(getattr(Fields(), name), start(), [0, 1], bm, compile=True)
+    assert torch.equal(compiled, torchrough.rdeint(getattr(Fields(), name), start(), [0, 1], bm))
+    assert re.search(pattern, *loops())
+
+
+def test_a_global_hook_makes_the_solve_eager():
+    net = torch.nn.Tanh()
+    with (
+        torch.nn.modules.module.register_module_forward_hook(lambda module, inputs, output: 2 * output),
+        pytest.warns(UserWarning, match="runs eagerly.*hook"),
+    ):
+        assert torch.equal(*both(lambda t, y: net(y), start(), [0, 1], fbm((3, 2), dt=0.25)))
+
+
+def test_a_torch_that_cannot_compile(monkeypatch):
+    def refuse(*args, **kwargs):
+        raise RuntimeError("Dynamo is not supported on this Python")
+
+    monkeypatch.setattr(torch, "compile", refuse)
+    for name in ("step", "tracing"):
+        monkeypatch.delitem(sys.modules, f"torchrough.compiler.{name}", raising=False)
+    with pytest.warns(UserWarning, match="runs eagerly.*not supported on this Python"):
+        assert torch.equal(*both(lambda t, y: y, ones(2, 1), [0, 1], fbm((2, 1), 0.7, dt=0.25), EULER))
+
+
+WITHOUT_COMPILER = """
+import warnings, torch, torchrough
+bm = torchrough.FractionalBrownianInterval(0, 1, (2, 1), dt=0.1, hurst=0.4)
+solve = lambda y0, compile: torchrough.rdeint(lambda t, y: y.cos(), y0, [0, 1], bm, compile=compile)
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    for y0 in (torch.ones(2, 1), torch.ones(2, 1), torch.ones(2, 1, requires_grad=True)):
+        assert torch.equal(solve(y0, True), solve(y0, False))
+print(*(str(warning.message) for warning in caught if warning.category is UserWarning), sep="\\n")
+"""
+
+
+def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
+    environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    (message,) = subprocess.check_output(
+        [sys.executable, "-c", WITHOUT_COMPILER], env=environment, text=True
+    ).splitlines()
+    assert "runs eagerly" in message
+    assert "C++ compiler" in message
+
+
+def test_a_truncated_library_of_inductors_is_deleted_and_not_loaded(tmp_path):
+    from torchrough.compiler.inductor import _load_if_whole
+
+    with open(np.random._sfc64.__file__, "rb") as file:
+        whole = file.read()
+    library = tmp_path / "library.so"
+    for size in (0, 100, len(whole) // 2):
+        library.write_bytes(whole[:size])
+        with pytest.raises(OSError, match="truncated"):
+            _load_if_whole(lambda path, key: "loaded", str(library), "key")
+        assert not library.exists()
+    library.write_bytes(whole)
+    assert _load_if_whole(lambda path, key: "loaded", str(library), "key") == "loaded"

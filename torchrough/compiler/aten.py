@@ -1,0 +1,69 @@
+"""A step, and its backward step, as graphs of plain ATen operations, each marked with its shape."""
+
+from collections.abc import Callable, Collection, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch._decomp import _core_aten_decompositions_post_autograd, get_decompositions
+from torch.fx.experimental.proxy_tensor import make_fx
+
+aten = torch.ops.aten
+_INTO_SUMS = [aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax, aten._log_softmax]
+_INTO_SUMS += [aten.native_layer_norm, aten.native_group_norm, aten.native_batch_norm]
+
+
+def as_aten(function: Callable[..., Any], inputs: Sequence[Tensor], kept: Collection[str]) -> fx.GraphModule:
+    """Without mutation, and with composite operations written out unless their names are among `kept`."""
+    table = {op: written for op, written in _decompositions().items() if op.overloadpacket.__name__ not in kept}
+    traced = _traced(function, inputs, table)
+    if any(getattr(getattr(node.target, "_schema", None), "is_mutable", False) for node in traced.graph.nodes):
+        plain = _traced(function, inputs, {})  # functionalisation refuses some operations that `table` writes
+        with torch.no_grad():
+            traced = _traced(torch.func.functionalize(plain), [x.detach() for x in inputs], table)
+    for node in traced.graph.nodes:
+        name = getattr(getattr(node.target, "overloadpacket", None), "__name__", "")
+        if name.endswith("_like") or name.startswith(("new_", "_new_zeros")):
+            _forget_template(node)
+    traced.graph.eliminate_dead_code()  # a Jacobian-vector product leaves a reverse pass that nothing reads
+    return traced
+
+
+def backward_step(step: Callable[..., Any], wanted: Sequence[int]) -> Callable[..., Any]:
+    """From the gradient in a step's result, and its inputs, to the gradients in the `wanted` ones, or None."""
+
+    def backward(gradient: Tensor, *inputs: Tensor) -> tuple[Tensor | None, ...]:
+        (result,) = step(*inputs)
+        return torch.autograd.grad(result, [inputs[place] for place in wanted], gradient, allow_unused=True)
+
+    return backward
+
+
+def _traced(function: Callable[..., Any], inputs: Sequence[Tensor], table: dict[Any, Any]) -> fx.GraphModule:
+    return make_fx(lambda *args: function(*args), table, "fake", _allow_non_fake_inputs=True)(*inputs)
+
+
+def _forget_template(node: fx.Node) -> None:
+    """`ones_like(x)` reads no value of x, which may be one that nothing else needs, such as a sum over all paths."""
+    for template in node.all_input_nodes:
+        value = template.meta["val"]
+        with node.graph.inserting_before(node):
+            blank = node.graph.call_function(aten.zeros.default, (list(value.shape),), {"dtype": value.dtype})
+        blank.meta["val"] = value
+        node.replace_input_with(template, blank)
+
+
+def _variance_and_mean(x: Tensor, dim: Any = None, *, correction: Any = None, keepdim: bool = False) -> Any:
+    dims = dim or list(range(x.ndim))
+    mean = x.mean(dims, keepdim=True)
+    count = x.numel() // mean.numel() - (1 if correction is None else correction)
+    return (x - mean).square().sum(dims, keepdim) / max(count, 0), mean if keepdim else mean.squeeze(dims)
+
+
+@cache
+def _decompositions() -> dict[Any, Any]:
+    table: dict[Any, Any] = {**_core_aten_decompositions_post_autograd(), **get_decompositions(_INTO_SUMS)}
+    table[aten.var_mean.correction] = _variance_and_mean
+    table[aten.var.correction] = lambda *args, **kwargs: _variance_and_mean(*args, **kwargs)[0]
+    return {op: written for op, written in table.items() if isinstance(op, torch._ops.OpOverload)}

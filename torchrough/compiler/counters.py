@@ -1,0 +1,126 @@
+"""What a field changes outside itself. A count of its calls is kept up for all steps; anything else is refused."""
+
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from .refusals import Refusal
+
+_ADDS = (operator.add, operator.iadd, "add", "add_")
+_MISSING = object()
+
+
+class FoundIntegers(Exception):
+    """The step changes integers, which Dynamo took for constants. `sources` are patterns for their names."""
+
+    def __init__(self, sources: list[str]) -> None:
+        self.sources = ",".join(sources)
+
+
+class Counters:
+    """The inputs of a graph to which it only adds numbers. They are taken out of it, with all outputs but the first."""
+
+    def __init__(self, graph: fx.Graph) -> None:
+        inputs, output = graph.find_nodes(op="placeholder"), graph.output_node()
+        self._places = {node: place for place, node in enumerate(inputs) if _only_counts(node, output)}
+        self.origins = {node: node for node in self._places}
+        self._sums: list[tuple[fx.Node, fx.Node, Any, Any]] = []
+        for node in graph.nodes:
+            if node.target in _ADDS and node.args[0] in self.origins:
+                self.origins[node] = self.origins[node.args[0]]
+                self._sums.append((node, node.args[0], node.target, node.args[1]))
+        self._results = list(output.args[0][1:])  # type: ignore[arg-type, index]
+
+    def __bool__(self) -> bool:
+        return bool(self._sums)
+
+    def remove_from(self, graph: fx.Graph) -> None:
+        output = graph.output_node()
+        output.args = (output.args[0][:1],)  # type: ignore[index]
+        for node, *_ in reversed(self._sums):
+            graph.erase_node(node)
+
+    def after(self, steps: int, inputs: Sequence[Any]) -> list[Any]:
+        """The further outputs of the graph, had it run this often."""
+        values = {node: inputs[place] for node, place in self._places.items()}
+        for node, before, add, number in self._sums:
+            add = getattr(Tensor, add) if isinstance(add, str) else add
+            values[node] = add(values[before], steps * number) if steps else values[before]
+        return [values[node] for node in self._results]
+
+
+def _only_counts(node: fx.Node, output: fx.Node) -> bool:
+    return all(
+        (user is output and node is not output.args[0][0])  # type: ignore[index]
+        or (
+            user.target in _ADDS
+            and isinstance(user.args[-1], int | float)
+            and not user.kwargs
+            and _only_counts(user, output)
+        )
+        for user in node.users
+    )
+
+
+def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> None:
+    """`output` is Dynamo's `OutputGraph`. Nothing has been changed yet, so a refusal leaves the field as it was."""
+    effects, integers = output.side_effects, []
+    objects = {id(effects.id_to_variable.get(id(value))): value for value in effects.keepalive}
+    for variable in effects._get_modified_vars():
+        if type(variable.mutation_type).__name__.endswith("New"):  # it can only be reached through an old object
+            continue
+        stack = [*getattr(effects, "mutation_user_stacks", {}).get(variable, [()])][-1]
+        for pattern, old, new in _slots(effects, variable, objects.get(id(variable))):
+            if _is_unchanged(old, new):
+                continue
+            origin = counters.origins.get(new.as_proxy().node) if hasattr(new, "proxy") else None
+            if origin is not None and not output.shape_env.guards and _is_input(origin, old):
+                continue
+            if may_retrace and new is not None and new.is_python_constant() and type(new.as_python_constant()) is int:
+                integers.append(re.sub(r"\\ |,", ".", re.escape(variable.source.name) + pattern))
+            elif isinstance(getattr(new, "proxy", None), fx.Proxy) and isinstance(_example(new.proxy.node), Tensor):
+                raise Refusal("it stores a tensor that it computes. Compute that outside the field", stack)
+            else:
+                fix = "Do that outside the field. Only a counter that the field never reads is kept up"
+                raise Refusal(f"it changes a Python value. {fix}", stack)
+    if integers:
+        raise FoundIntegers(integers)
+
+
+def _slots(effects: Any, variable: Any, value: Any) -> Iterator[tuple[str, Any, Any]]:
+    """For each place in `value` that may be written: the rest of its name, what it holds, and what it would get."""
+    stores = effects.store_attr_mutations.get(variable, {})
+    for name, new in stores.items():
+        yield rf"(\.{name}|\.__dict__\['{name}'\])?$", getattr(value, name, _MISSING), new
+    items = getattr(variable, "items", None)
+    if isinstance(value, list) and isinstance(items, list) and len(items) == len(value):
+        yield from ((r"\[", old, new) for old, new in zip(value, items, strict=True))
+    elif isinstance(value, dict) and isinstance(items, dict) and len(items) == len(value):
+        yield from ((r"\[", value.get(getattr(key.vt, "value", None), _MISSING), new) for key, new in items.items())
+    elif not stores or isinstance(value, list | dict | set):
+        yield "", _MISSING, None
+
+
+def _example(node: fx.Node) -> Any:
+    return node.meta.get("example_value")
+
+
+def _is_input(node: fx.Node, value: Any) -> bool:
+    return isinstance(_example(node), torch.SymInt) or (
+        "grapharg" in node.meta and node.meta["grapharg"].example is value
+    )
+
+
+def _is_unchanged(old: Any, new: Any) -> bool:
+    if new is None:
+        return False
+    if hasattr(type(new), "peek_value") and not new.is_realized():
+        return bool(new.peek_value() is old)
+    if isinstance(old, Tensor):
+        return hasattr(new, "proxy") and _is_input(new.proxy.node, old)
+    value = getattr(new, "value", None if old is not None else _MISSING)
+    return value is old or (type(value) is type(old) and isinstance(old, int | float | str) and value == old)

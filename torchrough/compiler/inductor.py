@@ -1,0 +1,115 @@
+"""Everything that depends on the insides of Inductor."""
+
+import os
+import struct
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+import torch._inductor.config
+from torch import Tensor, fx
+from torch._guards import TracingContext, tracing
+from torch._inductor import codecache, utils
+from torch._inductor.compile_fx import compile_fx
+from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+from torch._inductor.decomposition import select_decomp_table
+from torch._inductor.inductor_prims import force_stride_order
+from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.symbolic_shapes import ShapeEnv
+
+from ..random_state import keeping_random_state
+from .observer import wrapped
+from .refusals import logger
+from .tracing import settings
+
+aten, prims = torch.ops.aten, torch.ops.prims
+_COSTLY = {"tanh", "sigmoid", "exp", "log", "log1p", "erf", "sin", "cos"}
+
+
+class _StoreCostlyValues(CustomGraphPass):
+    """Give each activation its own contiguous loop. Inlined into the strided product g dx, it is not vectorised."""
+
+    def __call__(self, graph: fx.Graph) -> None:
+        for node in list(graph.nodes):
+            name = getattr(getattr(node.target, "overloadpacket", None), "__name__", None)
+            if name in _COSTLY and node.meta["val"].ndim > 1 and node.meta["val"].shape[-1] >= 16:
+                users = list(node.users)
+                with graph.inserting_after(node):
+                    stored = graph.call_function(force_stride_order, (node, node.meta["val"].stride()))
+                stored.meta = dict(node.meta)
+                for user in users:
+                    user.replace_input_with(node, stored)
+
+    def uuid(self) -> bytes:
+        return get_hash_for_files((__file__,))
+
+
+_INDUCTOR = {
+    "size_asserts": False,
+    "alignment_asserts": False,
+    "joint_graph_constant_folding": False,  # it takes 0 × NaN for 0
+    "post_grad_custom_post_pass": _StoreCostlyValues(),
+    "cpp_wrapper": True,  # a step is many small calls, which Python would make slowly
+}
+
+
+def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
+    """The result checks nothing: it must get inputs of exactly these shapes and strides."""
+    with wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole):
+        try:
+            return _compiled(graph, inputs)
+        except Exception:
+            logger.debug("Inductor failed, and tries again with an empty cache.", exc_info=True)
+        with utils.fresh_cache(dir=tempfile.gettempdir()):
+            return _compiled(graph, inputs)
+
+
+def _compiled(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
+    # Forward mode in a field makes zeros that have no memory, which a fused kernel would read and crash on.
+    table: dict[Any, Any] = {**select_decomp_table(), aten._efficientzerotensor.default: torch.zeros}
+    table |= {aten.erf.default: _erf, aten.expm1.default: _expm1}
+    # The trial run must not change a buffer. Only a contiguous tensor keeps its strides when cloned.
+    copies = [(x.clone() if x.is_contiguous() else x).detach().requires_grad_(x.requires_grad) for x in inputs]
+    context = TracingContext(FakeTensorMode(shape_env=ShapeEnv()))
+    with settings(torch._inductor.config, _INDUCTOR), keeping_random_state(inputs[0].device):
+        with tracing(context):
+            run: Any = compile_fx(graph, list(inputs), decompositions=table, ignore_shape_env=True)
+        # The first backward pass builds its kernels, and decides whether later ones may keep the graph.
+        if (total := torch.stack(run(*copies)).sum()).requires_grad:
+            total.backward(retain_graph=True)
+    return run
+
+
+# Inductor's own forms of these two lose all digits near zero.
+def _erf(x: Tensor) -> Any:
+    if x.dtype != torch.float32:
+        return NotImplemented
+    z = x * x
+    series = 1.1283791670955126 * x * (1 - z / 3 * (1 - 0.3 * z * (1 - 5 / 21 * z * (1 - 7 / 36 * z))))
+    return torch.where(x.abs() < 0.25, series, 1 - torch.erfc(x))
+
+
+def _expm1(x: Tensor) -> Any:
+    half = torch.tanh(x / 2)
+    return torch.where(x.abs() < 1, 2 * half / (1 - half), x.exp() - 1)
+
+
+def _load_if_whole(load: Callable[..., Any], *args: Any) -> Any:
+    """Loading a library whose build was killed can crash the process. Once deleted, it is built again."""
+    with open(path := args[-2], "rb") as file:
+        header, size = file.read(64), os.fstat(file.fileno()).st_size
+    if header[:6] == b"\x7fELF\x02\x01" and len(header) == 64:
+        sections, section_size, count = struct.unpack_from("<Q10xHH", header, 0x28)
+        is_whole = sections + section_size * count <= size
+    else:
+        is_whole = len(header) == 64
+    try:
+        if not is_whole:
+            raise OSError(f"The library {path} is truncated.")
+        return load(*args)
+    except (OSError, ImportError):
+        with suppress(OSError):
+            os.remove(path)
+        raise

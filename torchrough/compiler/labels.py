@@ -1,0 +1,219 @@
+"""Tensors whose entries name a value of a program and the path that it belongs to, and arithmetic on them.
+
+Written as users write it, with `stack`, `cat` and `einsum` over short axes, a step does not vectorise. As a program
+for one path it is one loop over the batch. Labels tell which value lands where, and whether paths stay apart.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..times import Array
+from .program import UNROLLED, ZERO, NotKernel, Program
+
+SHARED = 0  # in place of a path; those count from 1
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Each code is value * stride + path. So a zero that an operation pads with is the label of the constant zero."""
+
+    codes: Tensor
+
+
+class MixesPaths(NotKernel):
+    """An operation combines two paths, or treats them differently. `values` are its operands."""
+
+    def __init__(self, *values: Array) -> None:
+        super().__init__("it mixes paths")
+        self.values = np.unique(np.concatenate([part.reshape(-1) for part in values]))
+
+
+class Arithmetic:
+    """Operations on labels, which add instructions to `program`.
+
+    A sum over all paths, as in the gradient of a weight, keeps the value of one path's term and gets the path `summed`.
+    It can go on through linear operations alone.
+    """
+
+    def __init__(self, program: Program, batch: int) -> None:
+        self.program, self.batch = program, batch
+        self.summed, self._stride = batch + 1, batch + 2
+
+    def encode(self, values: Array, paths: Array | int) -> Labels:
+        return Labels(torch.from_numpy(np.asarray(values * self._stride + paths * (values != ZERO))))
+
+    def decode(self, labels: Labels | Tensor) -> tuple[Array, Array]:
+        codes = self.of(labels).codes.numpy()
+        values = codes // self._stride
+        return np.asarray(values), np.asarray(codes - values * self._stride)
+
+    def of(self, value: Labels | Tensor) -> Labels:
+        if isinstance(value, Labels):
+            return value
+        # By their bits, which tell -0 from 0.
+        bits, inverse = np.unique(value.detach().cpu().double().numpy().view(np.int64), return_inverse=True)
+        constants = np.array([self.program.constant(number) for number in bits.view(np.float64)], dtype=int)
+        return self.encode(constants[inverse].reshape(value.shape), SHARED)
+
+    def read(self, place: int) -> Labels:
+        shape, axis, _ = self.program.inputs[place]
+        values = self.program.read(place)
+        if axis is None:
+            return self.encode(values.reshape(shape), SHARED)
+        values = values.reshape(*shape[:axis], 1, *shape[axis + 1 :])
+        return self.encode(values, np.arange(1, self.batch + 1).reshape(-1, *[1] * (len(shape) - axis - 1)))
+
+    def entries_of(self, labels: Labels | Tensor, batch_axis: int | None) -> Array:
+        """The values of one path's entries, or those whose sums over paths are the entries."""
+        values, paths = self.decode(labels)
+        if batch_axis is None:
+            if ((paths != (self.summed if self.batch > 1 else 1)) & (values != ZERO)).any():
+                raise MixesPaths(values)
+            return values.reshape(-1)
+        values, paths = (np.moveaxis(x, batch_axis, 0).reshape(self.batch, -1) for x in (values, paths))
+        if (values != values[0]).any() or ((paths != SHARED) & (paths != 1 + np.arange(self.batch)[:, None])).any():
+            raise MixesPaths(values)
+        return values[0]
+
+    def pointwise(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, options: Any = None) -> Labels:
+        places = [place for place, arg in enumerate(args) if isinstance(arg, Labels | Tensor)]
+        codes = torch.stack(torch.broadcast_tensors(*(self.of(args[place]).codes for place in places)))
+        values, paths = self.decode(Labels(codes))
+        path = self._common(values, paths)
+        if (is_sum := path == self.summed).any():
+            is_term = dict(zip(places, ((paths == self.summed) | (values == ZERO))[:, is_sum], strict=True))
+            sums = dict(zip(places, (paths == self.summed)[:, is_sum], strict=True))
+            if not _is_linear(name, args, is_term, sums, options):
+                raise MixesPaths(values)
+        rows, inverse = self._distinct(values, path)
+        operands = dict(zip(places, rows.T, strict=True))
+        args = tuple(operands.get(place, arg) for place, arg in enumerate(args))
+        return self.encode(self.program.pointwise(name, args, dtype, options or {})[inverse], path)
+
+    def fold(self, name: str, terms: Labels, dtype: torch.dtype) -> Labels:
+        """Along the first axis."""
+        values, paths = self.decode(terms)
+        if name == "add" and self._spans_paths(paths):
+            shape, (values, paths) = values.shape[1:], (x.reshape(len(x), -1) for x in (values, paths))
+            order = self._by_path(values, paths)
+            values = self._of_one_path(np.take_along_axis(values, order, 0))
+            return self.encode(self.program.fold(name, values.T, dtype).reshape(shape), self.summed)
+        path = self._common(values, paths, is_sum=True)
+        if name != "add" and (path == self.summed).any():
+            raise MixesPaths(values)
+        rows, inverse = self._distinct(values, path)
+        return self.encode(self.program.fold(name, rows, dtype)[inverse], path)
+
+    def matrix_product(self, left: Labels | Tensor, right: Labels | Tensor, dtype: torch.dtype) -> Labels:
+        """Of shapes (..., m, k) and (..., k, n)."""
+        left, right = self.of(left), self.of(right)
+        sides = [self.decode(Labels(codes)) for codes in (left.codes.movedim(-1, 0), right.codes.movedim(-2, 0))]
+        if any(self._spans_paths(paths) for _, paths in sides):
+            return self._sum_of_outer_products(sides, dtype)
+        paths = [self._common(*side, is_sum=True) for side in sides]
+        (rows, row_of), (columns, column_of) = (self._distinct(v, p) for (v, _), p in zip(sides, paths, strict=True))
+        both = np.stack(np.broadcast_arrays(paths[0][..., None], paths[1][..., None, :]))
+        if (both == self.summed).all(0).any():
+            raise MixesPaths(rows, columns)
+        path = self._common(np.concatenate([rows, columns]), both)
+        row_of, column_of = row_of[..., None], column_of[..., None, :]
+        if dtype == self.program.dtype and (products := self._dense(rows, columns)) is not None:
+            return self.encode(products[row_of, column_of], path)
+        if dtype == self.program.dtype and (products := self._dense(columns, rows)) is not None:
+            return self.encode(products[column_of, row_of], path)
+        try:
+            pairs, inverse = self._distinct(np.stack(np.broadcast_arrays(row_of, column_of)), path)
+        except MixesPaths:
+            raise MixesPaths(rows, columns) from None
+        return self.encode(self.program.dot(rows[pairs[:, 0]], columns[pairs[:, 1]], dtype)[inverse], path)
+
+    def for_each_path(self, name: str, *args: Labels) -> Labels:
+        """An instruction on all of a path's entries at once, with as many values as the first argument has."""
+        entries = tuple(self.entries_of(arg, 0) for arg in args)
+        values = self.program.add(name, entries, self.program.dtype, len(entries[0])).values
+        paths = np.arange(1, self.batch + 1)[:, None]
+        return Labels(self.encode(values[None], paths).codes.reshape(args[0].codes.shape))
+
+    def _dense(self, vectors: Array, weights: Array) -> Array | None:
+        """The products of all rows of the two, if `weights` is a matrix in an input that all paths share."""
+        (source, _), *others = self.program.by_source(weights)
+        if others or source.name != "input" or source.varies or weights.size <= UNROLLED**2 / 2:
+            return None
+        first = int(weights[0, 0])
+        strides = int(weights[1 % len(weights), 0]) - first, int(weights[0, 1 % weights.shape[1]]) - first
+        if len(vectors) > 64 or (weights != first + np.tensordot(strides, np.indices(weights.shape), 1)).any():
+            return None
+        matrix = (source.args[0], first - source.first, *strides)
+        return np.stack([self.program.add("dense", (x, *matrix), source.dtype, len(weights)).values for x in vectors])
+
+    def _sum_of_outer_products(self, sides: list[tuple[Array, Array]], dtype: torch.dtype) -> Labels:
+        values, paths = (np.concatenate([side[part].reshape(len(side[0]), -1) for side in sides], 1) for part in (0, 1))
+        path = self._common(values.T, paths.T)
+        factors = self._of_one_path(values[self._by_path(values, path[:, None])[:, 0]])
+        split, total = sides[0][0][0].size, None
+        for row in factors:
+            left, right = row[:split].reshape(sides[0][0].shape[1:]), row[split:].reshape(sides[1][0].shape[1:])
+            left, right = np.broadcast_arrays(left[..., None], right[..., None, :])
+            term = self.program.pointwise("mul", (left.reshape(-1), right.reshape(-1)), dtype, {})
+            total = term if total is None else self.program.pointwise("add", (total, term), dtype, {})
+        assert total is not None
+        return self.encode(total.reshape(left.shape), self.summed)
+
+    def _spans_paths(self, paths: Array) -> bool:
+        return self.batch > 1 and bool(((paths == 1).any(0) & (paths == 2).any(0)).any())
+
+    def _by_path(self, values: Array, paths: Array) -> Array:
+        """The order that sorts each column of terms by path. All paths must have as many, apart from zeros."""
+        order = np.argsort(paths, 0, kind="stable")
+        expected = 1 + np.arange(len(paths))[:, None] * self.batch // len(paths)
+        is_blank = (values == ZERO).all(0) if values.shape == paths.shape else False
+        if len(paths) % self.batch or ((np.take_along_axis(paths, order, 0) != expected) & ~np.array(is_blank)).any():
+            raise MixesPaths(values)
+        return order
+
+    def _of_one_path(self, values: Array) -> Array:
+        by_path = values.reshape(self.batch, -1, values.shape[1])
+        if (by_path != by_path[0]).any():
+            raise MixesPaths(values)
+        return by_path[0]
+
+    def _common(self, values: Array, paths: Array, is_sum: bool = False) -> Array:
+        """The one path of the operands on the first axis. A shared term has no place in a sum over paths."""
+        path = np.asarray(paths.max(0))
+        is_free = paths == SHARED
+        if is_sum:
+            is_free &= (path != self.summed) | (values == ZERO)
+        if ((paths != path) & ~is_free).any():
+            raise MixesPaths(values)
+        return path
+
+    def _distinct(self, values: Array, path: Array) -> tuple[Array, Array]:
+        """The first path's combinations of the operands on the first axis, as rows; and the row of each entry."""
+        columns, path = values.reshape(len(values), -1), path.reshape(-1)
+        own = columns[:, (path <= 1) | (path == self.summed)]
+        own = own[:, np.lexsort(own[::-1])]
+        own = own[:, np.append(True, (own[:, 1:] != own[:, :-1]).any(0))] if own.size else own
+        if own.size:
+            weights = np.random.default_rng(0).integers(2**62, size=len(values))  # a hash, which is checked below
+            order = np.argsort(hashes := weights @ own)
+            inverse = order[np.searchsorted(hashes[order], weights @ columns).clip(max=len(order) - 1)]
+            if (own[:, inverse] == columns).all():
+                return own.T, inverse.reshape(values.shape[1:])
+        raise MixesPaths(values)
+
+
+def _is_linear(
+    name: str, args: tuple[Any, ...], is_term: dict[int, Array], sums: dict[int, Array], options: Any
+) -> bool:
+    """Whether the operation on sums over paths is the sum of the operation on their terms."""
+    if name in ("add", "sub", "where"):
+        terms = range(name == "where", len(args))
+        are_terms = all(is_term[place].all() if place in is_term else args[place] == 0 for place in terms)
+        return are_terms and not (name == "where" and sums[0].any())
+    if name == "mul":
+        return len(sums) == 1 or not (sums[0] & sums[1]).any()
+    return name == "neg" or (name == "div" and not options and not (1 in sums and sums[1].any()))

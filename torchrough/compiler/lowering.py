@@ -1,0 +1,228 @@
+"""From a graph of ATen operations to a program: the graph is run on labels in place of numbers."""
+
+import heapq
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, fx
+from torch.utils._pytree import tree_leaves, tree_map
+
+from ..native.expressions import expression
+from ..times import Array
+from .labels import Arithmetic, Labels, MixesPaths
+from .program import Input, NotKernel, Program
+
+_MOVES = "alias clone detach lift_fresh_copy expand permute t transpose squeeze unsqueeze diagonal diag_embed tril triu"
+_MOVES += " cat stack flip roll repeat select slice split split_with_sizes unbind broadcast_in_dim select_scatter"
+_MOVES += " slice_scatter diagonal_scatter select_backward slice_backward diagonal_backward unfold"
+_MOVES_DATA = frozenset(_MOVES.split())
+_RESHAPES = frozenset({"view", "_unsafe_view", "reshape"})
+_FOLDS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum", "any": "maximum"}
+_UNTAGGED_POINTWISE = {"add", "sub", "mul", "div", "sqrt", "floor_divide", "gelu", "leaky_relu", "elu", "hardtanh"}
+_UNTAGGED_POINTWISE |= {"softplus", "silu", "lerp"}
+_BLANKS = {"_efficientzerotensor", "_new_zeros_with_same_feature_meta"}  # of forward mode
+KNOWN_OPERATIONS = _MOVES_DATA | _RESHAPES | _UNTAGGED_POINTWISE | {"sum", "index_select"}
+
+_LARGEST_INVERSE = 16
+_MOST_LABELS = 2**23  # in one tensor
+_MOST_GUESSES = 48
+
+
+def lower(
+    graph: fx.GraphModule, examples: Sequence[Tensor], batched: int, per_step: range, wanted: Sequence[int]
+) -> Program:
+    """The program of a graph whose first output replaces its first input, and whose others are gradients.
+
+    An input with an axis as long as the batch may hold a value for each path, or be a layer that is as wide. Its use
+    tells which, so a guess that mixes paths is changed in the inputs that took part.
+
+    Args:
+        batched: How many inputs, from the first on, are known to have the batch first.
+        per_step: The inputs that have a row for each step.
+        wanted: The inputs whose gradients the further outputs are.
+    """
+    choices = [[0] if place < batched else _batch_axes(x, len(examples[0])) for place, x in enumerate(examples)]
+    guesses, seen = [(0, 0, (0,) * len(examples))], set()
+    for attempt in range(_MOST_GUESSES):
+        guess = heapq.heappop(guesses)[2]
+        inputs = [Input(tuple(x.shape), choices[i][guess[i]], i in per_step) for i, x in enumerate(examples)]
+        lowering = _Lowering(graph, Program(inputs, examples[0].dtype), len(examples[0]))
+        try:
+            return lowering.finish(wanted)
+        except MixesPaths as error:
+            for place in _inputs_behind(lowering.program, error.values, batched) | lowering.culprits:
+                other = (*guess[:place], guess[place] + 1, *guess[place + 1 :])
+                if other[place] < len(choices[place]) and other not in seen:
+                    seen.add(other)
+                    heapq.heappush(guesses, (-lowering.progress, attempt, other))
+        if not guesses:
+            break
+    raise NotKernel("it mixes paths")
+
+
+def _batch_axes(example: Tensor, batch: int) -> list[int | None]:
+    axes: list[int | None] = [axis for axis, length in enumerate(example.shape) if length == batch > 1]
+    is_weight = isinstance(example, torch.nn.Parameter) or axes[:1] != [0]
+    return [None, *axes] if is_weight else [axes[0], None, *axes[1:]]
+
+
+def _inputs_behind(program: Program, values: Array, batched: int) -> set[int]:
+    """Those from which `values` were computed without meeting the state or the control."""
+    inputs: dict[Any, set[int]] = {}
+    for instruction in program.instructions:
+        own = {instruction.args[0]} if instruction.name == "input" else set()
+        inputs[instruction] = own.union(*(inputs[source] for source in instruction.sources))
+    behind = (inputs[source] for source, _ in program.by_source(values))
+    return set().union(*(places for places in behind if min(places, default=0) >= batched))
+
+
+class _Lowering(fx.Interpreter):
+    def __init__(self, graph: fx.GraphModule, program: Program, batch: int) -> None:
+        super().__init__(graph)
+        self.extra_traceback = False
+        self.program, self._labels = program, Arithmetic(program, batch)
+        self.progress, self.culprits = 0, set[int]()
+
+    def finish(self, wanted: Sequence[int]) -> Program:
+        program = self.program
+        if any(np.prod(x.shape) > _MOST_LABELS for x in program.inputs):
+            raise NotKernel("its tensors are large")
+        result, *gradients = self.run(*map(self._labels.read, range(len(program.inputs))), enable_io_processing=False)
+        program.results = (
+            np.zeros(program.inputs[0].entries, int) if result is None else self._labels.entries_of(result, 0)
+        )
+        for place, gradient in zip(wanted, gradients, strict=True):
+            if gradient is not None:
+                self.culprits = {place}
+                values = self._labels.entries_of(gradient, program.inputs[place].batch_axis)
+                program.add_gradient(place, np.arange(len(values)), values)
+                program.gradients.append(place)
+        return program
+
+    def run_node(self, node: fx.Node) -> Any:
+        self.progress += 1
+        if node.op != "call_function" or node.target is operator.getitem:
+            return super().run_node(node)
+        op, result = node.target, node.meta.get("val")
+        if not isinstance(op, torch._ops.OpOverload) or op._schema.is_mutable:
+            raise NotKernel(f"it calls `{getattr(op, '__name__', op)}`")
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            raise NotKernel("it draws random numbers")
+        if any(not isinstance(x.numel(), int) or x.numel() > _MOST_LABELS for x in _tensors(result)):
+            raise NotKernel("its tensors are large")
+        name, (args, kwargs) = op.overloadpacket.__name__, self.fetch_args_kwargs_from_env(node)
+        if "empty" in name or name in _BLANKS:
+            return torch.zeros(_tensors(result)[0].shape, dtype=_tensors(result)[0].dtype, device="cpu")
+        if not any(isinstance(leaf, Labels) for leaf in tree_leaves((args, kwargs))):
+            value = op(*args, **(kwargs | {"device": "cpu"} if "device" in kwargs else kwargs))
+            return value.contiguous() if isinstance(value, Tensor) else value
+        if any(x.is_complex() for x in _tensors(result)):
+            raise NotKernel("it computes complex numbers")
+        examples = fx.node.map_arg(node.args, lambda operand: operand.meta["val"])
+        return self._apply(name, op, args, kwargs, examples, result)
+
+    def _apply(self, name: str, op: Any, args: Any, kwargs: dict[str, Any], examples: Any, result: Any) -> Any:
+        labels = self._labels
+        if name in _RESHAPES:
+            return Labels(args[0].codes.reshape(result.shape))
+        if name in ("index", "index_select", "gather", "index_put"):
+            return self._index(name, op, args, result)
+        if name == "constant_pad_nd":
+            filling = labels.of(torch.tensor(args[2] if args[2:] else 0, dtype=result.dtype, device="cpu")).codes
+            return Labels(op(args[0].codes, args[1], int(filling)))
+        if name in _MOVES_DATA:
+            codes = tree_map(lambda x: labels.of(x).codes if isinstance(x, Labels | Tensor) else x, args)
+            return tree_map(Labels, op(*codes, **kwargs))
+        if name in ("copy", "fill", "_to_copy"):
+            source, example = (x[0 if name == "_to_copy" else 1] for x in (args, examples))
+            if not isinstance(source, Labels | Tensor):
+                source = example = torch.tensor(source, dtype=result.dtype, device="cpu")
+            return Labels(labels.of(self._converted(source, example.dtype, result.dtype)).codes.expand(result.shape))
+        if name in ("mm", "bmm"):
+            return labels.matrix_product(args[0], args[1], self._checked(result.dtype))
+        if name in _FOLDS:
+            dims = args[1] if len(args) > 1 else None
+            dims = [dims] if isinstance(dims, int) else dims or list(range(examples[0].ndim))
+            counts = examples[0].dtype == torch.bool and result.dtype == torch.int64  # few enough to be exact
+            dtype = self.program.dtype if counts else self._checked(result.dtype)
+            terms = self._converted(args[0], examples[0].dtype, dtype).codes
+            terms = terms.movedim(dims, list(range(len(dims)))).reshape(-1, *result.shape)
+            return labels.fold(_FOLDS[name], Labels(terms), dtype)
+        if name == "cumsum" and result.ndim:
+            terms = map(Labels, self._converted(args[0], examples[0].dtype, result.dtype).codes.unbind(args[1]))
+            sums = itertools.accumulate(terms, lambda *pair: labels.pointwise("add", pair, self._checked(result.dtype)))
+            return Labels(torch.stack([total.codes for total in sums], args[1]))
+        if name == "linalg_inv_ex" and examples[0].ndim == 3 and examples[0].shape[-1] <= _LARGEST_INVERSE:
+            return labels.for_each_path("inverse", args[0]), None
+        if op.namespace == "torchrough":
+            return labels.for_each_path(name, *args)
+        if (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE) and isinstance(result, Tensor):
+            return self._pointwise(name, args, kwargs, examples, result.dtype)
+        raise NotKernel(f"it calls `{name}`")
+
+    def _pointwise(self, name: str, args: Any, kwargs: dict[str, Any], examples: Any, dtype: torch.dtype) -> Labels:
+        compares = dtype == torch.bool and len(args) == 2 and name != "where"
+        common = torch.result_type(*examples) if compares else dtype
+        if name == "where" and not dtype.is_floating_point and dtype != torch.bool:
+            dtype = common = self.program.dtype  # an integer is rounded as it would be on its way into a real number
+        operands = []
+        for arg, example in zip(args, examples, strict=True):
+            if isinstance(example, Tensor) and example.dtype != torch.bool:
+                arg = self._converted(arg, example.dtype, common)
+            elif isinstance(arg, float) and common == torch.float32:
+                arg = torch.tensor(arg, dtype=common, device="cpu").item()
+            operands.append(arg)
+        self._checked(common)
+        spelled = tuple("x" if isinstance(arg, Labels | Tensor) else arg for arg in args)
+        if expression(name, dtype, spelled, kwargs) is None:
+            raise NotKernel(f"it calls `{name}`")
+        return self._labels.pointwise(name, tuple(operands), dtype, kwargs)
+
+    def _converted(self, value: Any, source: torch.dtype, target: torch.dtype) -> Any:
+        """Every value is held in the state's dtype, so most conversions change nothing."""
+        if source == target or (source == torch.bool and target.itemsize > 2):
+            return value
+        if target != torch.bool and not target.is_floating_point:
+            raise NotKernel("it computes with integers")
+        if target.itemsize >= self.program.dtype.itemsize:
+            return value
+        return self._labels.pointwise("_to_copy", (value,), self._checked(target), {"dtype": target})
+
+    def _checked(self, dtype: torch.dtype) -> torch.dtype:
+        if dtype not in (self.program.dtype, torch.float32, torch.bool):
+            raise NotKernel(f"it computes in {dtype}")
+        return dtype
+
+    def _index(self, name: str, op: Any, args: Any, result: Tensor) -> Labels:
+        if any(isinstance(leaf, Labels) for leaf in tree_leaves(args[1] if name == "index_put" else args[1:])):
+            raise NotKernel("it indexes with a tensor that may change")
+        codes = self._labels.of(args[0]).codes
+        if name != "index_put":
+            return Labels(op(codes, *args[1:]))
+        if not any(args[3:]):
+            return Labels(
+                op(codes.clone(memory_format=torch.contiguous_format), args[1], self._labels.of(args[2]).codes)
+            )
+        # It accumulates, as in the gradient of an index. Each round adds to an entry at most once.
+        places = torch.ops.aten.index(torch.arange(codes.numel(), device="cpu").reshape(codes.shape), args[1])
+        terms, places = self._labels.of(args[2]).codes.expand(places.shape).reshape(-1), places.reshape(-1)
+        total = Labels(codes.reshape(-1))
+        for round_ in itertools.count():
+            if not len(places):
+                break
+            if round_ == 64:
+                raise NotKernel("it adds to one entry many times")
+            first = torch.from_numpy(np.unique(places.numpy(), return_index=True)[1])
+            spread = torch.zeros_like(total.codes).index_put_((places[first],), terms[first])
+            total = self._labels.pointwise("add", (total, Labels(spread)), self._checked(result.dtype))
+            left = torch.ones_like(places, dtype=torch.bool).index_fill_(0, first, False)
+            terms, places = terms[left], places[left]
+        return Labels(total.codes.reshape(result.shape))
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]

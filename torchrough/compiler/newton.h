@@ -1,0 +1,35 @@
+// The test by which Newton's method ends, as in schemes/newton.py, for a system of N unknowns in each lane.
+template <int64_t N>
+class Newton {
+ public:
+  Newton(const V* start, Mask is_path) : done(!is_path) {
+    for (int64_t i = 0; i < N; ++i) {
+      guess[i] = math::abs(start[i]);
+      done = done | !(guess[i] < math::INFINITE);  // a path that has blown up is reported with the outputs
+    }
+  }
+
+  // Applies the update, and tells whether another is needed.
+  bool goes_on(V* root, const V* update) {
+    V size = V(), largest = V();
+    Mask settled = V() == V();
+    for (int64_t i = 0; i < N; ++i) {
+      root[i] = select(done, root[i], root[i] - update[i]);
+      const V change = math::abs(update[i]), scale = math::abs(root[i]) + guess[i];
+      settled = settled & (change <= 4 * EPSILON * scale);
+      size = aten::maximum(size, change), largest = aten::maximum(largest, scale);
+    }
+    const Mask stalled = (size > previous / 2) & (size <= STALL * largest);
+    done = done | ((settled | stalled) & (size < math::INFINITE));
+    previous = size;
+    return failed() && ++iterations < $most_iterations;
+  }
+
+  bool failed() const { return any(!done); }
+
+ private:
+  static constexpr T EPSILON = $epsilon, STALL = $stall;
+  V guess[N], previous = splat(math::INFINITE);
+  Mask done;
+  int iterations = 0;
+};

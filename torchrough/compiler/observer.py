@@ -1,0 +1,166 @@
+"""What Dynamo meets while it traces a step, and does not keep. This file alone changes how Dynamo works."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch._dynamo import symbolic_convert, utils
+from torch._dynamo.variables import builtin
+from torch._guards import TracingContext
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from ..derivatives.transforms import unwrapped
+from .lookups import twin_of
+
+
+@dataclass
+class Effects:
+    """What one node of the graph does besides computing its value, and the modes that it runs in."""
+
+    grad_enabled: bool
+    autocast: bool
+    stack: Any
+    draws: bool = False
+    written: set[int] = field(default_factory=set)  # storages
+
+
+class Methods:
+    """The methods that a trace went through. Dynamo checks an object's class, but not that it is still the same."""
+
+    def __init__(self) -> None:
+        self._seen: dict[tuple[type, str], list[Any]] = {}
+
+    def add(self, owner: type, function: Any) -> None:
+        for base in owner.__mro__:
+            for name, value in vars(base).items():
+                if _function_in(value) is function:
+                    self._seen[owner, name] = _definitions(owner, name)
+
+    def changed(self) -> bool:
+        return any(_definitions(*key) != before for key, before in self._seen.items())
+
+
+def _function_in(attribute: Any) -> FunctionType | None:
+    if isinstance(attribute, classmethod | staticmethod | property):
+        attribute = attribute.fget if isinstance(attribute, property) else attribute.__func__
+    return attribute if isinstance(attribute, FunctionType) else None
+
+
+def _definitions(owner: type, name: str) -> list[Any]:
+    """With their code, which IPython's autoreload swaps."""
+    functions = [_function_in(vars(base)[name]) for base in owner.__mro__ if name in vars(base)]
+    return [(function, function and function.__code__) for function in functions]
+
+
+class Observer:
+    """Inside `watching`, it notes `Effects` and `Methods`, and lets Dynamo trace lookups and `requires_grad = `."""
+
+    def __init__(self) -> None:
+        self.methods = Methods()
+        self.random_draws = _Draws()
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        # Other threads trace under the same lock, and so never meet these wrappers.
+        with torch._dynamo.convert_frame.compile_lock, ExitStack() as stack:
+            stack.enter_context(wrapped(utils, "run_node", self._run_node))
+            stack.enter_context(wrapped(symbolic_convert.InliningInstructionTranslator, "__init__", self._inline))
+            if setter := getattr(builtin, "SetAttrBuiltinVariable", None):
+                stack.enter_context(wrapped(setter, "_call_setattr", self._set_attribute))
+            yield
+
+    def _run_node(self, run: Callable[..., Any], tracer: Any, node: fx.Node, args: Any, kwargs: Any, *rest: Any) -> Any:
+        called = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
+        if node.op in ("call_function", "call_method") and (twin := twin_of(called, tuple(args), kwargs)):
+            node.op, node.target = "call_function", twin
+        effects = Effects(torch.is_grad_enabled(), torch._C._is_any_autocast_enabled(), TracingContext.extract_stack())
+        node.meta["effects"] = effects
+        if isinstance(node.target, torch._ops.HigherOrderOperator):  # they refuse dispatch modes
+            effects.written = storages_of((args, kwargs))
+            return run(tracer, node, args, kwargs, *rest)
+        with _NotingEffects(effects):
+            result = run(tracer, node, args, kwargs, *rest)
+        effects.written &= storages_of((args, kwargs))
+        return result
+
+    def _inline(self, init: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        init(*args, **kwargs)
+        frame = args[0]
+        if not frame.output.random_calls:
+            frame.output.random_calls = self.random_draws
+        function = getattr(getattr(frame, "funcvar", None), "fn", None)
+        if isinstance(function, FunctionType) and function.__code__.co_argcount + len(frame.symbolic_locals):
+            first = frame.symbolic_locals.get(next(iter(function.__code__.co_varnames), ""))
+            for owner in _classes_of(first):
+                self.methods.add(owner, function)
+
+    def _set_attribute(self, set_attribute: Callable[..., Any], setter: Any, tx: Any, *args: Any) -> Any:
+        target, name, value = args
+        if target.is_tensor() and name.is_python_constant() and name.as_python_constant() == "requires_grad":
+            return target.call_method(tx, "requires_grad_", [value], {})
+        return set_attribute(setter, tx, *args)
+
+
+def _classes_of(variable: Any) -> list[type]:
+    """Those whose method may have this first argument: `self`, `cls`, or a decorator's `*args`."""
+    if (peek := getattr(type(variable), "peek_type", None)) and not variable.is_realized():
+        value = variable.peek_value()
+        return [value if inspect.isclass(value) else peek(variable)]
+    with suppress(AttributeError, NotImplementedError):
+        if (kind := variable.python_type()) is tuple:
+            return _classes_of(next(iter(variable.items), None))
+        return [variable.value if issubclass(kind, type) else kind]
+    return []
+
+
+class _Draws(list[Any]):
+    """Dynamo's list of draws from Python's `random`, which also notes where one was made."""
+
+    stack: Any = ()
+
+    def append(self, draw: Any) -> None:
+        self.stack = TracingContext.extract_stack()
+        super().append(draw)
+
+
+class _NotingEffects(TorchDispatchMode):
+    def __init__(self, effects: Effects) -> None:
+        super().__init__()
+        self._effects = effects
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        self._effects.draws |= torch.Tag.nondeterministic_seeded in func.tags
+        given = dict(zip((argument.name for argument in func._schema.arguments), args, strict=False)) | kwargs
+        for argument in func._schema.arguments:
+            # The schema of `batch_norm` does not say that it writes.
+            if (argument.alias_info and argument.alias_info.is_write) or argument.name.startswith("running_"):
+                self._effects.written |= storages_of(given.get(argument.name))
+        return func(*args, **kwargs)
+
+
+def storages_of(values: Any) -> set[int]:
+    tensors = (unwrapped(leaf) for leaf in tree_leaves(values) if isinstance(leaf, Tensor))
+    return {tensor.untyped_storage()._cdata for tensor in tensors if tensor.layout is torch.strided}
+
+
+@contextmanager
+def wrapped(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """`wrapper` gets the original function, and then its arguments."""
+    original = inspect.getattr_static(owner, name)
+    function = getattr(original, "__func__", original)
+
+    def replacement(*args: Any, **kwargs: Any) -> Any:
+        return wrapper(function, *args, **kwargs)
+
+    setattr(owner, name, classmethod(replacement) if isinstance(original, classmethod) else replacement)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)

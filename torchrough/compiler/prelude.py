@@ -1,0 +1,252 @@
+"""The part of a step that does not read the state, computed ahead of the loop in plain PyTorch.
+
+The step grid is known before the solve, so whatever a field looks up by time can be a table with a row for each step.
+"""
+
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.utils._pytree import tree_leaves
+
+from .lookups import look_up
+from .observer import storages_of
+from .refusals import Refusal
+
+# The role of each input of a traced step: the state, the control, the interval's three times, then constants.
+STATE, CONTROL, TIME, CONSTANT = 0, 1, 2, 5
+_SCALARS = (torch.SymInt, torch.SymFloat, torch.SymBool)
+
+
+class SplitStep:
+    """A traced step as `body(y, *rows, *constants)`, with the prelude that computes the rows and the constants.
+
+    The rows of a step are its control, its interval of shape (3,), and what it looks up by time.
+
+    Args:
+        all_of_time: Tabulate every value of time alone, and not only those that need integers or Python.
+    """
+
+    def __init__(self, traced: fx.GraphModule, roles: Sequence[int], dtype: torch.dtype, all_of_time: bool) -> None:
+        self._traced, self._dtype = traced, dtype
+        self._can_vmap: bool | None = None
+        self._roles = dict(zip(traced.graph.find_nodes(op="placeholder"), roles, strict=True))
+        self._of_time = {node for node, role in self._roles.items() if TIME <= role < CONSTANT}
+        self._ahead = self._choose(all_of_time)
+        self._twins = self._find_twins()
+
+        needed = self._needed_by_body()
+        frontier = list(dict.fromkeys(self._twins[node] for node in needed if node in self._ahead))
+        given = [node for node in needed if self._roles.get(node, 0) >= CONSTANT]
+        tables = [node for node in frontier if node in self._of_time]
+        constants = [*given, *(node for node in frontier if node not in self._of_time)]
+        checks = [node for node in self._ahead if not node.users and _value(node) is None]
+        self._tabulate = self._prelude(tables, checks) if tables or checks else None
+        self._prepare = self._prelude(constants, [])
+        self.body = self._body(needed, tables, constants)
+        self.signature = len(needed), len(tables)
+        self.values_in_row = sum(getattr(_value(node), "numel", lambda: 1)() for node in tables)
+
+    def inputs(self, intervals: Tensor, controls: Tensor, given: list[Any]) -> tuple[list[Tensor], list[Tensor]]:
+        """The rows of these steps, as tensors with the steps first, and the constants."""
+        return [controls, intervals, *self._tables(intervals, given)], list(self._prepare(None, None, None, *given))
+
+    def _tables(self, intervals: Tensor, given: list[Any]) -> list[Tensor]:
+        if (tabulate := self._tabulate) is None:
+            return []
+
+        def all_at_once() -> list[Tensor]:
+            return list(torch.func.vmap(lambda *times: tabulate(*times, *given))(*intervals.T.contiguous()))
+
+        if self._can_vmap is None:
+            with warnings.catch_warnings(record=True) as slow:
+                warnings.simplefilter("always")
+                try:
+                    all_at_once()
+                    self._can_vmap = not slow
+                except (RuntimeError, ValueError, TypeError):  # Python reads a value
+                    self._can_vmap = False
+        if self._can_vmap:
+            return all_at_once()
+        rows = [tabulate(*times, *given) for times in zip(*intervals.unbind(1), strict=True)]
+        return [_stacked(column, intervals) for column in zip(*rows, strict=True)]
+
+    def _choose(self, all_of_time: bool) -> dict[fx.Node, None]:
+        """The nodes that are worth computing ahead, in order."""
+        pinned = _pinned(self._traced.graph)
+        known = {node for node, role in self._roles.items() if role >= TIME and node not in pinned}
+        literals: set[fx.Node] = set()
+        ahead: dict[fx.Node, None] = {}
+        for node in self._traced.graph.nodes:
+            operands = node.all_input_nodes
+            if node in pinned or node in self._roles or not all(x in known or x in literals for x in operands):
+                continue
+            if all(x in literals for x in operands):  # the compiler folds them
+                literals.add(node)
+                continue
+            known.add(node)
+            if timed := [x for x in operands if x in self._of_time]:
+                self._of_time.add(node)
+                worth = (all_of_time and not _only_spreads(node)) or any(map(self._needs_host, [node, *timed]))
+            else:
+                worth = not _only_spreads(node)
+            if worth or (node.target is operator.getitem and operands[0] in ahead and _is_tuple(operands[0])):
+                ahead[node] = None
+        return ahead
+
+    def _needs_host(self, node: fx.Node) -> bool:
+        if not isinstance(value := _value(node), Tensor):
+            return isinstance(value, _SCALARS)
+        return value.dtype not in (self._dtype, torch.float32, torch.bool)
+
+    def _find_twins(self) -> dict[fx.Node, fx.Node]:
+        """For each node, the first that has its value. All stages prepare the weights alike."""
+        twins: dict[fx.Node, fx.Node] = {}
+        firsts: dict[Any, fx.Node] = {}
+        for node in self._traced.graph.nodes:
+            arguments = fx.node.map_arg((node.args, node.kwargs), lambda x: twins[x])
+            key = (node.target, repr(arguments), _grad_enabled(node))
+            twins[node] = firsts.setdefault(key, node) if node in self._ahead else node
+        return twins
+
+    def _needed_by_body(self) -> list[fx.Node]:
+        """All but what serves the prelude alone."""
+        served = _ancestors(list(self._ahead))
+        needed: dict[fx.Node, None] = {}
+        for node in reversed(self._traced.graph.nodes):
+            is_read = any(user in needed and user not in self._ahead for user in node.users)
+            if is_read or (node not in served and node not in self._roles):
+                needed[node] = None
+        return list(reversed(needed))
+
+    def _prelude(self, results: list[fx.Node], checks: list[fx.Node]) -> Any:
+        """From (start, end, h, *given) to `results`."""
+        graph = fx.Graph()
+        count = max(CONSTANT, 1 + max(self._roles.values())) - TIME
+        inputs = [graph.placeholder(f"input{place}") for place in range(count)]
+        copies = {node: inputs[role - TIME] for node, role in self._roles.items() if role >= TIME}
+        wanted = _ancestors([*results, *checks])
+        for node in self._traced.graph.nodes:
+            if node in wanted and node not in copies:
+
+                def operand(x: fx.Node, detach: bool = not _grad_enabled(node)) -> fx.Node:
+                    is_tracked = getattr(_value(x), "requires_grad", False)
+                    return graph.call_method("detach", (copies[x],)) if detach and is_tracked else copies[x]
+
+                copies[node] = graph.node_copy(node, operand)
+        outputs = [copies[node] for node in results]
+        for place, node in enumerate(results):
+            if node not in self._roles and node not in self._of_time:
+                outputs[place] = graph.call_function(_as_plain_tensor, (outputs[place], self._dtype))
+        graph.output(tuple(outputs))
+        return as_module(self._traced, graph).forward
+
+    def _body(self, needed: list[fx.Node], tables: list[fx.Node], constants: list[fx.Node]) -> fx.GraphModule:
+        graph = fx.Graph()
+        y, control, interval, *rest = (graph.placeholder(f"input{i}") for i in range(3 + len(tables) + len(constants)))
+        copies = dict(zip([*tables, *constants], rest, strict=True))
+        arguments = [y, control, *(graph.call_function(operator.getitem, (interval, column)) for column in range(3))]
+        for node in needed:
+            if node in self._ahead:
+                copies[node] = copies[self._twins[node]]
+            elif node not in copies:
+                is_input = node in self._roles
+                copies[node] = arguments[self._roles[node]] if is_input else graph.node_copy(node, copies.__getitem__)
+                self._keep_meaning(node, copies, graph)
+        return as_module(self._traced, graph)
+
+    def _keep_meaning(self, node: fx.Node, copies: dict[fx.Node, fx.Node], graph: fx.Graph) -> None:
+        """A Python number that has become a tensor must not change the dtype of a result."""
+        if any(x in self._ahead and isinstance(_value(x), _SCALARS) for x in node.all_input_nodes):
+            if node.target is torch.select:
+                table, axis, row = copies[node].args
+                copies[node].target, copies[node].args = _select, (table, axis, row)
+            elif isinstance(value := _value(node), Tensor):
+                copies[node] = graph.call_method("to", (copies[node], value.dtype))
+
+
+def as_module(root: fx.GraphModule, graph: fx.Graph) -> fx.GraphModule:
+    for node in graph.nodes:
+        node.meta = {}
+    return fx.GraphModule(root, graph)
+
+
+def _pinned(graph: fx.Graph) -> set[fx.Node]:
+    """The nodes that must run in their place: they draw, are written to, or belong to autograd's machinery."""
+    effects = [node.meta["effects"] for node in graph.nodes if "effects" in node.meta]
+    written = set().union(*(effect.written for effect in effects))
+    pinned: set[fx.Node] = set()
+    for node in graph.nodes:
+        effect, is_written = node.meta.get("effects"), bool(storages_of(_value(node)) & written)
+        if is_written and node.target is look_up:
+            raise Refusal("it writes into a row that it looks up. Clone the row first", node.meta["effects"].stack)
+        if node.target == "requires_grad_":
+            pinned |= {node, *node.all_input_nodes}
+        elif node.target is torch.autograd.grad:
+            variables = node.args[1] if len(node.args) > 1 else node.kwargs["inputs"]
+            pinned |= {node, *tree_leaves(variables)}
+        if node.op == "placeholder":
+            is_free = True
+        elif effect is None:  # Dynamo's own, such as a check of an index
+            is_free = bool(node.all_input_nodes) and all(isinstance(_value(x), _SCALARS) for x in node.all_input_nodes)
+        else:
+            is_machinery = "functorch" in str(getattr(node.target, "__module__", ""))
+            is_machinery |= isinstance(node.target, torch._ops.HigherOrderOperator)
+            is_free = not (is_machinery or effect.draws or effect.written or effect.autocast != effects[0].autocast)
+        if is_written or not is_free:
+            pinned.add(node)
+    return pinned
+
+
+def _value(node: fx.Node) -> Any:
+    return node.meta.get("example_value")
+
+
+def _is_tuple(node: fx.Node) -> bool:
+    return isinstance(_value(node), tuple | list)
+
+
+def _grad_enabled(node: fx.Node) -> bool:
+    return bool(getattr(node.meta.get("effects"), "grad_enabled", True))
+
+
+def _only_spreads(node: fx.Node) -> bool:
+    """Whether it is a view, or larger than its operands together, and so is cheaper to compute than to store."""
+    if not storages_of(value := _value(node)):
+        return False
+    operands = [_value(x) for x in node.all_input_nodes]
+    return bool(storages_of(value) & storages_of(operands)) or _count_values(value) > _count_values(operands)
+
+
+def _count_values(values: Any) -> int:
+    sizes = [leaf.numel() if isinstance(leaf, Tensor) else 1 for leaf in tree_leaves(values)]
+    return sum(size if isinstance(size, int) else 2**62 for size in sizes)  # the values may decide a shape
+
+
+def _ancestors(nodes: list[fx.Node]) -> set[fx.Node]:
+    found, pending = set(nodes), list(nodes)
+    while pending:
+        new = set(pending.pop().all_input_nodes) - found
+        found |= new
+        pending += new
+    return found
+
+
+def _as_plain_tensor(value: Any, dtype: torch.dtype) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.contiguous()
+    return torch.tensor(value, dtype=dtype if isinstance(value, float) else None, device="cpu")
+
+
+def _stacked(column: Sequence[Any], intervals: Tensor) -> Tensor:
+    if isinstance(column[0], Tensor):
+        return torch.stack(list(column))
+    is_real = any(isinstance(value, float) for value in column)
+    return torch.tensor(column, dtype=intervals.dtype if is_real else None, device=intervals.device)
+
+
+def _select(table: Tensor, axis: int, row: Tensor) -> Tensor:
+    return look_up(table.movedim(axis, 0), row)

@@ -1,0 +1,62 @@
+"""Why a step cannot be compiled, in the user's terms: their line, the cause, and what to write instead."""
+
+import logging
+import re
+import traceback
+from collections.abc import Sequence
+
+from ..checks import is_library
+
+logger = logging.getLogger("torchrough")
+_Stack = Sequence[traceback.FrameSummary]
+
+# Patterns in Dynamo's message, with the cause and the fix that they stand for. The first match counts.
+_KNOWN = {
+    "Data-dependent (branching|jump)|guard on data-dependent expression [^ ]+ [<>=!]|expression (Eq|Ne|Not)": (
+        "it branches on a tensor's value. Choose with `torch.where`, or index a tensor"
+    ),
+    "numpy|ndarray|scipy": "it calls NumPy or SciPy. Use torch's functions, with any table as a tensor",
+    "Generator|RandomState|random": "it draws from a generator of its own. Use `torch.rand` or the like, without one",
+    "print|[Ll]ogg(er|ing)|warn": "it prints or logs. Do that outside the field",
+    "[Hh]ook": "a module has a hook that cannot be traced. Remove it for the solve",
+    "backward|autograd|requires_grad": "it uses autograd in a way that cannot be traced. Use `torch.func.grad`",
+    "[Ss]cript": "it calls TorchScript. Call the plain Python function",
+    "[Dd]ata.dependent|[Dd]ynamic shape|specialized integer|SymNode|SymInt|SymFloat|[Uu]nbacked": (
+        "Python needs a tensor's value there. Keep it a tensor: index a tensor and not a list, and use `torch.where` "
+        "for a mask"
+    ),
+}
+
+
+class Refusal(RuntimeError):
+    """A step that would not give the eager result if it were compiled."""
+
+    def __init__(self, cause: str, stack: _Stack = ()) -> None:
+        super().__init__(cause)
+        self.user_stack = stack
+
+
+def explain(error: BaseException) -> str:
+    stack: _Stack = getattr(error, "real_stack", None) or ()
+    while (inner := getattr(error, "inner_exception", None)) is not None:
+        error = inner
+    frame = _users_frame(getattr(error, "user_stack", None) or stack)
+    # What follows is advice for Dynamo's developers, and the source line, which might match by chance.
+    text = " ".join(re.split(r"Hint:|from user code|Caused by|For more", str(error))[0].split())[:300]
+    if frame is None:
+        return text
+    if not isinstance(error, Refusal):
+        unknown = f"it cannot be traced ({text}). Write it in torch operations, or move it out of the field"
+        text = next((cause for pattern, cause in _KNOWN.items() if re.search(pattern, text)), unknown)
+    return f"{frame.filename}, line {frame.lineno}, `{frame.line}`: {text}."
+
+
+def _users_frame(stack: _Stack) -> traceback.FrameSummary | None:
+    """The innermost that the user can edit, or else the innermost in a third library."""
+    foreign = [frame for frame in stack if not is_library(frame.filename)]
+    own = [
+        frame
+        for frame in foreign
+        if not re.search(r"[/\\](site-packages|dist-packages|python3[\d.]*)\b", frame.filename)
+    ]
+    return next(reversed(own or foreign), None)

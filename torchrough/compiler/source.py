@@ -1,0 +1,260 @@
+"""A program as C++: the statements that kernel.cpp lacks."""
+
+from collections.abc import Callable
+from importlib.resources import files
+from string import Template
+
+import numpy as np
+import torch
+
+from ..native.expressions import expression
+from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
+from ..times import Array
+from .program import Instruction, NotKernel, Program
+from .workspace import Workspace
+
+_MOST_WORK = 2**16  # vectors
+_MOST_IN_A_GROUP = 800  # instructions. More only take time to build.
+
+
+class Source:
+    """`text` is the kernel's source. `offsets` has the place of each shared input's gradient among the totals."""
+
+    def __init__(self, program: Program, backward: bool) -> None:
+        self._program, self._workspace = program, Workspace()
+        self._starts: dict[Instruction, int] = {}  # of the values that are in the workspace
+        self._temporaries: list[int] = []
+        self._tables: dict[str, str] = {}
+        self._waves: dict[int, Instruction] = {}  # the sine and the cosine of one angle share their work
+        self._outer: dict[tuple[int, int, int], str] = {}
+        self._outer_size, self._moves = "0", list[str]()
+        self.offsets: dict[int, int] = {}
+        self.sums = {False: 0, True: 0}  # entries, by whether they belong to one step
+        for place in program.gradients:
+            if (given := program.inputs[place]).batch_axis is None:
+                self.offsets[place] = self.sums[given.per_step]
+                self.sums[given.per_step] += given.entries
+
+        needed = program.needed()
+        self._lines = self._addresses(needed)
+        for instruction in needed:
+            if not instruction.varies:
+                self._write(instruction, needed)
+        for_all_paths, self._lines, self._temporaries = self._lines, [], []
+        self._write_in_order(_loops_together([x for x in needed if x.varies]))
+        self._copy("carried + k * STATE", program.results, "EACH ")
+        if self._workspace.size > _MOST_WORK:
+            raise NotKernel("its tensors are large")
+        epsilon = torch.finfo(program.dtype).eps
+        newton = _template("newton.h", most_iterations=MOST_ITERATIONS, epsilon=epsilon, stall=epsilon**STALL_EXPONENT)
+        self.text = _template(
+            "kernel.cpp",
+            backward=int(backward),
+            group=1 if self._workspace.size else max(1, min(4, _MOST_IN_A_GROUP // len(needed))),
+            state=program.inputs[0].entries,
+            work=self._workspace.size,
+            sums=self.sums[False],
+            step_sums=self.sums[True],
+            outer=self._outer_size,
+            declarations="\n".join(
+                [newton, *(f"static const int {name}[] = {{{x}}};" for x, name in self._tables.items())]
+            ),
+            for_all_paths="\n".join(for_all_paths),
+            for_each_path="\n".join(self._lines),
+            move_gradients="\n".join(dict.fromkeys(self._moves)),
+        )
+
+    def _addresses(self, needed: list[Instruction]) -> list[str]:
+        lines, read = (
+            [],
+            {x.args[0] for x in needed if x.name == "input"} | {x.args[1] for x in needed if x.name == "dense"},
+        )
+        for place, given in enumerate(self._program.inputs):
+            row = f" + step * {given.entries}{'' if given.batch_axis is None else ' * batch'}" if given.per_step else ""
+            if place in read and place > 0:
+                lines.append(f"const T* const input{place} = inputs[{place}]{row};")
+            if place in self._program.gradients and given.batch_axis is not None:
+                lines.append(f"T* const gradient{place} = gradients[{place}]{row};")
+        return lines
+
+    def _write_in_order(self, instructions: list[Instruction]) -> None:
+        last_use = {source: x for x in instructions for source in x.sources}
+        for source, _ in self._program.by_source(self._program.results):
+            last_use.pop(source, None)
+        depth, unused = 0, list[Instruction]()
+        for instruction in instructions:
+            self._write(instruction, instructions)
+            depth += (instruction.name == "iterate") - (instruction.name == "root")
+            unused += [x for x in instruction.sources if last_use.get(x) is instruction and x.varies]
+            if not depth:  # Newton's loop comes back to what it has read
+                for start in (*self._temporaries, *(self._starts[x] for x in unused if x in self._starts)):
+                    self._workspace.release(start)
+                self._temporaries, unused = [], []
+
+    def _write(self, instruction: Instruction, others: list[Instruction]) -> None:
+        name, args, count = instruction.name, instruction.args, instruction.count
+        if name == "input":
+            if instruction.varies:
+                place, first = args
+                load = f"load(input{place} + ({first} + {{}}) * batch + path + k * LANES, lanes)"
+                self._assign(instruction, (load if place else f"carried[k * STATE + {first} + {{}}]").format)
+        elif name in ("sin", "cos") and count == 1 and any(_is_other_wave(instruction, x) for x in others):
+            if self._waves.setdefault(angle := int(args[0][0]), instruction) is instruction:
+                self._declare(instruction, "math::SinCos", f"wave{angle}", f"math::sincos({self._read(args[0])})")
+            wave = _variable(instruction, f"wave{angle}")
+            self._assign(instruction, lambda _: self._rounded(instruction, f"{wave}.{name}"))
+        elif name in ("fold", "dot"):
+            self._write_sum(instruction)
+        elif name == "dense":
+            vector, place, first, *strides = args
+            sizes, x = ", ".join(map(str, (count, len(vector), *strides))), self._run_of(vector)
+            self._lines.append(f"matrices::multiply<{sizes}>({self._new(instruction)}, input{place} + {first}, {x});")
+        elif name == "inverse":
+            matrix = self._run_of(args[0])
+            self._lines.append(f"matrices::invert<{round(count**0.5)}>({self._new(instruction)}, {matrix});")
+        elif name == "iterate":
+            self._copy(start := self._new(instruction), args[0])
+            self._lines.append(f"Newton<{count}> newton{instruction.first}({start}, is_path);\nfor (;;) {{")
+        elif name == "root":
+            newton, update = f"newton{args[0][0]}", self._run_of(args[1])
+            self._lines.append(f"if (!{newton}.goes_on({self._run_of(args[0])}, {update})) break;\n}}")
+            self._lines.append(f"if ({newton}.failed()) return false;")
+            self._copy(self._new(instruction), args[0])
+        elif name == "add_to":
+            self._write_addition(args[0], np.array(args[1]), args[2])
+        elif name == "add_outer":
+            self._write_outer(*args)
+        else:
+            spelled = tuple(self._read(arg) if isinstance(arg, np.ndarray) else arg for arg in args)
+            self._assign(instruction, lambda _: self._spelled(instruction, name, spelled))
+
+    def _spelled(self, instruction: Instruction, name: str, args: tuple[object, ...]) -> str:
+        if (found := expression(name, instruction.dtype, args, instruction.options)) is None:
+            raise NotKernel(f"it calls `{name}`")
+        return self._rounded(instruction, found)
+
+    def _rounded(self, instruction: Instruction, value: str) -> str:
+        return f"to_single({value})" if instruction.dtype == torch.float32 != self._program.dtype else value
+
+    def _assign(self, instruction: Instruction, value_at: Callable[[str], str]) -> None:
+        if instruction.count == 1:
+            self._declare(instruction, "V", f"s{instruction.first}", value_at("0"))
+        else:
+            self._loop(instruction.count, f"({self._new(instruction)})[i] = {value_at('i')};")
+
+    def _declare(self, instruction: Instruction, kind: str, name: str, value: str) -> None:
+        declared = f"{kind} {name}[VECTORS]; EACH {name}[k]" if instruction.varies else f"const {kind} {name}"
+        self._lines.append(f"{declared} = {value};")
+
+    def _write_sum(self, instruction: Instruction) -> None:
+        first, terms = instruction.args
+        if instruction.name == "dot":
+            start, term = "V()", f"math::fma({self._read(first)}, {self._read(terms)}, total)"
+        else:
+            start, terms = self._read(terms[:, 0]), terms[:, 1:]
+            term = self._spelled(instruction, first, ("total", self._read(terms)))
+        inner = f"V total = {start}; for (int64_t j = 0; j < {terms.shape[1]}; ++j) total = {term};"
+        self._loop(instruction.count, f"{{ {inner} ({self._new(instruction)})[i] = total; }}")
+
+    def _write_addition(self, place: int, entries: Array, values: Array) -> None:
+        given, offset = self._program.inputs[place], self.offsets.get(place)
+        if given.batch_axis is not None:
+            addition = f"add_to(gradient{place} + ({{}}) * batch + path + k * LANES, {{}}, lanes);"
+        else:
+            addition = f"{'step_sums' if given.per_step else 'sums'}[{offset} + {{}}] += select(is_path, {{}}, V());"
+        statement = addition.format(self._index(entries), self._read(values))
+        self._loop(len(values), f"{{ EACH {statement} }}")
+        if given.batch_axis is None and not given.per_step:
+            self._moves.append(f"move_sums(totals + {offset}, sums + {offset}, {given.entries});")
+
+    def _write_outer(self, place: int, left: Array, right: Array) -> None:
+        strides = len(right), 1
+        if len(right) < min(len(left), 16):  # the longer vector fills the lanes
+            left, right, strides = right, left, strides[::-1]
+        key, sizes = (place, len(left), len(right)), f"{len(left)}, {len(right)}"
+        if key not in self._outer:
+            self._outer[key] = f"outer + {self._outer_size}"
+            self._outer_size += f" + {len(left)} * matrices::vectors_for({len(right)})"
+            totals = f"totals + {self.offsets[place]}"
+            self._moves.append(f"move_outer({totals}, {self._outer[key]}, {sizes}, {strides[0]}, {strides[1]});")
+        factors = f"{self._run_of(left)}, {self._run_of(right)}"
+        self._lines.append(f"matrices::add_outer<{sizes}>({self._outer[key]}, {factors}, lanes);")
+
+    def _loop(self, count: int, statement: str) -> None:
+        self._lines.append(f"for (int64_t i = 0; i < {count}; ++i) {statement}")
+
+    def _new(self, instruction: Instruction) -> str:
+        self._starts[instruction] = self._workspace.take(instruction.count)
+        return f"work + {self._starts[instruction]}"
+
+    def _read(self, values: Array) -> str:
+        """An expression for values[i], or values[i, j]."""
+        (source, _), *others = self._program.by_source(values)
+        if others:
+            distinct = np.unique(values)
+            return f"({self._run_of(distinct)})[{self._index(np.searchsorted(distinct, values))}]"
+        if source in self._starts:
+            return f"work[{self._index(values - source.first + self._starts[source])}]"
+        if source.name == "input" and not source.varies:
+            return f"splat(input{source.args[0]}[{self._index(values - source.first)}])"
+        return _variable(source, f"s{source.first}")
+
+    def _run_of(self, values: Array) -> str:
+        """The address of `values`, one after the other. They are copied unless they already lie so."""
+        (source, _), *others = self._program.by_source(values)
+        if not others and source in self._starts and (np.diff(values) == 1).all():
+            return f"work + {self._starts[source] + values[0] - source.first}"
+        self._temporaries.append(start := self._workspace.take(len(values)))
+        self._copy(f"work + {start}", values)
+        return f"work + {start}"
+
+    def _copy(self, target: str, values: Array, each: str = "") -> None:
+        for _, places in self._program.by_source(values):
+            statement = f"{{ {each}({target})[{self._index(places)}] = {self._read(values[places])}; }}"
+            self._loop(len(places), statement) if len(places) > 1 else self._lines.append(statement)
+
+    def _index(self, places: Array) -> str:
+        """An expression for places[i], or places[i, j]: a sum of strides if there is one, and else a table."""
+        variables = ["i", "j"][: places.ndim]
+        if (
+            places.ndim == 1
+            and (breaks := np.flatnonzero(np.diff(places, 2))).size
+            and len(places) % (breaks[0] + 2) == 0
+        ):
+            width = breaks[0] + 2
+            places, variables = (
+                places.reshape(-1, width),
+                [f"int64_t(uint64_t(i) / {width})", f"int64_t(uint64_t(i) % {width})"],
+            )
+        first = int(places.flat[0])
+        strides = [int(places.take(1 % length, axis).flat[0]) - first for axis, length in enumerate(places.shape)]
+        if (places == first + np.tensordot(strides, np.indices(places.shape), 1)).all():
+            return " + ".join([str(first), *(f"{n} * {name}" for n, name in zip(strides, variables, strict=True) if n)])
+        table = self._tables.setdefault(", ".join(map(str, places.flat)), f"table{len(self._tables)}")
+        return f"{table}[i * {places.shape[1]} + j]" if "j" in variables else f"{table}[i]"
+
+
+def _template(file: str, **values: object) -> str:
+    return Template(files(__package__).joinpath(file).read_text()).substitute(values)
+
+
+def _variable(instruction: Instruction, name: str) -> str:
+    return f"{name}[k]" if instruction.varies else name
+
+
+def _is_other_wave(one: Instruction, other: Instruction) -> bool:
+    return {one.name, other.name} == {"sin", "cos"} and np.array_equal(one.args[0], other.args[0])
+
+
+def _loops_together(instructions: list[Instruction]) -> list[Instruction]:
+    """With what does not change in Newton's loop moved before it."""
+    ordered: list[Instruction] = []
+    loop: dict[Instruction, None] = {}
+    for instruction in instructions:
+        if instruction.name == "iterate" or any(source in loop for source in instruction.sources):
+            loop[instruction] = None
+        else:
+            ordered.append(instruction)
+        if instruction.name == "root":
+            ordered, loop = [*ordered, *loop], {}
+    return ordered
