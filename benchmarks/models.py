@@ -1,10 +1,13 @@
 """A neural SDE, and small models in the styles that users write, each for `xp` = torch or jax.numpy."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 Field = Callable[[Any, Any], Any]
@@ -94,6 +97,7 @@ class NeuralSDE(nn.Module):
 
     def __init__(self, state: int = 32, channels: int = 4, width: int = 64) -> None:
         super().__init__()
+        self.state, self.channels = state, channels
         self.drift, self.diffusion = (
             nn.Sequential(nn.Linear(state, width), nn.Tanh(), nn.Linear(width, outputs), nn.Tanh())
             for outputs in (state, state * channels)
@@ -104,3 +108,39 @@ class NeuralSDE(nn.Module):
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         return self.diffusion(y).unflatten(1, (y.shape[1], -1))
+
+
+def mlp(*sizes: int, activation: Any = nn.Tanh, last: Any = nn.Identity) -> nn.Sequential:
+    layers = [layer for pair in itertools.pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*layers[:-1], last())
+
+
+class SmallNetwork(nn.Module):
+    """A neural SDE with any noise type, whose networks read time too. Additive noise reads time alone."""
+
+    sde_type = "stratonovich"
+
+    def __init__(self, noise_type: str, state: int, channels: int, widths: tuple[int, ...], activation: Any) -> None:
+        super().__init__()
+        self.noise_type, self.state, self.channels = noise_type, state, channels
+        inputs = 1 if noise_type == "additive" else state + 1
+        outputs = state if noise_type == "diagonal" else state * channels
+        self.drift = mlp(state + 1, *widths, state, activation=activation)
+        self.diffusion = mlp(inputs, *widths, outputs, activation=activation, last=nn.Sigmoid)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.drift(torch.cat([t.expand(len(y), 1), y], 1))
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        time = t.expand(len(y), 1)
+        value = self.diffusion(time if self.noise_type == "additive" else torch.cat([time, y], 1))
+        return value if self.noise_type == "diagonal" else value.view(len(y), self.state, self.channels)
+
+
+# Each with its batch.
+SMALL_NETWORKS = {
+    "diagonal, 10 states, softplus 50": (partial(SmallNetwork, "diagonal", 10, 10, (50,), nn.Softplus), 30),
+    "scalar, 5 states, ReLU 37-37-37": (partial(SmallNetwork, "scalar", 5, 1, (37, 37, 37), nn.ReLU), 50),
+    "general, 7 states, SiLU 24-24": (partial(SmallNetwork, "general", 7, 3, (24, 24), nn.SiLU), 64),
+    "additive, 12 states, GELU 43-43": (partial(SmallNetwork, "additive", 12, 2, (43, 43), nn.GELU), 41),
+}

@@ -5,9 +5,12 @@ import sys
 from pathlib import Path
 
 BENCHMARKS = (
+    "whole_job",
     "versus_diffrax",
     "versus_torchsde",
     "versus_torchcde",
+    "user_fields",
+    "layer_widths",
     "ito",
     "sampling",
     "solver_costs",

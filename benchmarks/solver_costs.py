@@ -1,14 +1,12 @@
-"""On the paper's equation: the first compile, the cost of each method, and growth with steps and batch."""
+"""On the paper's equation: the cost of each method, and growth with steps and batch."""
 
-import os
-import tempfile
 import warnings
 from collections.abc import Callable
 
 import torch
 from memory import in_new_process, peak_and_time
 from models import paper
-from timing import alternate, print_header, print_row, seconds
+from timing import RATIO_COLUMNS, alternate, print_header, print_ratio, print_row, seconds
 
 import torchrough
 
@@ -26,33 +24,26 @@ def solver(bm: torchrough.FractionalBrownianInterval, steps: int, method: str, c
     return lambda: torchrough.rdeint(g, y0, [0, 0.25], bm, method, 0.25 / steps, compile=compile)
 
 
-def first_call(cache: str) -> float:
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-    return seconds(solver(driver(4096, 16), 16, "heun3", compile=True))
-
-
-def print_first_compile() -> None:
-    print_header("First compiled call in a new process", "s")
-    with tempfile.TemporaryDirectory() as cache:
-        for state in ("empty", "filled"):
-            print_row(f"disk cache {state}", f"{in_new_process(first_call, cache):.1f}")
-
-
 def print_methods() -> None:
     print_header("256 paths, 128 steps of 8 cells", "Eager, ms", "Compiled, ms", "First call, s")
     bm = driver(256, 1024)
     for method in METHODS:
         eager, compiled = (solver(bm, 128, method, compile) for compile in (False, True))
-        if method in ("implicit_midpoint", "gauss4"):
-            print_row(method, f"{1e3 * alternate(eager, rounds=3)[0]:,.0f}", "", "")
-            continue
         first = seconds(compiled)
         torch.testing.assert_close(compiled(), eager())
-        print_row(method, *(f"{1e3 * time:,.0f}" for time in alternate(eager, compiled, rounds=3)), f"{first:.0f}")
+        print_row(method, *(f"{1e3 * time:,.1f}" for time in alternate(eager, compiled, rounds=3)), f"{first:.1f}")
+
+
+def print_implicit() -> None:
+    print_header(*RATIO_COLUMNS)
+    runs = (solver(driver(1024, 256), 256, method, compile=True) for method in ("implicit_midpoint", "heun3"))
+    print_ratio(
+        "`implicit_midpoint` compiled, 1024 paths × 256 steps", "`heun3` compiled", *alternate(*runs, rounds=31)
+    )
 
 
 def sample_and_solve(paths: int, steps: int) -> tuple[int, float]:
-    solver(driver(paths, 2), 2, "heun3", compile=True)()
+    solver(driver(paths, steps), steps, "heun3", compile=True)()
     return peak_and_time(lambda: solver(driver(paths, steps), steps, "heun3", compile=True)())
 
 
@@ -63,9 +54,21 @@ def print_growth() -> None:
         print_row(f"{paths:,}", f"{steps:,}", f"{1e3 * time:,.0f}", f"{peak / 1e6:,.0f}")
 
 
+def solve_without_driver(steps: int) -> tuple[int, float]:
+    y0 = torch.ones(64, 3072)
+    return peak_and_time(lambda: torchrough.rdeint(lambda t, y: 0.1 * y, y0, [0, 1], None, dt=1 / steps))
+
+
+def print_memory_without_driver() -> None:
+    print_header("Steps of a 64 × 3072 state with no `bm`", "Eager solve, ms", "Extra peak, MB")
+    for steps in (1000, 10_000):
+        peak, time = in_new_process(solve_without_driver, steps)
+        print_row(f"{steps:,}", f"{1e3 * time:,.0f}", f"{peak / 1e6:,.0f}")
+
+
 def main() -> None:
     warnings.filterwarnings("error", "The solve runs eagerly")
-    for table in (print_first_compile, print_methods, print_growth):
+    for table in (print_methods, print_implicit, print_growth, print_memory_without_driver):
         table()
         print()
 

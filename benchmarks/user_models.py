@@ -3,18 +3,13 @@
 Each has `own_method`, the one of torchsde's that such a program uses, and `start`, its initial state.
 """
 
-import itertools
 import math
 from typing import Any
 
 import torch
 import torchcde
+from models import mlp
 from torch import Tensor, nn
-
-
-def mlp(*sizes: int, activation: Any = nn.Tanh, last: Any = nn.Identity) -> nn.Sequential:
-    layers = [layer for pair in itertools.pairwise(sizes) for layer in (nn.Linear(*pair), activation())]
-    return nn.Sequential(*layers[:-1], last())
 
 
 class Model(nn.Module):

@@ -1,12 +1,13 @@
 """A training step of a neural RDE on long series, beside torchcde, whose `logsig_windows` needs signatory."""
 
 import copy
+import sys
 from collections.abc import Callable
 from functools import partial
 
 import torch
 import torchcde
-from timing import RATIO_COLUMNS, alternate, print_header, print_ratio
+from timing import RATIO_COLUMNS, alternate, print_header, print_ratio, seconds
 from torch import Tensor, nn
 
 import torchrough
@@ -78,6 +79,10 @@ def main() -> None:
     peer, compiled = Peer(ours), NeuralRDE(CHANNELS, HIDDEN, 2, DEPTH, WINDOW, method=THREE_EIGHTHS, compile=True)
     compiled.load_state_dict(ours.state_dict())
     windows, coefficients = ours.windows(x), peer.windows(x)
+    print(
+        f"First gradient: {seconds(training_step(copy.deepcopy(compiled), lambda: windows, labels)):.1f} s",
+        file=sys.stderr,
+    )
     with torch.enable_grad():  # the graph that training runs
         torch.testing.assert_close(compiled(windows), ours(windows), rtol=1e-3, atol=1e-3)
 

@@ -1,8 +1,10 @@
 """heun3 against torchsde's midpoint at equal field evaluations, and against a loop written by hand."""
 
+from typing import Any
+
 import torch
 import torchsde
-from models import NeuralSDE, paper
+from models import SMALL_NETWORKS, NeuralSDE, paper
 from timing import RATIO_COLUMNS, alternate, print_header, print_ratio, seconds
 from torch import Tensor
 
@@ -53,25 +55,25 @@ def eager_overhead(paths: int, steps: int = 1024) -> None:
     print_ratio(f"Paper's equation, eager, {paths} path(s)", "a bare loop", *alternate(ours, by_hand, rounds=5))
 
 
-def training_step(batch: int, compile: bool, steps: int = 128) -> None:
-    sde, y0 = NeuralSDE(), torch.randn(batch, 32)
+def training_step(name: str, sde: Any, batch: int, compile: bool = True, steps: int = 128) -> None:
+    y0, size = torch.randn(batch, sde.state), (batch, sde.channels)
 
     def gradient(bm: torchsde.BaseBrownian, method: str, dt: float, **options: bool) -> Tensor:
         loss = torchsde.sdeint(sde, y0, [0, 1], bm, method, dt, options=options)[-1].square().mean()
         return torch.cat([grad.flatten() for grad in torch.autograd.grad(loss, list(sde.parameters()))])
 
     def ours() -> Tensor:
-        bm = torchrough.FractionalBrownianInterval(0.0, 1.0, (batch, 4), entropy=0, hurst=0.5)
+        bm = torchrough.FractionalBrownianInterval(0.0, 1.0, size, entropy=0, hurst=0.5)
         return gradient(bm, "heun3", 1 / steps, compile=compile)
 
     def theirs() -> Tensor:
         dt = 1 / (1.5 * steps)
-        return gradient(torchsde.BrownianInterval(0.0, 1.0, (batch, 4), dt=dt), "midpoint", dt)
+        return gradient(torchsde.BrownianInterval(0.0, 1.0, size, dt=dt), "midpoint", dt)
 
     note = f"first call {seconds(ours):.1f} s" if compile else ""
-    same_path = torchrough.FractionalBrownianInterval(0.0, 1.0, (batch, 4), entropy=0, dt=1 / steps, hurst=0.5)
+    same_path = torchrough.FractionalBrownianInterval(0.0, 1.0, size, entropy=0, dt=1 / steps, hurst=0.5)
     torch.testing.assert_close(ours(), gradient(same_path, "midpoint", 1 / steps), atol=2e-3, rtol=0.02)
-    work = f"Training step, {'compiled' if compile else 'eager'}, batch {batch}"
+    work = f"Training step, {name}, {'compiled' if compile else 'eager'}, batch {batch}"
     print_ratio(work, "torchsde `midpoint`", *alternate(ours, theirs), note)
 
 
@@ -82,7 +84,9 @@ def main() -> None:
         eager_overhead(paths)
     for compile in (True, False):
         for batch in (32, 256):
-            training_step(batch, compile)
+            training_step("neural SDE", NeuralSDE(), batch, compile)
+    for name, (network, batch) in SMALL_NETWORKS.items():
+        training_step(name, network(), batch)
 
 
 if __name__ == "__main__":

@@ -30,8 +30,7 @@ class Kernel:
             raise NotKernel("it is not on the CPU")
         self._step, self._rows, inputs = step, len(rows), [y, *rows, *constants]
         forward = lower(as_aten(step, inputs, KNOWN_OPERATIONS), inputs, 2, range(1, 1 + len(rows)), [])
-        weights = {x.args[1:]: x.count * len(x.args[0]) for x in forward.needed() if x.name == "dense"}
-        if sum(weights.values()) > _MOST_WEIGHTS:
+        if _has_wide_layers(forward, len(y)):
             raise NotKernel("its layers are so wide that torch's matrix products are faster")
         self._backward = None
         if torch.is_grad_enabled():
@@ -160,6 +159,11 @@ class _Pass:
 
     def _addresses(self, tensors: dict[int, Tensor]) -> np.ndarray:
         return np.array([tensors[i].data_ptr() if i in tensors else 0 for i in range(len(self._inputs))], np.uintp)
+
+
+def _has_wide_layers(program: Program, batch: int) -> bool:
+    weights = {x.args[1:]: x.count * len(x.args[0]) for x in program.needed() if x.name == "dense"}
+    return sum(weights.values()) > _MOST_WEIGHTS
 
 
 def _count_operations(name: str, count: int, args: tuple[Any, ...]) -> int:
