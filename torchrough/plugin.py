@@ -4,7 +4,7 @@ A call that involves nothing of ours passes through.
 """
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,7 +17,7 @@ from torchsde.settings import METHODS as TORCHSDE_METHODS
 
 from .checks import as_flag, as_positive, warn
 from .drivers.adapters import as_driver, as_polygonal, is_our_path
-from .drivers.interface import CELLS_PER_STEP, Driver
+from .drivers.interface import CELLS_PER_STEP
 from .drivers.torchsde_brownian import new_brownian_interval
 from .engine.adjoint import solve_with_adjoint
 from .engine.default_step import warn_if_default_is_coarse
@@ -25,7 +25,8 @@ from .engine.options import Options
 from .engine.problem import Problem
 from .engine.run import Solution, solve
 from .equation.spec import SDESpec
-from .equation.well_posedness import check_logqp, warn_if_too_rough
+from .equation.torchsde_form import NamedSDE, with_logqp
+from .equation.well_posedness import warn_if_too_rough
 from .gradients.adjoint import check_torchsde_adjoint, keep_buffers_in_backward, with_zero_gradients
 from .precision import unlowered
 from .schemes.full import FullTableau
@@ -104,46 +105,18 @@ def _is_ours(method: Any) -> bool:
     return isinstance(method, Tableau | FullTableau | _OnOurEngine) or (isinstance(method, str) and method in METHODS)
 
 
-class _NamedSDE(base_sde.BaseSDE):
-    """The user's functions under torchsde's own names, with results in the precision of the state's `dtype`."""
+class _CheckedSDE:
+    """All that torchsde's doors ask of an equation on our engine. Its own modules are slow to make."""
 
-    def __init__(self, sde: Any, spec: SDESpec, dtype: torch.dtype) -> None:
-        super().__init__(spec.noise_type, sde.sde_type)
-        self._base_sde = sde
-        self.__dict__.update({key: partial(_call_for, dtype, function) for key, function in spec.functions.items()})
+    def __init__(self, sde: Any, spec: SDESpec, problem: Problem) -> None:
+        self._sde, self._spec, self.problem = sde, spec, problem
+        self.noise_type, self.sde_type = spec.noise_type, sde.sde_type
 
+    def parameters(self) -> Iterable[Tensor]:
+        return self._sde.parameters() if isinstance(self._sde, torch.nn.Module) else ()
 
-def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Any) -> Any:
-    def converted(part: Any) -> Any:
-        if not isinstance(part, Tensor) or part.dtype is dtype:
-            return part
-        return part.to(dtype.to_complex() if part.is_complex() else dtype.to_real())
-
-    result = function(*args)
-    return tuple(map(converted, result)) if isinstance(result, tuple | list) else converted(result)
-
-
-def _with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
-    if missing := [name for name in "fgh" if name not in spec.functions]:
-        raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
-    if y0.is_complex():
-        raise ValueError(f"logqp=True needs a real state, but `y0` is {y0.dtype}. Use `torch.view_as_real`.")
-    check_logqp(driver)
-    logqp = base_sde.SDELogqp(_NamedSDE(sde, spec, y0.dtype))
-    if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
-        return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
-
-    # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Without it the noise is general.
-    if method in ("milstein", "srk") and y0.shape[1] > 1:
-        raise ValueError(
-            f'With logqp=True, method="{method}" needs a channel of noise for the log-ratio too, but `bm` has size '
-            f"{tuple(driver.shape)}. Give it size {(y0.shape[0], y0.shape[1] + 1)}."
-        )
-
-    def g_prod(t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        return logqp.g(t, y) * torch.nn.functional.pad(dx, (0, 1))
-
-    return replace(spec, functions={"f": logqp.f, "g_prod": g_prod}, noise_type="general")
+    def for_torchsde(self, dtype: torch.dtype) -> Any:
+        return base_sde.ForwardSDE(NamedSDE(self._sde, self._spec, dtype))
 
 
 def _check_contract(
@@ -185,18 +158,17 @@ def _check_our_contract(
     if y0.is_complex() and bm is None and isinstance(method, _OnOurEngine) and not logqp:
         warn("With our options the noise of a complex state is real, and torchsde's own is complex. Pass a real `bm`.")
     if logqp:
-        spec, start = _with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
+        spec, start = with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
     problem = Problem.checked(spec, start, times, driver)
     # torchsde's own methods take the length of a step from its two times. The state's device may have no float64.
     like, ts = problem.equation.t, torch.from_numpy(times.values.copy())
     ts = ts if times.blurred_in(like.dtype) else ts.to(like.dtype).to(like.device)
     if _is_ours(method):
-        forward = base_sde.ForwardSDE(_NamedSDE(sde, spec, y0.dtype))
-    else:
-        named = _NamedSDE(sde, stated if logqp else problem.equation.spec, y0.dtype)
-        with problem.equation.on_trial():
-            forward, *_ = _stock_check_contract(named, y0, ts, bm, method, adaptive, options, None, logqp)
-        warn_if_too_rough(problem.equation, driver, order=2)
+        return _CheckedSDE(sde, spec, problem), start, ts, bm, method, dict(options or {})
+    named = NamedSDE(sde, stated if logqp else problem.equation.spec, y0.dtype)
+    with problem.equation.on_trial():
+        forward, *_ = _stock_check_contract(named, y0, ts, bm, method, adaptive, options, None, logqp)
+    warn_if_too_rough(problem.equation, driver, order=2)
     forward.problem = problem
     return forward, start, ts, bm, method, dict(options or {})
 
@@ -224,7 +196,7 @@ class _Solver:
 
     @untraced
     def integrate(self, y0: Tensor, ts: Tensor, extra: Any) -> Solution:
-        return solve(replace(self.problem, carried=tuple(extra)), self.options)
+        return solve(replace(self.problem, carried=tuple(extra)) if len(extra) else self.problem, self.options)
 
 
 def _on_our_grid(stock: Any) -> type:
@@ -306,6 +278,7 @@ def _our_adjoint(
     frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
 
     if not _has_our_backward(sde, method, adjoint_method, options):
+        sde = sde.for_torchsde(y0.dtype) if isinstance(sde, _CheckedSDE) else sde
         if bm is None:  # two passes must see one path
             bm = new_brownian_interval(problem.driver, problem.times, as_positive("dt", dt), with_areas=True)
             problem = solver.problem = replace(problem, driver=as_driver(bm, y0))

@@ -72,7 +72,7 @@ def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False, may_tie: bool
         raise ValueError(f"`{name}` must be a 1-d sequence of times, but has shape {values.shape}.")
     if not np.isfinite(values).all():
         raise ValueError(f"`{name}` must be finite, but holds {values[~np.isfinite(values)][0]}.")
-    gaps = np.diff(values) * (-1 if may_fall and times.falling else 1)
+    gaps = values[:-1] - values[1:] if may_fall and times.falling else values[1:] - values[:-1]
     if (wrong := gaps < 0 if may_tie else gaps <= 0).any():
         index, strictly = int(np.argmax(wrong)), "" if may_tie else "strictly "
         raise ValueError(

@@ -124,6 +124,12 @@ def test_a_complex_matrix_state_without_a_driver():
     assert (end[-1] - y0).abs().max() > 0.1
 
 
+def test_one_complex_number_for_each_path():
+    bm = fbm((3, 1), 0.7, 1 / 32)
+    end = torchrough.rdeint(lambda t, y: -1j * y, torch.ones(3, dtype=C128), [0, 1], bm, "rk4")[-1]
+    assert_close(end, (-1j * bm(0, 1)[:, 0]).exp(), 1e-4)
+
+
 def test_what_a_complex_state_cannot_do():
     sde, y0 = sde_of(f=lambda t, y: y, g=lambda t, y: 1j * y, h=lambda t, y: y), torch.ones(1, 1, dtype=C128)
     with pytest.raises(ValueError, match=r"returned torch\.complex128"):

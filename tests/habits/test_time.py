@@ -83,6 +83,29 @@ def test_a_case_of_its_own_at_an_end_of_the_solve_is_kept(dtype):
     assert integral(lambda t: 1 / (1 - t) if float(t) < 1 else 0, "heun", dtype, dt=1) == pytest.approx(0.5)
 
 
+def test_a_cursor_that_only_moves_forwards():
+    class Cursor:
+        noise_type, sde_type, index = "diagonal", "stratonovich", 0
+
+        def f(self, t, y):
+            while float(t) >= self.index + 1:
+                self.index += 1
+            return torch.full_like(y, HELD[self.index])
+
+        def g(self, t, y):
+            return 0 * y
+
+    assert float(torchrough.rdeint(Cursor(), 0 * ones(1, 1), [0, 4], None, "rk4", 1)[-1]) == pytest.approx(3)
+
+
+def test_a_held_input_inside_a_transform():
+    def end(y0):
+        sde = sde_of(f=lambda t, y: y * (t > 1), g=lambda t, y: 0 * y)
+        return torchrough.rdeint(sde, y0, [0, 2], None, "heun", 1)[-1].sum()
+
+    assert torch.func.grad(end)(ones(1, 1)) == 2.5
+
+
 def test_eulers_times_may_be_keys_in_python():
     rates = {0.0: 1, 0.25: 2, 0.5: 3, 0.75: 6}
     assert integral(lambda t: rates[t.item()], torchrough.Tableau([[0]], [1])) == 3

@@ -1,7 +1,7 @@
 """Questions about autograd and `torch.func`, and ways to step outside them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -31,7 +31,7 @@ def inside_vmap() -> bool:
 
 def outside_transforms() -> AbstractContextManager[Any]:
     """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
-    return temporarily_clear_interpreter_stack()
+    return temporarily_clear_interpreter_stack() if inside_transform() else nullcontext()
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

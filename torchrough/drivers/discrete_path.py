@@ -104,6 +104,7 @@ class DiscretePath:
     def intervals(self, start: int, stop: int, like: Tensor) -> Tensor:
         """Shape (steps, 3): the fields of each step's `StepInterval`."""
         times = self.times[start : stop + 1]
-        ends = (times[:-1], times[1:]) if self.inset is None else self.inset.ends(times)
-        rows = np.stack([*ends, np.diff(times)], axis=1)
+        rows = np.empty((len(times) - 1, 3))
+        rows[:, 0], rows[:, 1] = (times[:-1], times[1:]) if self.inset is None else self.inset.ends(times)
+        rows[:, 2] = times[1:] - times[:-1]
         return torch.from_numpy(rows).to(like.dtype).to(like.device)

@@ -250,6 +250,8 @@ class PolygonalPath(torchsde.BaseBrownian):
         cell = nodes[1:-1].searchsorted(times.values)
         left, right = nodes[cell], nodes[cell + 1]
         closest = np.where(times.values - left < right - times.values, left, right)
+        if (closest == times.values).all():
+            return times
         # Near 0, where a time's own rounding vanishes, that of its position in the cell remains.
         slack = np.maximum(times.rounding(self._t0, right - left), np.spacing(right - left))
         return Times(np.where(np.abs(closest - times.values) <= slack, closest, times.values), times.single)

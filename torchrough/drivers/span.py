@@ -7,6 +7,8 @@ from ..times import SINGLE_ROUNDING, Times
 
 def clip_to_span(times: Times, t0: float, t1: float) -> Times:
     """Refuse times outside [t0, t1], and pull in those that only rounding put there."""
+    if t0 <= times.values.min() and times.values.max() <= t1:
+        return times
     slack = min(SINGLE_ROUNDING * max(abs(t0), abs(t1)), (t1 - t0) / (4 if times.single else 1000))
     # Far from 0, as with timestamps, float32 rounding is wide: grant it only to times that could have had it.
     could_be_single = times.single | (times.values.astype(np.float32) == times.values)

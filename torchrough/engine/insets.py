@@ -9,6 +9,7 @@ from torch import Tensor
 from ..derivatives.transforms import inside_vmap
 from ..drivers.discrete_path import Inset
 from ..equation.contract import Equation
+from ..equation.variables import keeping_variables
 from ..random_state import keeping_random_state
 from ..schemes.base import Scheme
 from ..times import SINGLE_ROUNDING, Times
@@ -18,7 +19,7 @@ _DOUBLE_DRIFT = 1e-13  # of knots that are a cumulative sum
 
 
 def inset_for(equation: Equation, scheme: Scheme, given: Times, located: Times) -> Inset | None:
-    """Just enough to clear the rounding of the user's knots. `located` is the rising `given` as the driver knows it."""
+    """Just enough to clear the rounding of the user's knots. `located` is `given` as the driver knows it, rising."""
     lookups = equation.lookups
     # Where a method reads the grid's times alone, Python may use them as keys.
     may_jump = lookups.jumps or (lookups.leaves_torch and not scheme.reads_start_alone)
@@ -27,7 +28,7 @@ def inset_for(equation: Equation, scheme: Scheme, given: Times, located: Times) 
         return None
     times, (first, last) = located.values, located.values[[0, -1]].tolist()
     scales = np.maximum(np.abs(times), abs(first))
-    moved = float((np.abs(times - given.values) / np.where(scales > 0, scales, np.inf)).max())
+    moved = float((np.abs(times - given.rising().values) / np.where(scales > 0, scales, np.inf)).max())
     inset = Inset(_DOUBLE_ROUNDING + moved, _DOUBLE_DRIFT, first)
     is_single = equation.t.dtype == torch.float32 or _rounded_to_single(given)
     if is_single or (lookups.single and not Times(times).blurred_in(torch.float32)):
@@ -36,7 +37,9 @@ def inset_for(equation: Equation, scheme: Scheme, given: Times, located: Times) 
         inset = inset._replace(drift=SINGLE_ROUNDING)
     if lookups.tests_equality:
         return inset._replace(exact=(first, last))
-    ends = ((first, last), (last, first))
+    start, stop = (last, first) if given.falling else (first, last)
+    # At the start, the branch that was watched may be the special case itself.
+    ends = [(start, stop), (stop, start)] if lookups.may_diverge else [(start, stop)]
     return inset._replace(exact=tuple(end for end, other in ends if _is_singular(equation, inset, end, other)))
 
 
@@ -51,13 +54,17 @@ def _is_singular(equation: Equation, inset: Inset, end: float, other: float) -> 
         return False
     span = abs(other - end)
     margin = min(float(inset.margins(np.array(end))), span / 8)
-    y, h, dx = equation.nearby_state(), torch.ones_like(equation.t), equation.generic_increment()
+    h, dx = torch.ones_like(equation.t), equation.generic_increment()
 
     def value_at(distance: float) -> Tensor:
         t = torch.full_like(h, end + math.copysign(distance, other - end))
-        with keeping_random_state(y.device), equation.on_trial():
-            return equation.field(t, y.clone().requires_grad_(equation.y.requires_grad), h, dx).detach()
+        y = equation.nearby_state() + 0 * equation.y  # which requires grad if the state does
+        with keeping_random_state(y.device), equation.on_trial(), keeping_variables(equation.spec):
+            return equation.field(t, y, h, dx).detach()
 
-    near, further = value_at(margin), value_at(max(2 * margin, 1e-9 * span))
+    try:
+        near, further = value_at(margin), value_at(max(2 * margin, 1e-9 * span))
+    except Exception:  # the solve itself may never come to this point
+        return True
     gap = torch.where(further.isfinite(), near - further, 0).abs().amax()
     return not bool(gap <= 0.02 * further.nan_to_num(0, 0, 0).abs().amax())

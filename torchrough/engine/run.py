@@ -1,5 +1,6 @@
 """One solve, from a checked problem to its outputs. Both doors end here."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -88,7 +89,7 @@ def finish(ys: Tensor, rows: Array, times: Times) -> Tensor:
     """The `rows` of the plan's outputs, with a warning if they are not finite."""
     ys = ys if len(ys) == len(rows) else ys[rows]
     # A step adds to the state, so what stops being finite stays so: the last output tells.
-    if not inside_vmap() and not ys[-1].isfinite().all():
+    if not inside_vmap() and not _is_finite(ys[-1].detach()):
         bad = ~ys.isfinite().all(2)
         first = int(bad.any(1).nonzero()[0])
         warn(
@@ -97,6 +98,10 @@ def finish(ys: Tensor, rows: Array, times: Times) -> Tensor:
             "smooth, such as a square root's zero. Else use a smaller `dt` or an implicit method."
         )
     return ys
+
+
+def _is_finite(y: Tensor) -> bool:
+    return math.isfinite(y.sum().item()) or bool(y.isfinite().all())  # the sum is quicker, but may overflow
 
 
 @contextmanager

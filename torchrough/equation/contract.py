@@ -11,7 +11,7 @@ from torch import Tensor
 from ..precision import is_lowered
 from .buffers import keeping_buffers
 from .field import ComplexField, Field
-from .lookups import Lookups, with_lookups
+from .lookups import Lookups, LookupWatch
 from .spec import SDESpec
 
 
@@ -46,16 +46,8 @@ def nearby(y: Tensor) -> Tensor:
 
 
 def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
-    (noise_type, channels, requires_grad), lookups = with_lookups(
-        spec.functions.values(), lambda: _evaluated(spec, t, y0, noise_shape)
-    )
-    field = (ComplexField if y0.is_complex() else Field)(spec, tuple(y0.shape[1:]), noise_type == "diagonal", y0.dtype)
-    return Equation(field, spec, noise_type, channels, requires_grad, t, field.packed(y0.reshape(len(y0), -1)), lookups)
-
-
-def _evaluated(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> tuple[str, int, bool]:
-    """The noise type, the number of channels, and whether any result requires grad."""
-    functions, batch = spec.functions, len(y0)
+    watch, (batch, *state) = LookupWatch(), y0.shape
+    functions = {key: watch.watching(function) for key, function in spec.functions.items()}
     vectors, matrices = {}, {}
     if "f" in functions:
         vectors["f"] = functions["f"](t, y0)
@@ -73,22 +65,24 @@ def _evaluated(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...
         expected = y0.shape if diagonal else (*y0.shape, channels)
         _check_shape(f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected)
 
-    dx = t.new_zeros(y0.shape if diagonal else (batch, channels))
+    noise = y0.shape if diagonal else (batch, channels)
     if "g_prod" in functions:
-        vectors["g_prod"] = functions["g_prod"](t, y0, dx)
+        vectors["g_prod"] = functions["g_prod"](t, y0, t.new_zeros(noise))
     if "f_and_g_prod" in functions:
-        pair = _as_pair("f_and_g_prod", functions["f_and_g_prod"](t, y0, dx))
+        pair = _as_pair("f_and_g_prod", functions["f_and_g_prod"](t, y0, t.new_zeros(noise)))
         vectors["f_and_g_prod[0]"], vectors["f_and_g_prod[1]"] = pair
     for name, value in vectors.items():
         _check_tensor(name, value, y0)
         _check_shape(f"The result of `{name}`", value, y0.shape)
 
     requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
-    return noise_type, channels, requires_grad
+    field = (ComplexField if y0.is_complex() else Field)(spec, tuple(state), diagonal, y0.dtype)
+    y = field.packed(y0.reshape(batch, -1))
+    return Equation(field, spec, noise_type, channels, requires_grad, t, y, watch.found())
 
 
 def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]) -> int:
-    fixed = {"diagonal": y0[0].numel(), "scalar": 1}.get(noise_type)
+    fixed = {"diagonal": y0.shape[1:].numel(), "scalar": 1}.get(noise_type)
     if shape is None:
         if fixed is None and not matrices:
             raise ValueError("The number of channels cannot be read from `g_prod`. Pass `bm`, or define `g`.")

@@ -117,13 +117,12 @@ class Field:
         return self._shaped(y), Field._shaped(self, dx) if self._diagonal else dx
 
     def _flat(self, value: Tensor) -> Tensor:
-        value = self._converted(value)
-        return value if len(self._state) == 1 else value.reshape(value.shape[0], -1)
+        return self._converted(value if len(self._state) == 1 else value.reshape(value.shape[0], -1))
 
     def _flat_matrix(self, g: Tensor) -> Tensor:
         if self._diagonal or len(self._state) == 1:
             return self._flat(g)
-        return self._converted(g).reshape(g.shape[0], -1, g.shape[-1])
+        return self._converted(g.reshape(g.shape[0], -1, g.shape[-1]))
 
     def _converted(self, value: Tensor) -> Tensor:
         return value if value.dtype is self._dtype else value.to(self._dtype)

@@ -1,18 +1,17 @@
 """Whether a field may jump in time, as one does that looks an input up. One evaluation shows it."""
 
 import dis
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache, partial
 from types import CodeType, FunctionType, MethodType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..derivatives.interception import Interception
-from .operations import JUMPING, Kind, operation_of
-
-_Result = TypeVar("_Result")
+from .operations import JUMPING, SINGULAR, Kind, operation_of
 
 
 class Lookups(NamedTuple):
@@ -22,26 +21,27 @@ class Lookups(NamedTuple):
     leaves_torch: bool = False  # whether Python reads a real number, and may do the same
     single: bool = False  # whether float32 takes part, whose knots lie further from the times that they mean
     tests_equality: bool = False  # as in `t == 0`
+    may_diverge: bool = False  # whether it divides, or takes a power or a logarithm
 
 
-def with_lookups(functions: Iterable[Callable[..., Any]], evaluate: Callable[[], _Result]) -> tuple[_Result, Lookups]:
-    """The result of `evaluate`, which calls `functions`. Those that ignore their time cost nothing."""
-    if not any(map(_may_read_time, functions)):
-        return evaluate(), Lookups()
-    watch = _LookupWatch()
-    try:
-        result = watch.run(evaluate)
-    except ValueError:
-        raise
-    except Exception:  # such as `torch.cond`, which cannot be watched. A real fault is raised again.
-        return evaluate(), Lookups(jumps=True)
-    return result, Lookups(watch.jumps or bool(watch.unseen), watch.leaves_torch, watch.single, watch.tests_equality)
-
-
-class _LookupWatch(Interception):
+class LookupWatch(Interception):
     """Notes what becomes of real numbers, whether or not they come from time: a false alarm costs only rounding."""
 
-    jumps = leaves_torch = single = tests_equality = False
+    jumps = leaves_torch = single = tests_equality = may_diverge = False
+
+    def watching(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function that ignores its time costs nothing."""
+        return partial(self._watched, function) if _may_read_time(function) else function
+
+    def found(self) -> Lookups:
+        jumps, may_diverge = self.jumps or bool(self.unseen), self.may_diverge or bool(self.unseen)
+        return Lookups(jumps, self.leaves_torch, self.single, self.tests_equality, may_diverge or self.leaves_torch)
+
+    def _watched(self, function: Callable[..., Any], *args: Any) -> Any:
+        with suppress(Exception):  # `torch.cond` and the like cannot be watched. A real fault is raised again.
+            return self.run(function, *args)
+        self.jumps = self.may_diverge = True
+        return function(*args)
 
     def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result, operation = func(*args, **kwargs), operation_of(func)
@@ -53,6 +53,7 @@ class _LookupWatch(Interception):
         if not any(each.is_floating_point for each in read) or result is None:
             return result
         self.single |= dtype is torch.float32 or torch.float32 in read
+        self.may_diverge |= operation.name in SINGULAR or operation.name in ("tan", "atanh", "logit")
         if operation.name in ("eq", "ne"):
             self.tests_equality = True
         elif dtype is None and not isinstance(made, int):

@@ -49,7 +49,7 @@ _MIXING = _names(
 # From real numbers to real numbers, with a jump.
 JUMPING = _names(
     "floor ceil trunc fix round frac remainder mod rmod fmod floor_divide floordiv rfloordiv sign sgn copysign",
-    "heaviside threshold hardshrink",
+    "heaviside threshold hardshrink grid_sample",
 )
 # The shapes of their results give values away.
 SHAPED_BY_VALUES = _names("nonzero argwhere masked_select unique unique_consecutive bincount")

@@ -1,0 +1,56 @@
+"""An equation as the modules that torchsde's own code takes, and torchsde's `logqp` on top of them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchsde._core import base_sde
+
+from ..drivers.interface import Driver
+from .spec import SDESpec
+from .well_posedness import check_logqp
+
+
+class NamedSDE(base_sde.BaseSDE):
+    """The user's functions under torchsde's own names, with results in the precision of the state's `dtype`."""
+
+    def __init__(self, sde: Any, spec: SDESpec, dtype: torch.dtype) -> None:
+        super().__init__(spec.noise_type, sde.sde_type)
+        self._base_sde = sde
+        self.__dict__.update({key: partial(_call_for, dtype, function) for key, function in spec.functions.items()})
+
+
+def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Any) -> Any:
+    def converted(part: Any) -> Any:
+        if not isinstance(part, Tensor) or part.dtype is dtype:
+            return part
+        return part.to(dtype.to_complex() if part.is_complex() else dtype.to_real())
+
+    result = function(*args)
+    return tuple(map(converted, result)) if isinstance(result, tuple | list) else converted(result)
+
+
+def with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
+    if missing := [name for name in "fgh" if name not in spec.functions]:
+        raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
+    if y0.is_complex():
+        raise ValueError(f"logqp=True needs a real state, but `y0` is {y0.dtype}. Use `torch.view_as_real`.")
+    check_logqp(driver)
+    logqp = base_sde.SDELogqp(NamedSDE(sde, spec, y0.dtype))
+    if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
+        return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
+
+    # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Without it the noise is general.
+    if method in ("milstein", "srk") and y0.shape[1] > 1:
+        raise ValueError(
+            f'With logqp=True, method="{method}" needs a channel of noise for the log-ratio too, but `bm` has size '
+            f"{tuple(driver.shape)}. Give it size {(y0.shape[0], y0.shape[1] + 1)}."
+        )
+
+    def g_prod(t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        return logqp.g(t, y) * torch.nn.functional.pad(dx, (0, 1))
+
+    return replace(spec, functions={"f": logqp.f, "g_prod": g_prod}, noise_type="general")
