@@ -188,3 +188,11 @@ def test_the_default_step_on_a_tiny_span_is_warned_of(solve, method, span, cells
     with pytest.warns(UserWarning, match=r"default dt=0.001.* only [13] step"):
         solve(Smooth(), start(), [0, span], bm, method)
     solve(Smooth(), start(), [0, span], bm, method, dt=1e-3)
+
+
+@pytest.mark.parametrize("gradient", ["backprop", "reversible"])
+def test_a_compiled_step_reads_its_own_interval(gradient):
+    knots, held = torch.linspace(0, 1.2, 5), torch.tensor(HELD, dtype=F64, requires_grad=True)
+    sde = sde_of(f=lambda t, y: held[torch.bucketize(t, knots[1:-1])].expand_as(y), g=lambda t, y: 0 * y)
+    end = torchrough.rdeint(sde, 0 * ones(1, 1), [0, 1.2], None, "ees27", 0.3, compile=True, gradient=gradient)[-1]
+    assert_close((end, torch.autograd.grad(end, held)[0]), (0.9 * ones(1, 1), 0.3 * ones(4)))

@@ -29,8 +29,7 @@ class Options:
     lift: Any
 
     def precision(self, device: torch.device) -> AbstractContextManager[None]:
-        """No iteration settles on a field that is rounded to 16 bits."""
-        return nullcontext() if self.scheme.allows_autocast and not self.scheme.iterates else in_full_precision(device)
+        return nullcontext() if self.scheme.allows_autocast else in_full_precision(device)
 
     @classmethod
     def checked(cls, method: Any, dt: Any, adaptive: Tolerances | None, options: dict[str, Any]) -> "Options":

@@ -36,7 +36,7 @@ class Scheme(abc.ABC):
     tableau: Any = None  # for a Runge-Kutta method
     depth = 1  # of the lift that a step reads; 1 is the increment
     reversible = False  # whether a step along the reversed path undoes a step, nearly or exactly
-    allows_autocast = True  # whether autocast may round its field to 16 bits, if it does not iterate
+    allows_autocast = True  # whether autocast may round its field to 16 bits, on which no iteration settles
     iterates = False  # whether a step runs Newton's method
     subdivides = False  # whether a step is cut until a test passes, which no graph can hold
     space_time = False  # whether a control is the increment followed by its integral over the step, torchsde's U

@@ -14,7 +14,7 @@ from .tableau import Tableau
 class Implicit(Scheme):
     """An implicit Runge-Kutta method, whose stages Newton's method solves for."""
 
-    iterates = True
+    iterates, allows_autocast = True, False
 
     def __init__(self, tableau: Tableau, order: int) -> None:
         self.tableau, self.order = tableau, order

@@ -18,7 +18,7 @@ class WongZakai(Scheme):
     """An ODE solver that halves its substeps until two results differ by less than `tolerance` × (1 + |y|)."""
 
     order = 64  # it has no truncation error to speak of
-    subdivides = True
+    subdivides, allows_autocast = True, False
 
     def __init__(self, tolerance: float | None = None) -> None:
         self._tolerance = tolerance
