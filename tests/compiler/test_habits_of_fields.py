@@ -171,6 +171,13 @@ def test_a_detached_parameter_leaves_no_graph(in_kernel):
     assert_close(compiled, eager)
 
 
+@pytest.mark.parametrize("mix", [lambda y: y, lambda y: y.flip(0)], ids=["kernel", "inductor"])
+def test_a_parameter_without_a_gradient_beside_one_with(mix):
+    used, unused, bm = leaf(), leaf(), fbm((3, 1), 0.7, dt=1 / 16)
+    solutions = both(lambda t, y: used * unused.detach() * mix(y), ones(3, 1), [0, 1], bm, EULER, gradient="checkpoint")
+    assert_same_with_gradients(solutions, [used])
+
+
 def test_inductors_blocks_take_all_these_habits_too(loops):
     knots, rows, field = torch.linspace(0, 1, 4, dtype=F64), leaf(5, 3, 2), Tallies()
 

@@ -79,7 +79,9 @@ def _compiled(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., 
         # The first backward pass builds its kernels, and decides whether later ones may keep the graph.
         if (total := torch.stack(run(*copies)).sum()).requires_grad:
             total.backward(retain_graph=True)
-    return run
+    # What gets no gradient stays out of autograd's graph, as it does eagerly.
+    unused = {place for place, x in enumerate(copies) if place and x.requires_grad and x.grad is None}
+    return (lambda *args: run(*(x.detach() if i in unused else x for i, x in enumerate(args)))) if unused else run
 
 
 # Inductor's own forms of these two lose all digits near zero.

@@ -45,7 +45,9 @@ class Kernel:
         """Raises `NotConverged` if Newton's method fails."""
         if self._backward is None:
             return list(self.forward(keep, y, [*rows, *constants], None).unbind())
-        return list(_Differentiable.apply(self, keep, y, *rows, *constants).unbind())
+        # What gets no gradient stays out of autograd's graph, as it does eagerly.
+        inputs = [x if i in self._backward.gradients else x.detach() for i, x in enumerate((*rows, *constants), start=2)]
+        return list(_Differentiable.apply(self, keep, y, *inputs).unbind())
 
     def forward(self, keep: list[int], y: Tensor, inputs: Sequence[Tensor], trail: Tensor | None) -> Tensor:
         kept = y.new_empty(len(keep), *y.shape)
@@ -93,7 +95,7 @@ class _Pass:
     """A program, built."""
 
     def __init__(self, program: Program, backward: bool) -> None:
-        self._inputs, self._gradients, self._dtype = program.inputs, program.gradients, program.dtype
+        self._inputs, self.gradients, self._dtype = program.inputs, program.gradients, program.dtype
         source, needed = Source(program, backward), program.needed()
         self._offsets, self._sums = source.offsets, source.sums
         self._read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
@@ -111,7 +113,7 @@ class _Pass:
         arrays = {place: self._paths_last(place, inputs[place - 1]) for place in self._read}
         per_path = {
             place: start.new_zeros(self._moved(place, inputs[place - 1]).shape)
-            for place in self._gradients
+            for place in self.gradients
             if place not in self._offsets
         }
         vectors = -(-batch // self._lanes)
@@ -140,7 +142,7 @@ class _Pass:
             raise NotConverged("Newton's method did not converge in the kernel.")
         found: list[Tensor | None] = [None] * len(inputs)
         total = torch.from_numpy(totals.sum(0)) if self._offsets else start
-        for place in self._gradients:
+        for place in self.gradients:
             given, like = self._inputs[place], inputs[place - 1]
             if given.batch_axis is not None:
                 gradient = per_path[place].movedim(-1, given.batch_axis + given.per_step)

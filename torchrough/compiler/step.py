@@ -72,6 +72,8 @@ class CompiledStep:
         return found, roles, given
 
     def _build(self, roles: tuple[int, ...], y: Tensor, times: Tensor, control: Tensor) -> tuple[SplitStep, Any]:
+        if self._eager.scheme.iterates and self._trace.counters:
+            raise Refusal("the field counts its calls, and Newton's method makes other calls in the kernel.")
         y, control = _fresh(y, self._tracked), _fresh(control, self._tracked and control.requires_grad)
         least, most = (SplitStep(self._trace.graph, roles, y.dtype, all_of_time) for all_of_time in (False, True))
         for split in (least, most) if least.signature != most.signature else (least,):
