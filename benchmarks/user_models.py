@@ -82,11 +82,11 @@ class Discriminator(Model):
     def __init__(self, batch: int, width: int) -> None:
         super().__init__(batch, 8, channels=1)
         self.net = mlp(9, width, 16, activation=nn.SiLU, last=nn.Tanh)
-        self.series = nn.Parameter(torch.randn(batch, 8, 2) / 4)
+        self.series = nn.Parameter(torch.randn(batch, 9, 2) / 4)
         self.control = self.interpolate()
 
     def interpolate(self) -> Any:
-        return torchcde.LinearInterpolation(1 * self.series, torch.linspace(-0.01, 1.01, 8))
+        return torchcde.LinearInterpolation(1 * self.series, torch.linspace(0, 1, 9))
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         matrix = self.net(torch.cat([t.expand(len(y), 1), y], dim=1)).view(len(y), 8, 2)
@@ -107,7 +107,7 @@ class NeuralCDE(Discriminator):
         self.series.requires_grad_(False)
 
     def interpolate(self) -> Any:
-        knots = torch.linspace(0, 1, 8)
+        knots = torch.linspace(0, 1, 9)
         coefficients = torchcde.hermite_cubic_coefficients_with_backward_differences(self.series.detach(), knots)
         return torchcde.CubicSpline(coefficients, knots)
 

@@ -86,6 +86,11 @@ def _has_twin(method: Any) -> bool:
     return isinstance(method, str) and method in TORCHSDE_SCHEMES
 
 
+def _checked_options(method: Any, dt: Any, adaptive: Tolerances | None, options: dict[str, Any]) -> Options:
+    """An option of ours must not change the numbers that one of torchsde's methods gives."""
+    return replace(Options.checked(method, dt, adaptive, options), exact_times=_has_twin(method))
+
+
 def _default_method(sde: Any) -> str:
     if getattr(sde, "sde_type", None) != "ito":
         return "midpoint"
@@ -187,7 +192,7 @@ class _Solver:
     def __init__(self, method: Any, *, sde: Any, bm: Any, dt: Any, adaptive: Any, options: Any, **limits: Any) -> None:
         tolerances = Tolerances.checked(**limits) if as_flag("adaptive", adaptive) else None
         self.problem: Problem = sde.problem
-        self.options = Options.checked(method, dt, tolerances, options)
+        self.options = _checked_options(method, dt, tolerances, options)
         if not adaptive and is_our_path(bm):
             warn_if_default_is_coarse(dt, self.problem)
 
@@ -296,7 +301,7 @@ def _our_adjoint(
     ys, carried = solve_with_adjoint(
         replace(problem, equation=equation, carried=carried, frozen=frozen),
         forward=_options_of(solver, method),
-        backward=Options.checked(backward_method, dt, tolerances, options),
+        backward=_checked_options(backward_method, dt, tolerances, options),
         same_method=method == backward_method,
         by_torchsde=None if isinstance(solver, _Solver) else partial(solver.integrate, y0, ts, carried),
     )
@@ -323,4 +328,4 @@ def _options_of(solver: Any, method: Any) -> Options | None:
     if not _has_twin(method):
         return None
     tolerances = Tolerances.checked(solver.rtol, solver.atol, solver.dt_min) if solver.adaptive else None
-    return Options.checked(method, solver.dt, tolerances, _usable_options(method, solver.options, ours=True))
+    return _checked_options(method, solver.dt, tolerances, _usable_options(method, solver.options, ours=True))

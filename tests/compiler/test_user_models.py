@@ -17,11 +17,11 @@ def in_float64():
 @pytest.mark.parametrize("make", MODELS, ids=lambda make: make.__name__)
 def test_values_and_gradients_equal_eager(make, in_float64, in_kernel):
     model = make(batch=11, width=11)
-    bm, learnt = fbm((11, model.channels), 0.5, dt=1 / 19), [p for p in model.parameters() if p.requires_grad]
+    bm, learnt = fbm((11, model.channels), 0.5, dt=1 / 16), [p for p in model.parameters() if p.requires_grad]
 
     def train(**options):
         results = torchsde.sdeint(
-            model, model.start, [0, 8 / 19, 1], bm, model.own_method, 1 / 19, logqp=model.logqp, options=options
+            model, model.start, [0, 0.5, 1], bm, model.own_method, 1 / 16, logqp=model.logqp, options=options
         )
         loss = sum(result.sin().sum() for result in results)
         return results, torch.autograd.grad(loss, learnt, retain_graph=True, materialize_grads=True)

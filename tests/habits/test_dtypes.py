@@ -35,7 +35,9 @@ def test_a_start_from_an_encoder_under_autocast(door):
 
 
 @pytest.mark.parametrize(
-    "method", ["heun3", "taylor2", "area_rk", torchrough.get_tableau("area_rk"), "gauss4", "reversible_heun"], ids=str
+    "method",
+    ["heun3", "taylor2", "area_rk", torchrough.get_tableau("area_rk"), "gauss4", "reversible_heun"],
+    ids=lambda method: str(method)[:17],
 )
 def test_autocast_leaves_our_own_arithmetic_alone(method):
     def g(t, y):

@@ -35,7 +35,9 @@ def held_input(knots, lookup, sde_type="stratonovich"):
 
 @pytest.mark.parametrize("lookup", ["closed left", "closed right"])
 @pytest.mark.parametrize(
-    "method", [*METHODS, "euler", "milstein", "srk", "midpoint", "heun", torchrough.get_tableau("area_rk")], ids=str
+    "method",
+    [*METHODS, "euler", "milstein", "srk", "midpoint", "heun", torchrough.get_tableau("area_rk")],
+    ids=lambda method: str(method)[:17],
 )
 def test_each_step_of_each_method_reads_its_own_interval(method, lookup):
     knots = torch.arange(5, dtype=F64)

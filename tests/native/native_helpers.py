@@ -23,12 +23,13 @@ SOURCE = """
 #include "operations.h"
 #include "threads.h"
 static V (*const FUNCTIONS[])(V, V, V) = {%s};
-EXPORTED void apply(Tasks&, int64_t which, const T* a, const T* b, const T* c, T* out, int64_t count) {
+static void apply(Tasks&, int64_t which, const T* a, const T* b, const T* c, T* out, int64_t count) {
   for (int64_t i = 0; i < count; i += LANES) {
     const int64_t lanes = count - i < LANES ? count - i : LANES;
     store(out + i, FUNCTIONS[which](load(a + i, lanes), load(b + i, lanes), load(c + i, lanes)), lanes);
   }
 }
+EXPORT_TASKS(apply)
 """
 
 

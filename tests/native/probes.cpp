@@ -12,12 +12,13 @@ static bool patient(time_t start) {
   return time(nullptr) < start + 30;
 }
 
-EXPORTED void add(Tasks& tasks, double* totals, double amount) {
+static void add(Tasks& tasks, double* totals, double amount) {
   for (int64_t task; tasks.take(task);) totals[task] += amount;
 }
+EXPORT_TASKS(add)
 
 // The first `threads` tasks wait for each other. Each task notes the scratch of its thread.
-EXPORTED void meet(Tasks& tasks, int64_t* arrived, int64_t threads, intptr_t* scratches, int64_t bytes) {
+static void meet(Tasks& tasks, int64_t* arrived, int64_t threads, intptr_t* scratches, int64_t bytes) {
   char* scratch = tasks.scratch<char>();
   __builtin_memset(scratch, 1, bytes);
   for (int64_t task; tasks.take(task);) {
@@ -26,9 +27,10 @@ EXPORTED void meet(Tasks& tasks, int64_t* arrived, int64_t threads, intptr_t* sc
     scratches[task] = intptr_t(scratch);
   }
 }
+EXPORT_TASKS(meet)
 
 // Task 0 lasts until all others are done, and then notes how many are.
-EXPORTED void straggle(Tasks& tasks, int64_t* done, int64_t others) {
+static void straggle(Tasks& tasks, int64_t* done, int64_t others) {
   for (int64_t task; tasks.take(task);) {
     if (task > 0) {
       __atomic_fetch_add(done, 1, __ATOMIC_SEQ_CST);
@@ -39,9 +41,10 @@ EXPORTED void straggle(Tasks& tasks, int64_t* done, int64_t others) {
     done[1] = __atomic_load_n(done, __ATOMIC_SEQ_CST);
   }
 }
+EXPORT_TASKS(straggle)
 
 // A task's state is 1 while it runs, and becomes 2 a while after it was told to stop.
-EXPORTED void endless(Tasks& tasks, volatile int64_t* states) {
+static void endless(Tasks& tasks, volatile int64_t* states) {
   for (int64_t task; tasks.take(task);) {
     states[task] = 1;
     for (const time_t start = time(nullptr); !tasks.stopped() && patient(start);) {}
@@ -49,9 +52,10 @@ EXPORTED void endless(Tasks& tasks, volatile int64_t* states) {
     states[task] = tasks.stopped() ? 2 : 3;
   }
 }
+EXPORT_TASKS(endless)
 
 // out = the root of x where 0 < x <= 4, and -0 elsewhere. `wide` is x as doubles.
-EXPORTED void roots(Tasks&, const T* x, T* out, double* wide, int64_t count, bool* negative) {
+static void roots(Tasks&, const T* x, T* out, double* wide, int64_t count, bool* negative) {
   for (int64_t i = 0; i < count; i += LANES) {
     const int64_t lanes = count - i < LANES ? count - i : LANES;
     const V value = load(x + i, lanes);
@@ -60,3 +64,4 @@ EXPORTED void roots(Tasks&, const T* x, T* out, double* wide, int64_t count, boo
     *negative |= any(value < 0);
   }
 }
+EXPORT_TASKS(roots)

@@ -99,6 +99,17 @@ def test_a_forked_child_has_threads_of_its_own(probes):
     assert in_forked_child(lambda: len(scratches(probes, 2, LONG)) == 2)()
 
 
+def test_a_forked_child_can_work_on_threads_after_its_parent_used_torchs(probes):
+    assert len(scratches(probes, 2, BRIEF)) == 2
+    assert in_forked_child(lambda: len(scratches(probes, 2, BRIEF)) == 2 and torch.ones(10**6).sum() == 10**6)()
+    assert len(scratches(probes, 2, BRIEF)) == 2
+
+
+def test_brief_work_without_openmp(probes, monkeypatch):
+    monkeypatch.setattr("torchrough.native.openmp._runtime", None)
+    assert len(scratches(probes, 2, BRIEF)) == 2
+
+
 def test_callers_do_not_disturb_each_other(probes):
     with ThreadPoolExecutor(4) as callers:
         assert all(callers.map(lambda i: each_task_runs_once(probes, 1000 + i, (BRIEF, LONG)[i % 2]), range(200)))

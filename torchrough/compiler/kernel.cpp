@@ -30,6 +30,12 @@ INLINE Mask first_lanes(int64_t lanes) {
   return index < T(lanes);
 }
 
+// The rows of a table lie too far apart for the processor to fetch the next step's unasked.
+INLINE V load_row(const T* source, int64_t lanes, int64_t stride) {
+  __builtin_prefetch(reinterpret_cast<T*>(reinterpret_cast<intptr_t>(source) + (BACKWARD ? -1 : 1) * stride * sizeof(T)));
+  return load(source, lanes);
+}
+
 INLINE void add_to(T* target, V x, int64_t lanes) { store(target, load(target, lanes) + x, lanes); }
 
 // These two add `sums` to `totals`, and clear them.
@@ -81,9 +87,9 @@ EXPORTED int64_t scratch_bytes() { return sizeof(V) * (WORK + SUMS + STEP_SUMS +
 // keep: rising counts of steps, the last being all of them. kept: (len(keep), batch, STATE), the states or their
 // gradients. start: (batch, STATE), likewise. trail: null, or (steps, STATE, batch), for the state before each step.
 // totals: (tasks, SUMS + steps * STEP_SUMS). failed: set if Newton's method finds no root.
-EXPORTED void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, const int64_t* keep, int64_t rows,
-                    T* kept, T* start, T* trail, double* all_totals, int64_t* failed, int64_t batch, int64_t steps,
-                    int64_t paths_in_task) {
+static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, const int64_t* keep, int64_t rows,
+                  T* kept, T* start, T* trail, double* all_totals, int64_t* failed, int64_t batch, int64_t steps,
+                  int64_t paths_in_task) {
   V* const __restrict work = tasks.scratch<V>();
   V *const sums = work + WORK, *const step_sums = sums + SUMS, *const outer = step_sums + STEP_SUMS;
   V* const tile = outer + OUTER;
@@ -135,3 +141,4 @@ EXPORTED void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, c
     }
   }
 }
+EXPORT_TASKS(solve)

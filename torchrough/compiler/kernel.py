@@ -18,6 +18,7 @@ from .program import NotKernel, Program
 from .source import Source
 
 _MOST_WEIGHTS = 2**18  # beyond this, torch's matrix products win: see docs/performance.md
+_COSTS = {"add": 1, "mul": 1, "dot": 1, "fold": 1, "dense": 0.25, "add_outer": 0.25, "root": 1000}  # others are 8
 
 
 class Kernel:
@@ -46,7 +47,9 @@ class Kernel:
         if self._backward is None:
             return list(self.forward(keep, y, [*rows, *constants], None).unbind())
         # What gets no gradient stays out of autograd's graph, as it does eagerly.
-        inputs = [x if i in self._backward.gradients else x.detach() for i, x in enumerate((*rows, *constants), start=2)]
+        inputs = [
+            x if i in self._backward.gradients else x.detach() for i, x in enumerate((*rows, *constants), start=2)
+        ]
         return list(_Differentiable.apply(self, keep, y, *inputs).unbind())
 
     def forward(self, keep: list[int], y: Tensor, inputs: Sequence[Tensor], trail: Tensor | None) -> Tensor:
@@ -99,7 +102,7 @@ class _Pass:
         source, needed = Source(program, backward), program.needed()
         self._offsets, self._sums = source.offsets, source.sums
         self._read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
-        self._work = sum(_count_operations(x.name, x.count, x.args) for x in needed)
+        self._work = sum(_COSTS.get(x.name, 8) * x.operations for x in needed)
         self._library = build(source.text, program.dtype, reproducible=True)
         self._library.scratch_bytes.restype = ctypes.c_int64
         self._lanes, self._group = self._library.count_lanes(), self._library.count_group()
@@ -164,13 +167,5 @@ class _Pass:
 
 
 def _has_wide_layers(program: Program, batch: int) -> bool:
-    weights = {x.args[1:]: x.count * len(x.args[0]) for x in program.needed() if x.name == "dense"}
+    weights = {x.args[1:]: x.operations for x in program.needed() if x.name == "dense"}
     return sum(weights.values()) > _MOST_WEIGHTS
-
-
-def _count_operations(name: str, count: int, args: tuple[Any, ...]) -> int:
-    """Roughly, for one path."""
-    if name in ("dense", "add_outer"):
-        return (count * len(args[0]) if count else len(args[1]) * len(args[2])) // 4
-    cost = {"input": 0, "constant": 0, "add": 1, "mul": 1, "root": 1000}.get(name, 8)
-    return cost * max((arg.size for arg in args if isinstance(arg, np.ndarray)), default=0)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..times import Array
-from .program import UNROLLED, ZERO, NotKernel, Program
+from .program import ZERO, NotKernel, Program
 
 SHARED = 0  # in place of a path; those count from 1
 
@@ -141,7 +141,7 @@ class Arithmetic:
     def _dense(self, vectors: Array, weights: Array) -> Array | None:
         """The products of all rows of the two, if `weights` is a matrix in an input that all paths share."""
         (source, _), *others = self.program.by_source(weights)
-        if others or source.name != "input" or source.varies or weights.size <= UNROLLED**2 / 2:
+        if others or source.name != "input" or source.varies or weights.size <= self.program.unrolled**2 / 2:
             return None
         first = int(weights[0, 0])
         strides = int(weights[1 % len(weights), 0]) - first, int(weights[0, 1 % weights.shape[1]]) - first

@@ -27,6 +27,8 @@ _UNTAGGED_POINTWISE |= {"softplus", "silu", "lerp"}
 _BLANKS = {"_efficientzerotensor", "_new_zeros_with_same_feature_meta"}  # of forward mode
 KNOWN_OPERATIONS = _MOVES_DATA | _RESHAPES | _UNTAGGED_POINTWISE | {"sum", "index_select"}
 
+_UNROLLED = 8
+_SHORT_PROGRAM = 600  # operations, which are worth writing out without a loop
 _LARGEST_INVERSE = 16
 _MOST_LABELS = 2**23  # in one tensor
 _MOST_GUESSES = 48
@@ -45,14 +47,19 @@ def lower(
         per_step: The inputs that have a row for each step.
         wanted: The inputs whose gradients the further outputs are.
     """
-    choices = [[0] if place < batched else _batch_axes(x, len(examples[0])) for place, x in enumerate(examples)]
+    batch, dtype = len(examples[0]), examples[0].dtype
+    choices = [[0] if place < batched else _batch_axes(x, batch) for place, x in enumerate(examples)]
     guesses, seen = [(0, 0, (0,) * len(examples))], set()
     for attempt in range(_MOST_GUESSES):
         guess = heapq.heappop(guesses)[2]
         inputs = [Input(tuple(x.shape), choices[i][guess[i]], i in per_step) for i, x in enumerate(examples)]
-        lowering = _Lowering(graph, Program(inputs, examples[0].dtype), len(examples[0]))
+        lowering = _Lowering(graph, Program(inputs, dtype, _UNROLLED), batch)
         try:
-            return lowering.finish(wanted)
+            needed = lowering.finish(wanted).needed()
+            sizes = [x.operations for x in needed]
+            if max(sizes) > 1 and sum(sizes) <= _SHORT_PROGRAM:
+                return _Lowering(graph, Program(inputs, dtype, _SHORT_PROGRAM // 8), batch).finish(wanted)
+            return lowering.program
         except MixesPaths as error:
             for place in _inputs_behind(lowering.program, error.values, batched) | lowering.culprits:
                 other = (*guess[:place], guess[place] + 1, *guess[place + 1 :])

@@ -34,28 +34,25 @@ class Methods:
     """The methods that a trace went through. Dynamo checks an object's class, but not that it is still the same."""
 
     def __init__(self) -> None:
-        self._seen: dict[tuple[type, str], list[Any]] = {}
+        self._attributes: dict[tuple[type, str], Any] = {}  # None where a class has yet to override a method
+        self._code: dict[FunctionType, Any] = {}  # which IPython's autoreload swaps
 
-    def add(self, owner: type, function: Any) -> None:
-        for base in owner.__mro__:
+    def add(self, owner: type, function: FunctionType) -> None:
+        for depth, base in enumerate(owner.__mro__, start=1):
             for name, value in vars(base).items():
                 if _function_in(value) is function:
-                    self._seen[owner, name] = _definitions(owner, name)
+                    self._attributes |= {(cls, name): vars(cls).get(name) for cls in owner.__mro__[:depth]}
+                    self._code[function] = function.__code__
 
     def changed(self) -> bool:
-        return any(_definitions(*key) != before for key, before in self._seen.items())
+        replaced = [key for key, value in self._attributes.items() if key[0].__dict__.get(key[1]) is not value]
+        return bool(replaced or [function for function, code in self._code.items() if function.__code__ is not code])
 
 
 def _function_in(attribute: Any) -> FunctionType | None:
     if isinstance(attribute, classmethod | staticmethod | property):
         attribute = attribute.fget if isinstance(attribute, property) else attribute.__func__
     return attribute if isinstance(attribute, FunctionType) else None
-
-
-def _definitions(owner: type, name: str) -> list[Any]:
-    """With their code, which IPython's autoreload swaps."""
-    functions = [_function_in(vars(base)[name]) for base in owner.__mro__ if name in vars(base)]
-    return [(function, function and function.__code__) for function in functions]
 
 
 class Observer:
@@ -95,7 +92,7 @@ class Observer:
         if not frame.output.random_calls:
             frame.output.random_calls = self.random_draws
         function = getattr(getattr(frame, "funcvar", None), "fn", None)
-        if isinstance(function, FunctionType) and function.__code__.co_argcount + len(frame.symbolic_locals):
+        if isinstance(function, FunctionType):
             first = frame.symbolic_locals.get(next(iter(function.__code__.co_varnames), ""))
             for owner in _classes_of(first):
                 self.methods.add(owner, function)

@@ -9,7 +9,6 @@ import torch
 from ..times import Array
 
 ZERO, ONE = 0, 1  # the numbers of these two constants
-UNROLLED = 8  # an operation on so few values becomes one instruction for each, which can stay in registers
 _MOST_INSTRUCTIONS = 5000  # beyond this, the C++ compiler takes too long
 
 
@@ -54,15 +53,25 @@ class Instruction:
     varies: bool = False  # between paths
 
     @property
+    def operations(self) -> int:
+        """For one path."""
+        if self.name in ("dense", "add_outer"):
+            return self.count * len(self.args[0]) if self.count else len(self.args[1]) * len(self.args[2])
+        return max((arg.size for arg in self.args if isinstance(arg, np.ndarray)), default=0)
+
+    @property
     def values(self) -> Array:
         return np.arange(self.first, self.first + self.count)
 
 
 class Program:
-    """The instructions of a step. Input 0 is carried from step to step, and `results` are its next values."""
+    """The instructions of a step. Input 0 is carried from step to step, and `results` are its next values.
 
-    def __init__(self, inputs: list[Input], dtype: torch.dtype) -> None:
-        self.inputs, self.dtype = inputs, dtype
+    An operation on up to `unrolled` values becomes one instruction for each, which can stay in registers.
+    """
+
+    def __init__(self, inputs: list[Input], dtype: torch.dtype, unrolled: int) -> None:
+        self.inputs, self.dtype, self.unrolled = inputs, dtype, unrolled
         self.instructions: list[Instruction] = []
         self.results: Array = np.empty(0, int)
         self.gradients: list[int] = []  # the inputs that get one
@@ -78,7 +87,7 @@ class Program:
     def read(self, place: int) -> Array:
         """The values of an input's entries. Those that all paths share stay in their memory."""
         entries, varies = self.inputs[place].entries, self.inputs[place].batch_axis is not None
-        runs = [(entry, 1) for entry in range(entries)] if varies and entries <= UNROLLED else [(0, entries)]
+        runs = [(entry, 1) for entry in range(entries)] if varies and entries <= self.unrolled else [(0, entries)]
         made = [self.add("input", (place, first), self.dtype, count) for first, count in runs]
         for instruction in made:
             instruction.varies = varies
@@ -87,14 +96,14 @@ class Program:
     def pointwise(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, options: dict[str, Any]) -> Array:
         values = _without_work(name, args, options)
         (left,) = np.nonzero(values < 0)
-        for part in [left] if len(left) > UNROLLED else left[:, None]:
+        for part in [left] if len(left) > self.unrolled else left[:, None]:
             chosen = tuple(arg[part] if isinstance(arg, np.ndarray) else arg for arg in args)
             values[part] = self.add(name, chosen, dtype, len(part), options).values
         return values
 
     def fold(self, name: str, terms: Array, dtype: torch.dtype) -> Array:
         """Each row of `terms`, combined by the pointwise operation `name`."""
-        if not _is_small(terms) and dtype == self.dtype:
+        if not self._is_small(terms) and dtype == self.dtype:
             return self.add("fold", (name, terms), dtype, len(terms)).values
         total = terms[:, 0]
         for column in terms.T[1:]:
@@ -102,7 +111,7 @@ class Program:
         return total
 
     def dot(self, left: Array, right: Array, dtype: torch.dtype) -> Array:
-        if not _is_small(left) and dtype == self.dtype:
+        if not self._is_small(left) and dtype == self.dtype:
             return self.add("dot", (left, right), dtype, len(left)).values
         products = [self.pointwise("mul", pair, dtype, {}) for pair in zip(left.T, right.T, strict=True)]
         return self.fold("add", np.stack(products, axis=1), dtype)
@@ -117,7 +126,7 @@ class Program:
                 for x in source.args
                 if source.name in ("add", "mul") and isinstance(x, np.ndarray)
             ]
-            is_large = is_weight and len(chosen) > 4 * UNROLLED and len(operands) == 2 and not source.options
+            is_large = is_weight and len(chosen) > 4 * self.unrolled and len(operands) == 2 and not source.options
             if is_large and source.name == "add":
                 for operand in operands:
                     self.add_gradient(place, entries[chosen], operand)
@@ -146,6 +155,9 @@ class Program:
                 wanted.update((instruction, *instruction.sources))
         return sorted(wanted, key=lambda x: (x.first if x.count else x.sources[-1].first, x.first))
 
+    def _is_small(self, terms: Array) -> bool:
+        return terms.shape[1] == 1 or (len(terms) <= self.unrolled and terms.size <= self.unrolled**2)
+
     def _append(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Any) -> Instruction:
         if len(self.instructions) >= _MOST_INSTRUCTIONS:
             raise NotKernel("it has too many operations")
@@ -156,10 +168,6 @@ class Program:
         self._firsts.append(self._size)
         self._size += max(count, 1)
         return self.instructions[-1]
-
-
-def _is_small(terms: Array) -> bool:
-    return terms.shape[1] == 1 or (len(terms) <= UNROLLED and terms.size <= UNROLLED**2)
 
 
 def _without_work(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Array:

@@ -96,7 +96,15 @@ class Source:
         if name == "input":
             if instruction.varies:
                 place, first = args
-                load = f"load(input{place} + ({first} + {{}}) * batch + path + k * LANES, lanes)"
+                given, address = (
+                    self._program.inputs[place],
+                    f"input{place} + ({first} + {{}}) * batch + path + k * LANES",
+                )
+                load = (
+                    f"load_row({address}, lanes, {given.entries} * batch)"
+                    if given.per_step
+                    else f"load({address}, lanes)"
+                )
                 self._assign(instruction, (load if place else f"carried[k * STATE + {first} + {{}}]").format)
         elif name in ("sin", "cos") and count == 1 and any(_is_other_wave(instruction, x) for x in others):
             if self._waves.setdefault(angle := int(args[0][0]), instruction) is instruction:

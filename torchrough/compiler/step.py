@@ -62,7 +62,7 @@ class CompiledStep:
         """The trace, the role of each of its inputs, and those that are constants."""
         y, times, control, control_is_tracked = self._example
         y, control = _fresh(y, self._tracked), _fresh(control, self._tracked and control_is_tracked)
-        interval = StepInterval(*(time.clone() for time in times))
+        interval = StepInterval(*[time.clone() for time in times.unbind()])
         with torch.set_grad_enabled(self._tracked):
             found, inputs = trace((self._eager, interval, y, control), steps)
         role_of = {id(tensor): role for role, tensor in enumerate((y, control, *interval))}

@@ -27,6 +27,7 @@ class Options:
     gradient: str  # the user's choice, or "adjoint": "reversible" for any scheme
     progress: bool
     lift: Any
+    exact_times: bool = False  # whether the field gets them even where it jumps, as it does in torchsde
 
     def precision(self, device: torch.device) -> AbstractContextManager[None]:
         return nullcontext() if self.scheme.allows_autocast else in_full_precision(device)

@@ -36,7 +36,7 @@ def make_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
     outputs = driver.locate(times.rising(), options.dt, CELLS_PER_STEP if has_areas or options.adaptive else 1)
     if outputs.values[0] == outputs.values[-1]:
         return None, np.zeros(len(times.values), dtype=int)
-    inset = inset_for(equation, options.scheme, times, outputs)
+    inset = None if options.exact_times else inset_for(equation, options.scheme, times, outputs)
     if options.adaptive:
         driver = driver.repeatable(times, options.dt, has_areas)
         directed = replace(outputs, values=outputs.values[:: -1 if times.falling else 1])

@@ -1,9 +1,10 @@
 // The tasks that threads.py shares out. Every thread calls the same function, which takes tasks until none is left:
 //
-//   EXPORTED void work(Tasks& tasks, double* out, int64_t steps) {
+//   static void work(Tasks& tasks, double* out, int64_t steps) {
 //     for (int64_t task; tasks.take(task);)
 //       for (int64_t step = 0; step < steps && !tasks.stopped(); ++step) ...
 //   }
+//   EXPORT_TASKS(work)
 #pragma once
 #include <stdint.h>
 
@@ -26,10 +27,36 @@ class Tasks {
     return reinterpret_cast<Element*>(memory + bytes_each * __atomic_fetch_add(&claimed, 1, __ATOMIC_RELAXED));
   }
 
+  // Whether this thread is wanted. All of OpenMP's team comes, however few the tasks.
+  bool join() { return __atomic_fetch_sub(&seats, 1, __ATOMIC_RELAXED) > 0; }
+
  private:
-  int64_t count, stop;
+  int64_t count, stop, seats;
   char* memory;
   int64_t bytes_each, claimed;
   int64_t padding[8];  // keeps `next`, which is written, out of the cache line of `stop`, which is polled
   int64_t next;
 };
+
+template <typename Argument>
+static Argument next_word(const int64_t*& words) {
+  Argument argument;
+  static_assert(sizeof argument == sizeof *words);
+  __builtin_memcpy(&argument, words++, sizeof argument);
+  return argument;
+}
+
+// `words` holds the address of the tasks, and then the arguments. Braces read them in order.
+template <typename... Arguments>
+static void call_with(void (*function)(Tasks&, Arguments...), const int64_t* words) {
+  struct Call {
+    Call(decltype(function) function, Tasks* tasks, Arguments... arguments) {
+      if (tasks->join()) function(*tasks, arguments...);
+    }
+  };
+  Call{function, next_word<Tasks*>(words), next_word<Arguments>(words)...};
+}
+
+// With one argument, which is what OpenMP can call.
+#define EXPORT_TASKS(NAME) \
+  EXPORTED void NAME(const int64_t* words) { call_with(NAME, words); }

@@ -1,10 +1,12 @@
 """Running a native function on several threads. threads.h is the other half.
 
-The threads are Python's own, as OpenMP's hang in a forked child. ctypes releases the GIL around each call.
+Brief work goes to torch's OpenMP team, whose threads would otherwise spin beside ours. Long work goes to Python's
+threads, so that the caller can hear Ctrl-C. ctypes releases the GIL around each call.
 """
 
 import ctypes
 import os
+import struct
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,15 +18,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from . import openmp
+
 _WORK_FOR_A_THREAD = 500_000  # less does not repay waking one
-_BRIEF_WORK = 20_000_000  # ends well within a second, so the caller can join in, deaf to signals
+_BRIEF_WORK = 200_000_000  # for each thread: it ends well within a second, so the caller can join in, deaf to signals
 _PATIENCE = 0.05  # seconds between looks at the signals, as not every signal ends a wait
 _ALIGNMENT = 64
 
 
 class _Tasks(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("count", "stop")),
+        *((name, ctypes.c_int64) for name in ("count", "stop", "seats")),
         ("memory", ctypes.c_void_p),
         *((name, ctypes.c_int64) for name in ("bytes_each", "claimed")),
         ("padding", ctypes.c_int64 * 8),
@@ -48,25 +52,25 @@ def run(function: Any, count: int, *args: Tensor | np.ndarray | float | None, wo
     tasks, memory = _Tasks(count), None
     if scratch:
         tasks.bytes_each = -(-scratch // _ALIGNMENT) * _ALIGNMENT
-        memory = np.empty((threads + 1) * tasks.bytes_each + _ALIGNMENT, np.uint8)  # the caller may have to join in
+        memory = np.empty(threads * tasks.bytes_each + _ALIGNMENT, np.uint8)
         tasks.memory = memory.ctypes.data + -memory.ctypes.data % _ALIGNMENT
-    converted = (ctypes.byref(tasks), *map(_converted, args))
-    if threads == 1 and work <= _BRIEF_WORK:
-        function(*converted)
-    else:
-        _Team(lambda: function(*converted), tasks, (args, memory)).run(threads, caller_joins=work <= _BRIEF_WORK)
+    tasks.seats = threads
+    words = (ctypes.c_int64 * (1 + len(args)))(ctypes.addressof(tasks), *map(_as_word, args))
+    is_brief = work <= _BRIEF_WORK * threads
+    if is_brief and threads == 1:
+        function(words)
+    elif not (is_brief and openmp.run_on_team(function, words)):
+        _Team(lambda: function(words), tasks, (args, memory)).run(threads, caller_joins=is_brief)
 
 
-def _converted(arg: Tensor | np.ndarray | float | None) -> Any:
+def _as_word(arg: Tensor | np.ndarray | float | None) -> int:
     if isinstance(arg, Tensor):
         if not arg.is_cpu:
             raise ValueError(f"Native code reads the CPU's memory, but got a tensor on {arg.device}.")
-        return ctypes.c_void_p(arg.data_ptr())
+        return arg.data_ptr()
     if isinstance(arg, np.ndarray):
-        return ctypes.c_void_p(arg.ctypes.data)
-    if arg is None:
-        return None
-    return ctypes.c_double(arg) if isinstance(arg, float) else ctypes.c_int64(arg)
+        return arg.ctypes.data
+    return struct.unpack("q", struct.pack("d", arg))[0] if isinstance(arg, float) else int(arg or 0)
 
 
 class _Team:

@@ -15,11 +15,17 @@ def step_times(driver: Driver, outputs: Times, dt: float | None) -> Array:
         if dt is None:
             raise ValueError("`dt` is needed, because only a torchrough driver has a grid. Pass `dt`.")
         return _cut_to(Times(np.unique(outputs.values), outputs.single), dt)
-    nodes, first, last = grid.values, outputs.values[0], outputs.values[-1]
-    inner = nodes[np.searchsorted(nodes, first) : np.searchsorted(nodes, last)]
-    points = Times(np.union1d(inner, outputs.values), grid.single)
+    nodes = grid.values
+    places = nodes.searchsorted(outputs.values)
+    if (nodes.take(places, mode="clip") == outputs.values).all():  # the usual case, which needs no sorting
+        points = Times(nodes[places[0] : places[-1] + 1], grid.single)
+    else:
+        points = Times(np.union1d(nodes[places[0] : places[-1]], outputs.values), grid.single)
     if dt is None:
         return points.values
+    gaps = np.diff(points.values)
+    if 0.8 * dt < gaps.min(initial=dt) and gaps.max(initial=0) <= dt * (1 + SINGLE_ROUNDING):
+        return points.values  # no two steps fit into one, and none is too long
     return _cut_to(_thin_to(points, np.searchsorted(points.values, outputs.values), dt), dt)
 
 

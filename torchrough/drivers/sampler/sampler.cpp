@@ -27,11 +27,12 @@ static void white_noise(Tasks& tasks, int64_t each, Real* out, const double* edg
   }
 }
 
-EXPORTED void white(Tasks& tasks, int64_t each, void* out, int64_t single, const double* edges, const uint64_t* rows,
-                    int64_t row_count, const uint64_t* series, int64_t width, const double* scales) {
+static void white(Tasks& tasks, int64_t each, void* out, int64_t single, const double* edges, const uint64_t* rows,
+                  int64_t row_count, const uint64_t* series, int64_t width, const double* scales) {
   if (single) return white_noise(tasks, each, static_cast<float*>(out), edges, rows, row_count, series, width, scales);
   white_noise(tasks, each, static_cast<double*>(out), edges, rows, row_count, series, width, scales);
 }
+EXPORT_TASKS(white)
 
 // The first `count` normals of one series in each of `lanes` lanes. Any other lanes are zero.
 static void draw_tile(double* tile, const double* edges, const uint64_t* rows, int64_t count, const uint64_t* series,
@@ -78,10 +79,10 @@ static void store_tiles(double* out, int64_t row_count, int64_t width, int64_t c
 
 // Column j of `out` is the start of series j's 2 * length normals, filtered with the gains of law j / per_law.
 // A task is `each` columns, a multiple of LANES. They are written together, as long runs are faster to store.
-EXPORTED void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count, const double* edges,
-                       const uint64_t* rows, const uint64_t* series, int64_t width, int64_t length,
-                       const int64_t* radices, const Root* roots, const int64_t* pairs, const double* gains,
-                       int64_t per_law) {
+static void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count, const double* edges,
+                     const uint64_t* rows, const uint64_t* series, int64_t width, int64_t length,
+                     const int64_t* radices, const Root* roots, const int64_t* pairs, const double* gains,
+                     int64_t per_law) {
   const int64_t tile_size = length + 1, gain_count = 4 * (length / 2 + 1);  // tiles start on different cache sets
   Complex* const tiles = tasks.scratch<Complex>();
   for (int64_t task; tasks.take(task);) {
@@ -108,9 +109,11 @@ EXPORTED void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_coun
     store_tiles(out + start, row_count, width, columns, reinterpret_cast<V*>(tiles), 2 * tile_size);
   }
 }
+EXPORT_TASKS(filtered)
 
 // Writes to every page, `each` bytes to a task. Threads that fill columns would all wait for the same new page.
-EXPORTED void touch(Tasks& tasks, int64_t each, char* memory, int64_t bytes) {
+static void touch(Tasks& tasks, int64_t each, char* memory, int64_t bytes) {
   for (int64_t task; tasks.take(task);)
     for (int64_t i = task * each; i < least((task + 1) * each, bytes); i += 4096) memory[i] = 0;
 }
+EXPORT_TASKS(touch)
