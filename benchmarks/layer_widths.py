@@ -32,7 +32,7 @@ def trainer(width: int, batch: int, in_kernel: bool) -> Callable[[], object]:
 if __name__ == "__main__":
     torch.manual_seed(0)
     print_header(*RATIO_COLUMNS)
-    for batch in (4, 32, 512):
-        for width in (128, 256, 384, 512):
-            times = alternate(*(trainer(width, batch, in_kernel) for in_kernel in (True, False)))
+    for batch in (1, 32, 512):
+        for width in (256, 512, 1024):
+            times = alternate(*(trainer(width, batch, in_kernel) for in_kernel in (True, False)), rounds=5)
             print_ratio(f"The kernel, width {width}, batch {batch}", "Inductor's blocks", *times)

@@ -17,7 +17,8 @@ from .lowering import KNOWN_OPERATIONS, lower
 from .program import NotKernel, Program
 from .source import Source
 
-_MOST_WEIGHTS = 2**18  # beyond this, torch's matrix products win: see docs/performance.md
+# Beyond these, torch's matrix products win: see benchmarks/layer_widths.py. A few paths leave most lanes idle.
+_MOST_WEIGHTS, _MOST_WEIGHTS_FOR_A_PATH = 3 * 2**18, 2**17
 _COSTS = {"add": 1, "mul": 1, "dot": 1, "fold": 1, "dense": 0.25, "add_outer": 0.25, "root": 1000}  # others are 8
 
 
@@ -168,4 +169,4 @@ class _Pass:
 
 def _has_wide_layers(program: Program, batch: int) -> bool:
     weights = {x.args[1:]: x.operations for x in program.needed() if x.name == "dense"}
-    return sum(weights.values()) > _MOST_WEIGHTS
+    return sum(weights.values()) > min(_MOST_WEIGHTS, batch * _MOST_WEIGHTS_FOR_A_PATH)
