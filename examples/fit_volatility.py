@@ -38,7 +38,7 @@ def simulate(hurst: Tensor, scale: Tensor, paths: int) -> Tensor:
     def g(t: Tensor, y: Tensor) -> Tensor:
         return scale * torch.ones_like(y)
 
-    return torchrough.rdeint(g, y0, bm.grid, bm, drift=lambda t, y: -REVERSION * y)
+    return torchrough.rdeint(g, y0, bm.grid, bm, drift=lambda t, y: -REVERSION * y, compile=True)
 
 
 def fit(series: Tensor, paths: int, iterations: int) -> Fit:

@@ -52,7 +52,7 @@ def standardised(training: Data, held_out: Data) -> tuple[Data, Data]:
 
 def classifier(settings: Settings, seed: int) -> nn.Module:
     torch.manual_seed(seed)
-    return torchrough.nn.NeuralRDE(CHANNELS, 32, SPEAKERS, settings.depth, window=4, width=32)
+    return torchrough.nn.NeuralRDE(CHANNELS, 32, SPEAKERS, settings.depth, window=4, width=32, compile=True)
 
 
 def train(

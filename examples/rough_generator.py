@@ -45,7 +45,7 @@ class Generator(nn.Module):
 
     def forward(self, paths: int, steps: int) -> Tensor:
         bm = torchrough.FractionalBrownianInterval(size=(paths, 1), dt=1 / steps, hurst=self.hurst())
-        return torchrough.rdeint(self, torch.ones(paths, 1), bm.grid, bm, "rk4")[..., 0]
+        return torchrough.rdeint(self, torch.ones(paths, 1), bm.grid, bm, "rk4", compile=True)[..., 0]
 
 
 def variogram(ys: Tensor) -> tuple[np.ndarray, Tensor]:

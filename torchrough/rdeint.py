@@ -50,7 +50,7 @@ def rdeint(
         method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`.
         dt: The longest step. None means the driver's grid.
         drift: f(t, y), of the shape of `y0`, if `sde` is a plain function.
-        compile: Fuse blocks of steps with `torch.compile`.
+        compile: Run the steps and their gradient as compiled code. It needs a C++ compiler.
         gradient: "backprop"; "checkpoint", whose memory grows as the root of the number of steps; or
             "reversible", whose memory is constant.
         progress: Show a progress bar.
