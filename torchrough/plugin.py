@@ -193,7 +193,7 @@ class _Solver:
         tolerances = Tolerances.checked(**limits) if as_flag("adaptive", adaptive) else None
         self.problem: Problem = sde.problem
         self.options = _checked_options(method, dt, tolerances, options)
-        if not adaptive and is_our_path(bm):
+        if not adaptive and (is_our_path(bm) or not _has_twin(method)):
             warn_if_default_is_coarse(dt, self.problem)
 
     def init_extra_solver_state(self, t0: Tensor, y0: Tensor) -> tuple[()]:

@@ -18,3 +18,14 @@ def assert_same_with_gradients(solutions, inputs, tolerance=1e-11):
 
 def leaf(*shape, dtype=torch.float64):
     return torch.randn(shape, dtype=dtype, requires_grad=True)
+
+
+class Sine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.sin()
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient * ctx.saved_tensors[0].cos()

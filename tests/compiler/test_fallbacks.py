@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from compiler_helpers import EULER, both
+from compiler_helpers import EULER, Sine, both
 from equations import fbm, ones, start
 
 import torchrough
@@ -20,7 +20,7 @@ SCALES = [1.0, 2.0]
 class Fields:
     def __init__(self):
         self.calls, self.seen, self.generator = 0, [], np.random.default_rng(0)
-        self.coin = random.Random(0)
+        self.coin, self.average = random.Random(0), ones(3, 2)
         random.seed(0)
 
     def branches(self, t, y):
@@ -48,6 +48,14 @@ class Fields:
         self.last = y.sin()
         return self.last
 
+    def swaps_data(self, t, y):
+        self.average.data = 0.9 * self.average + 0.1 * y
+        return self.average
+
+    def differentiates_a_function(self, t, y):
+        y = y.detach().requires_grad_()
+        return torch.autograd.grad(Sine.apply(y).sum(), y, create_graph=True)[0]
+
     def draws(self, t, y):
         return y * random.uniform(0, 1)
 
@@ -68,6 +76,7 @@ class Fields:
         ("branches_on_its_counter", "self.calls += 1", "never reads"),
         ("appends", "append(1)", "outside the field"),
         ("stores", "self.last =", "outside the field"),
+        ("swaps_data", "average.data =", "copy_"),
         ("draws", "random.uniform", "torch.rand"),
         ("tosses", "coin.uniform", "torch.rand"),
         ("draws_from_numpy", "generator.uniform", "torch.rand"),
@@ -80,6 +89,11 @@ def test_the_warning_names_the_line_and_the_fix(name, line, fix, loops):
         compiled = torchrough.rdeint(getattr(Fields(), name), start(), [0, 1], bm, compile=True)
     assert torch.equal(compiled, torchrough.rdeint(getattr(Fields(), name), start(), [0, 1], bm))
     assert re.search(pattern, *loops())
+
+
+def test_the_derivative_of_a_custom_function_is_taken_eagerly():
+    with pytest.warns(UserWarning, match=r"runs eagerly.*`return x.sin\(\)`.*torch operations"):
+        assert torch.equal(*both(Fields().differentiates_a_function, start(), [0, 1], fbm((3, 2), dt=0.25)))
 
 
 def test_a_global_hook_makes_the_solve_eager():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torchsde
-from compiler_helpers import EULER, MIDPOINT, assert_same_with_gradients, both, leaf
+from compiler_helpers import EULER, MIDPOINT, Sine, assert_same_with_gradients, both, leaf
 from equations import F64, Smooth, assert_close, fbm, gradients, ones, sde_of, start
 from models import NeuralSDE
 
@@ -41,15 +41,31 @@ def test_one_path_through_a_network(in_kernel):
     assert_same_with_gradients(both(sde, y0, [0, 1], fbm((1, 1), 0.7, dt=0.25), EULER), [y0, *sde.parameters()])
 
 
-def test_first_and_second_derivatives_against_differences(in_kernel):
+@pytest.mark.parametrize("method", [EULER, "implicit_midpoint"], ids=["explicit", "implicit"])
+def test_first_and_second_derivatives_against_differences(method, in_kernel):
     bm = fbm((3, 2), 0.7, dt=0.25)
 
     def solve(y0, scale):
-        return torchrough.rdeint(lambda t, y: scale.exp() * y.flip(1).sin(), y0, [0, 0.5, 1], bm, EULER, compile=True)
+        return torchrough.rdeint(lambda t, y: scale.exp() * y.flip(1).sin(), y0, [0, 0.5, 1], bm, method, compile=True)
 
     inputs = leaf(3, 2), leaf(2)
     assert torch.autograd.gradcheck(solve, inputs, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(solve, inputs)
+
+
+def test_a_custom_function_has_its_gradient_and_refuses_a_second(in_kernel):
+    y0 = leaf(3, 2)
+    compiled, eager = both(lambda t, y: Sine.apply(y), y0, [0, 1], fbm((3, 2), 0.7, dt=0.25), EULER)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        torch.autograd.grad(compiled.sum(), y0, create_graph=True)
+    assert_same_with_gradients((compiled, eager), [y0])
+
+
+def test_a_matrix_for_each_path_and_a_group_norm(in_kernel):
+    matrices, norm = torch.nn.Parameter(leaf(6, 6, 6) / 4), torch.nn.GroupNorm(2, 6, dtype=F64)
+    bm = fbm((6, 6), 0.7, dt=0.25)
+    solutions = both(lambda t, y: norm(torch.bmm(matrices, y[..., None])[..., 0]), leaf(6, 6), [0, 1], bm, EULER)
+    assert_same_with_gradients(solutions, [matrices, *norm.parameters()])
 
 
 def test_a_sum_over_many_paths_and_steps_keeps_its_digits(in_kernel):

@@ -198,3 +198,27 @@ def test_a_compiled_step_reads_its_own_interval(gradient):
     sde = sde_of(f=lambda t, y: held[torch.bucketize(t, knots[1:-1])].expand_as(y), g=lambda t, y: 0 * y)
     end = torchrough.rdeint(sde, 0 * ones(1, 1), [0, 1.2], None, "ees27", 0.3, compile=True, gradient=gradient)[-1]
     assert_close((end, torch.autograd.grad(end, held)[0]), (0.9 * ones(1, 1), 0.3 * ones(4)))
+
+
+def test_a_special_case_at_the_start_hides_no_lookup():
+    knots, held = torch.arange(5.0), torch.tensor(HELD)
+
+    def drift(t, y):
+        return 0 * y if t == 0 else held[torch.bucketize(t, knots[1:-1])].expand_as(y)
+
+    ys = torchrough.rdeint(lambda t, y: 0 * y, torch.zeros(1, 1), knots, None, "rk4", 1, drift=drift)
+    assert_close(ys.flatten(), torch.tensor([0.0, 0.0, 1.0, 1.0, 3.0]), 1e-6)
+
+
+def test_the_default_step_on_a_tiny_span_is_warned_of_without_a_driver():
+    with pytest.warns(UserWarning, match="default dt=0.001.* only 1 step"):
+        torchsde.sdeint(Smooth(), start(), [0, 1e-11], method="rk4")
+
+
+@pytest.mark.parametrize("method", ["midpoint", "heun"])
+def test_an_option_leaves_torchsdes_methods_their_own_times(method):
+    knots, bm = torch.arange(5.0, dtype=F64), brownian((1, 1), t1=4.0)
+    held = torch.tensor([3.0, *HELD], dtype=F64)
+    sde = sde_of(f=lambda t, y: held[torch.searchsorted(knots, t)].expand_as(y), g=lambda t, y: y / 4)
+    options = ({}, {"gradient": "checkpoint"})
+    assert_close(*(torchsde.sdeint(sde, ones(1, 1), knots, bm, method, 1.0, options=given) for given in options))

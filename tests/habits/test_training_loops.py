@@ -159,3 +159,19 @@ def test_a_drift_that_expects_autograd_to_be_on(mode, marks_the_state):
     stiffness, y0 = (ones(1) / 2).requires_grad_(), start().requires_grad_()
     sde = sde_of(f=f, g=lambda t, y: y / 4)
     assert_close(*(gradients(solve(each, sde, y0), stiffness, y0) for each in (mode, "backprop")), 1e-5)
+
+
+@pytest.mark.parametrize("gradient", ["checkpoint", "reversible"])
+def test_hooks_on_tensors_act_once(gradient):
+    def train(mode):
+        weight = torch.tensor([0.5, -0.3], dtype=F64, requires_grad=True)
+        context = weight.sin()
+        weight.register_hook(lambda grad: grad / 10)
+        context.register_hook(torch.neg)
+        context.retain_grad()
+        bm = fbm((3, 2), 0.7, dt=1 / 64)
+        ys = torchrough.rdeint(lambda t, y: weight * y.cos() + context, start(), [0, 1], bm, "ees27", gradient=mode)
+        ys.sum().backward()
+        return weight.grad, context.grad
+
+    assert_close(train(gradient), train("backprop"), 1e-7)

@@ -105,6 +105,11 @@ def test_a_forked_child_can_work_on_threads_after_its_parent_used_torchs(probes)
     assert len(scratches(probes, 2, BRIEF)) == 2
 
 
+def test_torch_works_in_a_forked_child_after_its_parent_used_torch_alone(probes):
+    assert torch.ones(10**6).sum() == 10**6
+    assert in_forked_child(lambda: torch.ones(10**6).sum() == 10**6)()
+
+
 def test_brief_work_without_openmp(probes, monkeypatch):
     monkeypatch.setattr("torchrough.native.openmp._runtime", None)
     assert len(scratches(probes, 2, BRIEF)) == 2

@@ -5,6 +5,7 @@ import operator
 import torch
 from torch import Tensor, fx
 
+from .plain import run_graph
 from .prelude import as_module
 
 _NODES_IN_BLOCK = 160  # compile time grows with it, and the overhead of each call shrinks
@@ -36,19 +37,6 @@ class Block:
         # Padding with idle steps could put 0 × inf into a gradient, so the few that are left run uncompiled.
         rest = [done - whole for done in keep if done > whole]
         return states + run_graph(self._step, y, [table[whole:] for table in rows], constants, rest)
-
-
-def run_graph(
-    step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]
-) -> list[Tensor]:
-    """The plain twin of the compiled loops."""
-    wanted, states, is_tracked = set(keep), [], torch.is_grad_enabled()
-    for count, row in enumerate(zip(*(table.contiguous() for table in rows), strict=True), start=1):
-        (y,) = step(y.contiguous(), *row, *constants)
-        y = y if is_tracked else y.detach()
-        if count in wanted:
-            states.append(y)
-    return states
 
 
 def _unrolled(step: fx.GraphModule, rows: int, steps: int) -> fx.GraphModule:

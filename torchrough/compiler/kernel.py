@@ -12,10 +12,11 @@ from ..native import threads
 from ..native.build import build
 from ..schemes.newton import NotConverged
 from .aten import as_aten, backward_step
-from .block import run_graph
 from .lowering import KNOWN_OPERATIONS, lower
+from .plain import run_graph
 from .program import NotKernel, Program
 from .source import Source
+from .tracing import is_custom_function
 
 # Beyond these, torch's matrix products win: see benchmarks/layer_widths.py. A few paths leave most lanes idle.
 _MOST_WEIGHTS, _MOST_WEIGHTS_FOR_A_PATH = 3 * 2**18, 2**17
@@ -34,6 +35,7 @@ class Kernel:
         forward = lower(as_aten(step, inputs, KNOWN_OPERATIONS), inputs, 2, range(1, 1 + len(rows)), [])
         if _has_wide_layers(forward, len(y)):
             raise NotKernel("its layers are so wide that torch's matrix products are faster")
+        self.has_custom_function = any(map(is_custom_function, step.graph.nodes))
         self._backward = None
         if torch.is_grad_enabled():
             wanted = [place for place, x in enumerate(inputs) if x.requires_grad]
@@ -89,6 +91,8 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         trail, *inputs = ctx.saved_tensors
+        if torch.is_grad_enabled() and ctx.kernel.has_custom_function:
+            raise RuntimeError("A compiled `autograd.Function` has no second derivative. Drop `compile=True`.")
         if torch.is_grad_enabled() or not torch._C._has_storage(gradients[0]):  # the latter under `vmap`
             with torch.enable_grad():
                 return None, None, *ctx.kernel.differentiable_backward(ctx.keep, gradients[0], inputs)

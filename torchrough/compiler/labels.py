@@ -121,14 +121,14 @@ class Arithmetic:
             raise MixesPaths(rows, columns)
         path = self._common(np.concatenate([rows, columns]), both)
         row_of, column_of = row_of[..., None], column_of[..., None, :]
-        if dtype == self.program.dtype and (products := self._dense(rows, columns)) is not None:
-            return self.encode(products[row_of, column_of], path)
-        if dtype == self.program.dtype and (products := self._dense(columns, rows)) is not None:
-            return self.encode(products[column_of, row_of], path)
         try:
             pairs, inverse = self._distinct(np.stack(np.broadcast_arrays(row_of, column_of)), path)
         except MixesPaths:
             raise MixesPaths(rows, columns) from None
+        if dtype == self.program.dtype and (products := self._dense(rows, columns)) is not None:
+            return self.encode(products[row_of, column_of], path)
+        if dtype == self.program.dtype and (products := self._dense(columns, rows)) is not None:
+            return self.encode(products[column_of, row_of], path)
         return self.encode(self.program.dot(rows[pairs[:, 0]], columns[pairs[:, 1]], dtype)[inverse], path)
 
     def for_each_path(self, name: str, *args: Labels) -> Labels:

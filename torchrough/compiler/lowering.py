@@ -48,7 +48,7 @@ def lower(
         wanted: The inputs whose gradients the further outputs are.
     """
     batch, dtype = len(examples[0]), examples[0].dtype
-    choices = [[0] if place < batched else _batch_axes(x, batch) for place, x in enumerate(examples)]
+    choices = [[0] if place < batched else _batch_axes(x, batch, place in per_step) for place, x in enumerate(examples)]
     guesses, seen = [(0, 0, (0,) * len(examples))], set()
     for attempt in range(_MOST_GUESSES):
         guess = heapq.heappop(guesses)[2]
@@ -71,8 +71,10 @@ def lower(
     raise NotKernel("it mixes paths")
 
 
-def _batch_axes(example: Tensor, batch: int) -> list[int | None]:
-    axes: list[int | None] = [axis for axis, length in enumerate(example.shape) if length == batch > 1]
+def _batch_axes(example: Tensor, batch: int, per_step: bool) -> list[int | None]:
+    if batch == 1:  # any guess is right, and this one is likely to share the kernel of a larger batch
+        return [0 if per_step and example.ndim > 1 and len(example) == 1 else None]
+    axes: list[int | None] = [axis for axis, length in enumerate(example.shape) if length == batch]
     is_weight = isinstance(example, torch.nn.Parameter) or axes[:1] != [0]
     return [None, *axes] if is_weight else [axes[0], None, *axes[1:]]
 
@@ -136,6 +138,8 @@ class _Lowering(fx.Interpreter):
         labels = self._labels
         if name in _RESHAPES:
             return Labels(args[0].codes.reshape(result.shape))
+        if name == "as_strided" and _fills_its_storage(examples[0]):
+            return Labels(op(args[0].codes.clone(memory_format=torch.contiguous_format), *args[1:]))
         if name in ("index", "index_select", "gather", "index_put"):
             return self._index(name, op, args, result)
         if name == "constant_pad_nd":
@@ -229,6 +233,10 @@ class _Lowering(fx.Interpreter):
             left = torch.ones_like(places, dtype=torch.bool).index_fill_(0, first, False)
             terms, places = terms[left], places[left]
         return Labels(total.codes.reshape(result.shape))
+
+
+def _fills_its_storage(example: Tensor) -> bool:
+    return example.is_contiguous() and example.untyped_storage().nbytes() == example.nbytes
 
 
 def _tensors(value: Any) -> list[Tensor]:

@@ -25,7 +25,6 @@ class Effects:
 
     grad_enabled: bool
     autocast: bool
-    stack: Any
     draws: bool = False
     written: set[int] = field(default_factory=set)  # storages
 
@@ -76,8 +75,8 @@ class Observer:
         called = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
         if node.op in ("call_function", "call_method") and (twin := twin_of(called, tuple(args), kwargs)):
             node.op, node.target = "call_function", twin
-        effects = Effects(torch.is_grad_enabled(), torch._C._is_any_autocast_enabled(), TracingContext.extract_stack())
-        node.meta["effects"] = effects
+        effects = Effects(torch.is_grad_enabled(), torch._C._is_any_autocast_enabled())
+        node.meta["effects"], node.meta["user_stack"] = effects, TracingContext.extract_stack()
         if isinstance(node.target, torch._ops.HigherOrderOperator):  # they refuse dispatch modes
             effects.written = storages_of((args, kwargs))
             return run(tracer, node, args, kwargs, *rest)

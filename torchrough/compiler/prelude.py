@@ -182,7 +182,7 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
     for node in graph.nodes:
         effect, is_written = node.meta.get("effects"), bool(storages_of(_value(node)) & written)
         if is_written and node.target is look_up:
-            raise Refusal("it writes into a row that it looks up. Clone the row first", node.meta["effects"].stack)
+            raise Refusal("it writes into a row that it looks up. Clone the row first", node.meta["user_stack"])
         if node.target == "requires_grad_":
             pinned |= {node, *node.all_input_nodes}
         elif node.target is torch.autograd.grad:

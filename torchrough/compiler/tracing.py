@@ -107,6 +107,9 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
     output, observer = InstructionTranslator.current_tx().output, _call.observer
     if output.random_calls:  # Dynamo draws them once a call, which is once a solve
         raise Refusal("it draws from Python's `random`. Use `torch.rand` or the like", observer.random_draws.stack)
+    for node in graph.graph.nodes:
+        if getattr(node.target, "__name__", node.target) == "set_":
+            raise Refusal("it gives a tensor other data. Write into it with `copy_`", node.meta.get("user_stack", ()))
     counters = Counters(graph.graph)
     check_side_effects(output, counters, _call.may_retrace)
     counters.remove_from(graph.graph)
@@ -126,18 +129,27 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
 def _rewrite_derivatives(graph: fx.GraphModule) -> None:
     """Apply `REWRITES` to the parts that `torch.func` differentiates, as an eager step does."""
     depth, grad_enabled = 0, True
+    calls_autograd = any(node.target is torch.autograd.grad for node in graph.graph.nodes)
     for node in graph.graph.nodes:
-        name = str(getattr(node.target, "__name__", node.target))
+        name, stack = str(getattr(node.target, "__name__", node.target)), node.meta.get("user_stack", ())
         depth += (name == "_grad_increment_nesting") - (name == "_grad_decrement_nesting")
         grad_enabled = bool(node.args[0]) if name == "_set_grad_enabled" else grad_enabled or name.endswith("_nesting")
         if depth and not grad_enabled and not name.startswith(("_", "set_")):
-            stack = getattr(node.meta.get("effects"), "stack", ())
             raise Refusal("the step differentiates it, but it runs under `no_grad`. Use `detach` instead", stack)
+        if is_custom_function(node) and (depth or calls_autograd):
+            forward = getattr(graph, str(node.all_input_nodes[0].target)).graph.nodes
+            stack = next((inner.meta["user_stack"] for inner in forward if "user_stack" in inner.meta), ())
+            cause = "the step differentiates an `autograd.Function`, which loses its second derivative when traced"
+            raise Refusal(f"{cause}. Write it in torch operations", stack)
         called = getattr(Tensor, node.target, None) if node.op == "call_method" else node.target
         rewrite = REWRITES.get(torch.pow if called is operator.pow else called)
         if depth and rewrite and node.op in ("call_function", "call_method"):
             node.op, node.target = "call_function", rewrite
     graph.recompile()
+
+
+def is_custom_function(node: fx.Node) -> bool:
+    return getattr(node.target, "__name__", None) == "autograd_function_apply"
 
 
 def settings(config: Any, values: dict[str, Any]) -> AbstractContextManager[Any]:

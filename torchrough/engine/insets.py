@@ -22,7 +22,8 @@ def inset_for(equation: Equation, scheme: Scheme, given: Times, located: Times) 
     """Just enough to clear the rounding of the user's knots. `located` is `given` as the driver knows it, rising."""
     lookups = equation.lookups
     # Where a method reads the grid's times alone, Python may use them as keys.
-    may_jump = lookups.jumps or (lookups.leaves_torch and not scheme.reads_start_alone)
+    # After a test for equality, the branch that was watched may be a special case.
+    may_jump = lookups.jumps or ((lookups.leaves_torch or lookups.tests_equality) and not scheme.reads_start_alone)
     # A scheme that carries the field's value from one step into the next has one time for both.
     if not may_jump or scheme.carries_state:
         return None

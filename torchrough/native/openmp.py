@@ -21,22 +21,20 @@ def _find_runtime() -> ctypes.CDLL | None:
     return runtime if hasattr(runtime, "GOMP_parallel") and hasattr(runtime, "omp_pause_resource_all") else None
 
 
-_runtime, _has_run = _find_runtime(), False
+_runtime = _find_runtime()
 
 
 def run_on_team(function: Any, argument: Any) -> bool:
     """Has each of torch's threads call the native `function(argument)`, or returns False."""
-    global _has_run
     if _runtime is None:
         return False
-    _has_run = True
     _runtime.GOMP_parallel(function, argument, torch.get_num_threads(), 0)
     return True
 
 
 def _end_team() -> None:
-    """A team that we started must not make torch hang in the child. The next parallel call starts it again."""
-    if _runtime is not None and _has_run:
+    """Our work starts a team, through torch too, and would make torch hang in the child. The next call starts one."""
+    if _runtime is not None:
         _runtime.omp_pause_resource_all(_SOFT_PAUSE)
 
 

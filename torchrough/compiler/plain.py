@@ -1,0 +1,42 @@
+"""The plain twin of the compiled loops: a step's graph, run by PyTorch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+
+from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
+
+
+def run_graph(
+    step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]
+) -> list[Tensor]:
+    wanted, states, is_tracked = set(keep), [], torch.is_grad_enabled()
+    has_loop = any(node.target is torch.ops.torchrough.root for node in step.graph.nodes)
+    run = _WithNewton(step, garbage_collect_values=False).run if has_loop else step
+    for count, row in enumerate(zip(*(table.contiguous() for table in rows), strict=True), start=1):
+        (y,) = run(y.contiguous(), *row, *constants)
+        y = y if is_tracked else y.detach()
+        if count in wanted:
+            states.append(y)
+    return states
+
+
+class _WithNewton(fx.Interpreter):
+    """Repeats the nodes from `iterate` to `root`, for steps on which the kernel has already converged."""
+
+    def run_node(self, node: fx.Node) -> Any:
+        if node.target is torch.ops.torchrough.iterate:
+            return self.env[node.all_input_nodes[0]]
+        if node.target is not torch.ops.torchrough.root:
+            return super().run_node(node)
+        iterate, update = node.all_input_nodes
+        for _ in range(MOST_ITERATIONS):
+            root = self.env[iterate] = self.env[iterate] - self.env[update]
+            size, scale = (x.abs().amax(1) for x in (self.env[update], root))
+            if not (size > torch.finfo(root.dtype).eps ** STALL_EXPONENT * scale).any():
+                break  # the error is now the square of that
+            inner = iterate
+            while (inner := inner.next) is not node:
+                self.env[inner] = super().run_node(inner)
+        return root
