@@ -1,8 +1,9 @@
 """The compiled loop never runs code that has been replaced, as it is in a notebook."""
 
+import pytest
 import torch
 from compiler_helpers import EULER, both
-from equations import assert_close, fbm, start
+from equations import assert_close, fbm, ones, start
 
 
 def test_each_way_to_change_a_field_is_seen(in_kernel):
@@ -48,3 +49,13 @@ def test_default_arguments_in_a_sweep(in_kernel):
     with torch._dynamo.config.patch(skip_guards_on_constant_func_defaults=True):
         for scale in (1.0, 2.0):
             assert_close(*both(lambda t, y, s=scale: y * s, start(), [0, 1], fbm((3, 2), 0.7, dt=0.25), EULER))
+
+
+@pytest.mark.parametrize("name", ["<script>", __name__])
+def test_a_script_that_is_no_module_reads_its_own_globals(name, in_kernel, monkeypatch):
+    monkeypatch.setitem(globals(), "RATE", 7 * ones(1))
+    script = {"__name__": name}
+    exec("def g(t, y): return RATE * y", script)
+    for rate in (1, 2):
+        script["RATE"] = rate * ones(1)
+        assert_close(*both(script["g"], ones(2, 1), [0, 1], fbm((2, 1), 0.7, dt=0.25), EULER))

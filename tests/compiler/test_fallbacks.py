@@ -1,5 +1,6 @@
 """A solve that cannot be compiled gives the eager result, and a warning that says where and what to write."""
 
+import functools
 import os
 import random
 import re
@@ -21,7 +22,12 @@ class Fields:
     def __init__(self):
         self.calls, self.seen, self.generator = 0, [], np.random.default_rng(0)
         self.coin, self.average = random.Random(0), ones(3, 2)
+        self.counts, self.weight = ones(2), ones(2).requires_grad_()
+        self.first_count = self.counts[0]
+        self.basis = functools.cache(lambda size: torch.randn(size, dtype=torch.float64))
         random.seed(0)
+        np.random.seed(0)
+        torch.manual_seed(0)
 
     def branches(self, t, y):
         return y if t < 0.5 else -y
@@ -52,6 +58,25 @@ class Fields:
         self.average.data = 0.9 * self.average + 0.1 * y
         return self.average
 
+    def clips_a_weight(self, t, y):
+        self.weight.data.clamp_(0, 0.5)
+        return y * self.weight
+
+    def reads_a_view_of_its_counter(self, t, y):
+        self.first_count.add_(1)
+        return y / self.counts.sum()
+
+    def caches(self, t, y):
+        return y * self.basis(2)
+
+    def clips_a_gradient(self, t, y):
+        y = y * self.weight
+        y.register_hook(lambda gradient: gradient.clamp(-1, 1))
+        return y
+
+    def grows_with_time(self, t, y):
+        return (y[..., None] * self.counts[: 1 + int(1.5 * t)]).sum(-1)
+
     def differentiates_a_function(self, t, y):
         y = y.detach().requires_grad_()
         return torch.autograd.grad(Sine.apply(y).sum(), y, create_graph=True)[0]
@@ -61,6 +86,9 @@ class Fields:
 
     def tosses(self, t, y):
         return y * self.coin.uniform(0, 1)
+
+    def draws_from_numpys_module(self, t, y):
+        return y * np.random.randn()
 
     def draws_from_numpy(self, t, y):
         return y * self.generator.uniform()
@@ -77,6 +105,12 @@ class Fields:
         ("appends", "append(1)", "outside the field"),
         ("stores", "self.last =", "outside the field"),
         ("swaps_data", "average.data =", "copy_"),
+        ("clips_a_weight", "data.clamp_", "outside the field"),
+        ("reads_a_view_of_its_counter", "first_count.add_", "of its own"),
+        ("caches", "self.basis(2)", "outside the field"),
+        ("clips_a_gradient", "y.register_hook", "autograd.Function"),
+        ("grows_with_time", "self.counts[", "fixed length"),
+        ("draws_from_numpys_module", "np.random.randn", "torch.rand"),
         ("draws", "random.uniform", "torch.rand"),
         ("tosses", "coin.uniform", "torch.rand"),
         ("draws_from_numpy", "generator.uniform", "torch.rand"),

@@ -46,6 +46,21 @@ def test_any_function_of_time_and_weights_alone(in_kernel):
     assert_same_with_gradients(both(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 5), EULER), [matrix])
 
 
+def test_windows_whose_length_depends_on_time(in_kernel):
+    knots, rows = torch.linspace(0, 1, 6, dtype=F64), leaf(6, 2)
+
+    def g(t, y):
+        return y * rows[int(3 * t) : int(3 * t) + 2].mean(0) + rows[knots <= t].mean(0)
+
+    assert_same_with_gradients(both(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 7), EULER), [rows])
+
+
+def test_the_gradient_of_a_state_indexed_by_a_tensor():
+    order, scale = torch.tensor([1, 0]), leaf(2)
+    solutions = both(lambda t, y: y[:, order] * scale, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 8))
+    assert_same_with_gradients(solutions, [scale])
+
+
 def by_attribute(energy, y):
     x = y.detach()
     x.requires_grad = True

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from .observer import storages_of
 from .refusals import Refusal
 
 _ADDS = (operator.add, operator.iadd, "add", "add_")
@@ -43,6 +44,14 @@ class Counters:
         output.args = (output.args[0][:1],)  # type: ignore[index]
         for node, *_ in reversed(self._sums):
             graph.erase_node(node)
+
+    def check_unread(self, inputs: Sequence[Any]) -> None:
+        """The graph does not show that one of its inputs is a view of another."""
+        for node, *_ in self._sums:
+            read = [x for place, x in enumerate(inputs) if place not in self._places.values()]
+            if storages_of(inputs[self._places[self.origins[node]]]) & storages_of(read):
+                cause = "it reads its counter through a view. Give the counter a tensor of its own"
+                raise Refusal(cause, node.meta.get("user_stack", ()))
 
     def after(self, steps: int, inputs: Sequence[Any]) -> list[Any]:
         """The further outputs of the graph, had it run this often."""
@@ -83,7 +92,8 @@ def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> No
             if may_retrace and new is not None and new.is_python_constant() and type(new.as_python_constant()) is int:
                 integers.append(re.sub(r"\\ |,", ".", re.escape(variable.source.name) + pattern))
             elif isinstance(getattr(new, "proxy", None), fx.Proxy) and isinstance(_example(new.proxy.node), Tensor):
-                raise Refusal("it stores a tensor that it computes. Compute that outside the field", stack)
+                fix = "Compute that outside the field, or for a weight use `torch.nn.utils.parametrizations`"
+                raise Refusal(f"it stores a tensor that it computes. {fix}", stack)
             else:
                 fix = "Do that outside the field. Only a counter that the field never reads is kept up"
                 raise Refusal(f"it changes a Python value. {fix}", stack)

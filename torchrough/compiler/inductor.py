@@ -8,10 +8,12 @@ from contextlib import suppress
 from typing import Any
 
 import torch
+import torch._functorch.config
 import torch._inductor.config
 from torch import Tensor, fx
 from torch._guards import TracingContext, tracing
-from torch._inductor import codecache, utils
+from torch._inductor import codecache, ir, utils
+from torch._inductor.codegen.cpp import CppScheduling
 from torch._inductor.compile_fx import compile_fx
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 from torch._inductor.decomposition import select_decomp_table
@@ -57,7 +59,12 @@ _INDUCTOR = {
 
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
     """The result checks nothing: it must get inputs of exactly these shapes and strides."""
-    with wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole):
+    with (
+        wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole),
+        wrapped(CppScheduling, "can_fuse_vertical", _fuse_no_scatter),
+        wrapped(CppScheduling, "can_fuse_horizontal", _fuse_no_scatter),
+        settings(torch._functorch.config, {"donated_buffer": False}),  # they rule out `retain_graph`
+    ):
         try:
             return _compiled(graph, inputs)
         except Exception:
@@ -80,8 +87,14 @@ def _compiled(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., 
         if (total := torch.stack(run(*copies)).sum()).requires_grad:
             total.backward(retain_graph=True)
     # What gets no gradient stays out of autograd's graph, as it does eagerly.
-    unused = {place for place, x in enumerate(copies) if place and x.requires_grad and x.grad is None}
+    unused = {place for place, x in enumerate(copies) if place and x.requires_grad and x.is_leaf and x.grad is None}
     return (lambda *args: run(*(x.detach() if i in unused else x for i, x in enumerate(args)))) if unused else run
+
+
+def _fuse_no_scatter(can_fuse: Callable[..., bool], scheduling: Any, *groups: Any) -> bool:
+    """Inductor can fuse a scatter, such as the gradient of `y[:, order]`, with a loop that reads it half done."""
+    loops = (getattr(node.node, "data", None) for group in groups for node in group.get_nodes())
+    return not any(isinstance(loop, ir.Scatter) for loop in loops) and can_fuse(scheduling, *groups)
 
 
 # Inductor's own forms of these two lose all digits near zero.

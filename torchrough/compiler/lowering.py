@@ -121,7 +121,9 @@ class _Lowering(fx.Interpreter):
             raise NotKernel(f"it calls `{getattr(op, '__name__', op)}`")
         if torch.Tag.nondeterministic_seeded in op.tags:
             raise NotKernel("it draws random numbers")
-        if any(not isinstance(x.numel(), int) or x.numel() > _MOST_LABELS for x in _tensors(result)):
+        if any(not isinstance(x.numel(), int) for x in _tensors(result)):
+            raise NotKernel("a tensor's values decide a shape")
+        if any(x.numel() > _MOST_LABELS for x in _tensors(result)):
             raise NotKernel("its tensors are large")
         name, (args, kwargs) = op.overloadpacket.__name__, self.fetch_args_kwargs_from_env(node)
         if "empty" in name or name in _BLANKS:

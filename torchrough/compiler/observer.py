@@ -1,6 +1,7 @@
 """What Dynamo meets while it traces a step, and does not keep. This file alone changes how Dynamo works."""
 
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -9,14 +10,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch._dynamo import symbolic_convert, utils
-from torch._dynamo.variables import builtin
+from torch._dynamo import source, utils
+from torch._dynamo.symbolic_convert import InliningInstructionTranslator
+from torch._dynamo.variables import TensorVariable, builder, builtin, functions
 from torch._guards import TracingContext
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from ..checks import is_library
 from ..derivatives.transforms import unwrapped
 from .lookups import twin_of
+from .refusals import Refusal
 
 
 @dataclass
@@ -55,21 +59,41 @@ def _function_in(attribute: Any) -> FunctionType | None:
 
 
 class Observer:
-    """Inside `watching`, it notes `Effects` and `Methods`, and lets Dynamo trace lookups and `requires_grad = `."""
+    """Inside `watching`, it notes `Effects` and `Methods`, and lets Dynamo trace lookups and `requires_grad = `.
+
+    Its `refusal` is the first thing that Dynamo traced with another meaning than it has in Python.
+    """
 
     def __init__(self) -> None:
         self.methods = Methods()
-        self.random_draws = _Draws()
+        self.refusal: Refusal | None = None
 
     @contextmanager
     def watching(self) -> Iterator[None]:
         # Other threads trace under the same lock, and so never meet these wrappers.
         with torch._dynamo.convert_frame.compile_lock, ExitStack() as stack:
             stack.enter_context(wrapped(utils, "run_node", self._run_node))
-            stack.enter_context(wrapped(symbolic_convert.InliningInstructionTranslator, "__init__", self._inline))
+            stack.enter_context(wrapped(InliningInstructionTranslator, "__init__", self._inline))
+            stack.enter_context(wrapped(InliningInstructionTranslator, "get_globals_source_and_value", _find_global))
+            stack.enter_context(wrapped(functions.WrapperUserFunctionVariable, "call_function", self._call_wrapper))
+            stack.enter_context(wrapped(TensorVariable, "_method_register_hook", self._register_hook))
             if setter := getattr(builtin, "SetAttrBuiltinVariable", None):
                 stack.enter_context(wrapped(setter, "_call_setattr", self._set_attribute))
             yield
+
+    def _refuse(self, cause: str) -> None:
+        self.refusal = self.refusal or Refusal(cause, TracingContext.extract_stack())
+
+    def _call_wrapper(self, call: Callable[..., Any], wrapper: Any, *args: Any, **kwargs: Any) -> Any:
+        if hasattr(cached := wrapper.wrapper_obj, "cache_info"):  # Dynamo would compute it anew at each call
+            code = getattr(inspect.unwrap(cached), "__code__", None)
+            if code is None or not is_library(code.co_filename):
+                self._refuse("it calls a cached function. Call that outside the field")
+        return call(wrapper, *args, **kwargs)
+
+    def _register_hook(self, register: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        self._refuse("it registers a hook on a tensor. Change the gradient in an `autograd.Function`")
+        return register(*args, **kwargs)
 
     def _run_node(self, run: Callable[..., Any], tracer: Any, node: fx.Node, args: Any, kwargs: Any, *rest: Any) -> Any:
         called = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
@@ -88,8 +112,9 @@ class Observer:
     def _inline(self, init: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
         init(*args, **kwargs)
         frame = args[0]
-        if not frame.output.random_calls:
-            frame.output.random_calls = self.random_draws
+        if not frame.output.random_calls:  # Dynamo draws them once a call, which is once a solve
+            cause = "it draws from Python's `random`. Use `torch.rand` or the like"
+            frame.output.random_calls = _Draws(lambda: self._refuse(cause))
         function = getattr(getattr(frame, "funcvar", None), "fn", None)
         if isinstance(function, FunctionType):
             first = frame.symbolic_locals.get(next(iter(function.__code__.co_varnames), ""))
@@ -101,6 +126,15 @@ class Observer:
         if target.is_tensor() and name.is_python_constant() and name.as_python_constant() == "requires_grad":
             return target.call_method(tx, "requires_grad_", [value], {})
         return set_attribute(setter, tx, *args)
+
+
+def _find_global(find: Callable[..., Any], frame: Any, name: str) -> Any:
+    """Dynamo reads globals from the module that they name. Under `runpy` or IPython's `%run`, that holds others."""
+    scope = frame.f_globals
+    if getattr(sys.modules.get(scope.get("__name__")), "__dict__", None) is scope:
+        return find(frame, name)
+    place = source.GlobalSource(frame.output.install_global_by_id("___unnamed_scope", scope))
+    return scope, builder.VariableBuilder(frame, place)(scope), source.DictGetItemSource(place, name)
 
 
 def _classes_of(variable: Any) -> list[type]:
@@ -116,12 +150,14 @@ def _classes_of(variable: Any) -> list[type]:
 
 
 class _Draws(list[Any]):
-    """Dynamo's list of draws from Python's `random`, which also notes where one was made."""
+    """Dynamo's list of draws from Python's `random`, which reports each as it is made."""
 
-    stack: Any = ()
+    def __init__(self, report: Callable[[], None]) -> None:
+        super().__init__()
+        self._report = report
 
     def append(self, draw: Any) -> None:
-        self.stack = TracingContext.extract_stack()
+        self._report()
         super().append(draw)
 
 

@@ -19,6 +19,7 @@ from .refusals import Refusal
 # The role of each input of a traced step: the state, the control, the interval's three times, then constants.
 STATE, CONTROL, TIME, CONSTANT = 0, 1, 2, 5
 _SCALARS = (torch.SymInt, torch.SymFloat, torch.SymBool)
+_READS = operator.getitem, torch.ops.aten.sym_size.int, torch.ops.aten.sym_storage_offset.default
 
 
 class SplitStep:
@@ -39,6 +40,10 @@ class SplitStep:
         self._twins = self._find_twins()
 
         needed = self._needed_by_body()
+        for node in needed:
+            if node in self._of_time and _has_unknown_shape(node):
+                fix = "Index with a tensor of fixed length, or weigh all rows with `torch.where`"
+                raise Refusal(f"time decides the shape of a tensor that meets the state. {fix}", _stack(node))
         frontier = list(dict.fromkeys(self._twins[node] for node in needed if node in self._ahead))
         given = [node for node in needed if self._roles.get(node, 0) >= CONSTANT]
         tables = [node for node in frontier if node in self._of_time]
@@ -48,7 +53,7 @@ class SplitStep:
         self._prepare = self._prelude(constants, [])
         self.body = self._body(needed, tables, constants)
         self.signature = len(needed), len(tables)
-        self.values_in_row = sum(getattr(_value(node), "numel", lambda: 1)() for node in tables)
+        self.values_in_row = _count_values([_value(node) for node in tables])
 
     def inputs(self, intervals: Tensor, controls: Tensor, given: list[Any]) -> tuple[list[Tensor], list[Tensor]]:
         """The rows of these steps, as tensors with the steps first, and the constants."""
@@ -91,6 +96,7 @@ class SplitStep:
             if timed := [x for x in operands if x in self._of_time]:
                 self._of_time.add(node)
                 worth = (all_of_time and not _only_spreads(node)) or any(map(self._needs_host, [node, *timed]))
+                worth |= any(map(_has_unknown_shape, [node, *timed]))
             else:
                 worth = not _only_spreads(node)
             if worth or (node.target is operator.getitem and operands[0] in ahead and _is_tuple(operands[0])):
@@ -179,10 +185,14 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
     effects = [node.meta["effects"] for node in graph.nodes if "effects" in node.meta]
     written = set().union(*(effect.written for effect in effects))
     pinned: set[fx.Node] = set()
+    inputs = [_value(node) for node in graph.find_nodes(op="placeholder")]
+    learnt = storages_of([x for x in inputs if isinstance(x, Tensor) and x.requires_grad])
     for node in graph.nodes:
         effect, is_written = node.meta.get("effects"), bool(storages_of(_value(node)) & written)
         if is_written and node.target is look_up:
-            raise Refusal("it writes into a row that it looks up. Clone the row first", node.meta["user_stack"])
+            raise Refusal("it writes into a row that it looks up. Clone the row first", _stack(node))
+        if effect and effect.written & learnt and not isinstance(node.target, torch._ops.HigherOrderOperator):
+            raise Refusal("it writes into a tensor that is learnt. Do that outside the field", _stack(node))
         if node.target == "requires_grad_":
             pinned |= {node, *node.all_input_nodes}
         elif node.target is torch.autograd.grad:
@@ -192,6 +202,7 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
             is_free = True
         elif effect is None:  # Dynamo's own, such as a check of an index
             is_free = bool(node.all_input_nodes) and all(isinstance(_value(x), _SCALARS) for x in node.all_input_nodes)
+            is_free |= node.target in _READS
         else:
             is_machinery = "functorch" in str(getattr(node.target, "__module__", ""))
             is_machinery |= isinstance(node.target, torch._ops.HigherOrderOperator)
@@ -203,6 +214,14 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
 
 def _value(node: fx.Node) -> Any:
     return node.meta.get("example_value")
+
+
+def _stack(node: fx.Node) -> Any:
+    return node.meta.get("user_stack", ())
+
+
+def _has_unknown_shape(node: fx.Node) -> bool:
+    return any(isinstance(x, Tensor) and not isinstance(x.numel(), int) for x in tree_leaves(_value(node)))
 
 
 def _is_tuple(node: fx.Node) -> bool:

@@ -22,8 +22,8 @@ _KNOWN = {
     "backward|autograd|requires_grad": "it uses autograd in a way that cannot be traced. Use `torch.func.grad`",
     "[Ss]cript": "it calls TorchScript. Call the plain Python function",
     "[Dd]ata.dependent|[Dd]ynamic shape|specialized integer|SymNode|SymInt|SymFloat|[Uu]nbacked": (
-        "Python needs a tensor's value there. Keep it a tensor: index a tensor and not a list, and use `torch.where` "
-        "for a mask"
+        "Python needs a tensor's value there. Keep it a tensor: index a tensor and not a list or an array, and use "
+        "`torch.where` for a mask"
     ),
 }
 
@@ -47,6 +47,8 @@ def explain(error: BaseException) -> str:
         return text
     if not isinstance(error, Refusal):
         unknown = f"it cannot be traced ({text}). Write it in torch operations, or move it out of the field"
+        if re.search(r"\b(np|numpy)\.random\b", frame.line or ""):  # Dynamo stumbles only over the number drawn
+            text = "random"
         text = next((cause for pattern, cause in _KNOWN.items() if re.search(pattern, text)), unknown)
     return f"{frame.filename}, line {frame.lineno}, `{frame.line}`: {text}."
 

@@ -92,7 +92,11 @@ def _trace_anew(arguments: Arguments, counters: str) -> None:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo only hides it, too late for an error filter
-        _traced_step(*arguments)
+        warnings.filterwarnings("ignore", "Dynamo detected a call to a `functools")  # the observer refuses it
+        try:
+            _traced_step(*arguments)
+        except Exception as error:
+            raise _call.observer.refusal or error from None
 
 
 def _step(eager: EagerLoop, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor | None:
@@ -105,8 +109,8 @@ def _step(eager: EagerLoop, interval: StepInterval, y: Tensor, control: Tensor) 
 def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..., Any]:
     """A Dynamo back end that runs no step, and only notes which graph applies, and on which tensors."""
     output, observer = InstructionTranslator.current_tx().output, _call.observer
-    if output.random_calls:  # Dynamo draws them once a call, which is once a solve
-        raise Refusal("it draws from Python's `random`. Use `torch.rand` or the like", observer.random_draws.stack)
+    if observer.refusal is not None:
+        raise observer.refusal
     for node in graph.graph.nodes:
         if getattr(node.target, "__name__", node.target) == "set_":
             raise Refusal("it gives a tensor other data. Write into it with `copy_`", node.meta.get("user_stack", ()))
@@ -120,6 +124,7 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
     trace = Trace(graph, observer.methods, counters)
 
     def note(*inputs: Any) -> tuple[Any, ...]:
+        counters.check_unread(inputs)
         _call.found = trace, inputs
         return None, *counters.after(_call.steps, inputs)
 
