@@ -144,6 +144,20 @@ def test_a_step_that_mixes_paths_never_becomes_a_kernel(mix):
         lower(as_aten(lambda y: (mix(y),), [y], KNOWN_OPERATIONS), [y], 1, range(0), [])
 
 
+def test_wide_layers_are_left_to_torchs_matrix_products(monkeypatch):
+    def unbuilt_blocks(*args):  # Inductor would take many seconds
+        raise RuntimeError(f"blocks, because {args[-1]}")
+
+    monkeypatch.setattr(step, "Block", unbuilt_blocks)
+    first, second = torch.randn(2, 512, dtype=F64), torch.randn(512, 512, dtype=F64)
+
+    def g(t, y):
+        return ((y @ first).tanh() @ second).tanh() @ first.T
+
+    with pytest.warns(UserWarning, match="blocks, because its layers are so wide"):
+        torchrough.rdeint(g, ones(1, 2), [0, 1], fbm((1, 2), dt=1.0), "midpoint", compile=True)
+
+
 def test_many_equations_hit_no_recompile_limit(monkeypatch, in_kernel):
     built, kernel = [], step.Kernel
     monkeypatch.setattr(step, "Kernel", lambda *args: built.append(1) or kernel(*args))

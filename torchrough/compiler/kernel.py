@@ -19,7 +19,8 @@ from .source import Source
 from .tracing import is_custom_function
 
 # Beyond these, torch's matrix products win: see benchmarks/layer_widths.py. A few paths leave most lanes idle.
-_MOST_WEIGHTS, _MOST_WEIGHTS_FOR_A_PATH = 3 * 2**18, 2**17
+_MOST_WEIGHTS_FOR_A_PATH = 2**17
+_MOST_WEIGHTS = 3 * 2**18 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 2**17
 _COSTS = {"add": 1, "mul": 1, "dot": 1, "fold": 1, "dense": 0.25, "add_outer": 0.25, "root": 1000}  # others are 8
 
 
