@@ -90,7 +90,8 @@ def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> No
             if origin is not None and not output.shape_env.guards and _is_input(origin, old):
                 continue
             if may_retrace and new is not None and new.is_python_constant() and type(new.as_python_constant()) is int:
-                integers.append(re.sub(r"\\ |,", ".", re.escape(variable.source.name) + pattern))
+                name = variable.source.name  # a method in torch 2.9
+                integers.append(re.sub(r"\\ |,", ".", re.escape(name() if callable(name) else name) + pattern))
             elif isinstance(getattr(new, "proxy", None), fx.Proxy) and isinstance(_example(new.proxy.node), Tensor):
                 fix = "Compute that outside the field, or for a weight use `torch.nn.utils.parametrizations`"
                 raise Refusal(f"it stores a tensor that it computes. {fix}", stack)

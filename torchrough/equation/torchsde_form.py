@@ -30,7 +30,8 @@ def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Any) -> A
         return part.to(dtype.to_complex() if part.is_complex() else dtype.to_real())
 
     result = function(*args)
-    return tuple(map(converted, result)) if isinstance(result, tuple | list) else converted(result)
+    is_pair = isinstance(result, (tuple, list))  # torch 2.9 cannot trace `tuple | list`
+    return tuple(map(converted, result)) if is_pair else converted(result)
 
 
 def with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
