@@ -12,7 +12,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 def pytest_itemcollected(item):
-    """Marks the tests that run our C++. Any other test can ask for the mark itself."""
+    """Marks the tests that run our C++, and the cases that build with Inductor. Others can ask for a mark."""
+    if item.name.endswith("[inductor]"):
+        item.add_marker("slow")
     name = f"{item.path.parent.name}/{item.path.name}"
     if "native" in name or "kernel" in name:
         item.add_marker("native")

@@ -162,6 +162,7 @@ print(*(str(warning.message) for warning in caught if warning.category is UserWa
 """
 
 
+@pytest.mark.slow
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
     (message,) = subprocess.check_output(

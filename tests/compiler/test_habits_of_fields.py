@@ -55,6 +55,7 @@ def test_windows_whose_length_depends_on_time(in_kernel):
     assert_same_with_gradients(both(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 7), EULER), [rows])
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_state_indexed_by_a_tensor():
     order, scale = torch.tensor([1, 0]), leaf(2)
     solutions = both(lambda t, y: y[:, order] * scale, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 8))
@@ -193,6 +194,7 @@ def test_a_parameter_without_a_gradient_beside_one_with(mix):
     assert_same_with_gradients(solutions, [used])
 
 
+@pytest.mark.slow
 def test_inductors_blocks_take_all_these_habits_too(loops):
     knots, rows, field = torch.linspace(0, 1, 4, dtype=F64), leaf(5, 3, 2), Tallies()
 

@@ -16,13 +16,19 @@ _POINTWISE = (
 _POINTWISE += " sign floor round nan_to_num"
 UNARY = [
     *(getattr(torch, name) for name in _POINTWISE.split()),
-    *(F.softplus, F.silu, F.gelu, F.elu, F.leaky_relu, F.hardtanh, F.mish),
+    *(F.softplus, F.silu, F.gelu, F.leaky_relu, F.mish),
+    # At NaN, torch's own slopes of these two depend on the tensor's length, and NaN's sign is anyone's choice.
+    lambda x: F.elu(x.where(x == x, 0)),
+    lambda x: F.hardtanh(x.where(x == x, 0)),
+    lambda x: x.where(x == x, 0).signbit() + 2 * x.logical_not().to(x.dtype),
     lambda x: x.clamp(-0.5, 0.7),
     lambda x: 0 * x,
     lambda x: x**3,
     lambda x: x**1.5,
     lambda x: x % 0.7,
     lambda x: x.detach(),
+    lambda x: torch.where(x.isnan() | x.isposinf(), 0.3, x),
+    lambda x: x.isinf() + 2 * x.isfinite().to(x.dtype),
     lambda x: x.flip(1),
     lambda x: x.cumsum(1),
     lambda x: F.pad(x[:, 1:], (1, 0), value=0.5),
@@ -52,9 +58,21 @@ def evaluate(tree, operands):
 
 
 @pytest.mark.filterwarnings("ignore:The solution is not finite")
-@settings(max_examples=6, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
-@given(st.lists(trees, min_size=5, max_size=5), st.sampled_from([2, 9]), st.sampled_from([5, 9, 21]))
-def test_random_fields(in_kernel, forest, width, batch):
+@pytest.mark.parametrize("examples", [2, pytest.param(8, marks=pytest.mark.slow)])
+def test_random_fields(in_kernel, examples):
+    cases = given(st.lists(trees, min_size=5, max_size=5), st.sampled_from([2, 9]), st.sampled_from([5, 9, 21]))
+    settings(max_examples=examples, phases=[Phase.generate], suppress_health_check=list(HealthCheck))(cases(compare))()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The solution is not finite")
+@pytest.mark.parametrize("share", range(4))
+def test_no_operation_is_left_to_chance(in_kernel, share):
+    forest = [(op, "layer") for op in UNARY] + [(op, "layer", "per_path") for op in BINARY]
+    compare(forest[share::4], width=2, batch=9)
+
+
+def compare(forest, width, batch):
     torch.manual_seed(0)
     vector, per_path, weight = leaf(width), leaf(batch, width), leaf(width, width)
     bm = fbm((batch, len(forest) * width), 0.7, dt=1 / 2)

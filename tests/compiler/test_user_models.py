@@ -15,6 +15,7 @@ def in_float64():
 
 
 @pytest.mark.parametrize("make", MODELS, ids=lambda make: make.__name__)
+@pytest.mark.slow
 def test_values_and_gradients_equal_eager(make, in_float64, in_kernel):
     model = make(batch=11, width=11)
     bm, learnt = fbm((11, model.channels), 0.5, dt=1 / 16), [p for p in model.parameters() if p.requires_grad]

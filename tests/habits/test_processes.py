@@ -89,6 +89,7 @@ def on_rank(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_ranks_that_disagree_are_refused(tmp_path):
     torch.multiprocessing.spawn(on_rank, (tmp_path,), nprocs=2)
 

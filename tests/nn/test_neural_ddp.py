@@ -56,6 +56,7 @@ def shared_gradients(tmp_path_factory):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_two_processes_give_the_gradients_of_one(shared_gradients, mode):
     expected = gradients(mode, slice(None), lambda model: model)
     for found in shared_gradients:

@@ -178,8 +178,9 @@ class _Lowering(fx.Interpreter):
         raise NotKernel(f"it calls `{name}`")
 
     def _pointwise(self, name: str, args: Any, kwargs: dict[str, Any], examples: Any, dtype: torch.dtype) -> Labels:
-        compares = dtype == torch.bool and len(args) == 2 and name != "where"
-        common = torch.result_type(*examples) if compares else dtype
+        common = dtype
+        if dtype == torch.bool and name != "where":  # a comparison, or a test such as `isnan`, reads real numbers
+            common = examples[0].dtype if len(args) == 1 else torch.result_type(*examples[:2])
         if name == "where" and not dtype.is_floating_point and dtype != torch.bool:
             dtype = common = self.program.dtype  # an integer is rounded as it would be on its way into a real number
         operands = []
