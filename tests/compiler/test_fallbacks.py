@@ -165,11 +165,16 @@ print(*(str(warning.message) for warning in caught if warning.category is UserWa
 @pytest.mark.slow
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     environment = os.environ | {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    (message,) = subprocess.check_output(
-        [sys.executable, "-c", WITHOUT_COMPILER], env=environment, text=True
-    ).splitlines()
+    (scratch := tmp_path / "scratch").mkdir()
+    environment["TMPDIR"] = str(scratch)
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_COMPILER], env=environment, text=True, capture_output=True, check=True
+    )
+    (message,) = done.stdout.splitlines()
     assert "runs eagerly" in message
     assert "C++ compiler" in message
+    assert "cache dir" not in done.stderr
+    assert not list(scratch.glob("tmp*"))
 
 
 def test_a_truncated_library_of_inductors_is_deleted_and_not_loaded(tmp_path):

@@ -12,7 +12,7 @@ import torch._functorch.config
 import torch._inductor.config
 from torch import Tensor, fx
 from torch._guards import TracingContext, tracing
-from torch._inductor import codecache, ir, utils
+from torch._inductor import codecache, cpp_builder, ir, utils
 from torch._inductor.codegen.cpp import CppScheduling
 from torch._inductor.compile_fx import compile_fx
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
@@ -59,6 +59,7 @@ _INDUCTOR = {
 
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
     """The result checks nothing: it must get inputs of exactly these shapes and strides."""
+    cpp_builder.get_cpp_compiler()  # raises at once if there is none, which no second try would mend
     with (
         wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole),
         wrapped(CppScheduling, "can_fuse_vertical", _fuse_no_scatter),
