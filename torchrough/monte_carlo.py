@@ -47,9 +47,9 @@ class _Moments(NamedTuple):
 def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, progress: bool = True) -> Estimate:
     """The mean of `statistic` over `paths` paths of the law and the seed of `bm`, with its standard error.
 
-    If `torch.distributed` is initialised, every rank must call this, with a driver of one law. They
-    share the chunks, use rank 0's
-    seed, and all get the result. Neither the chunk size nor the number of ranks changes it beyond rounding.
+    If `torch.distributed` is initialised, every rank must call this, with a driver of one law. They share the
+    chunks, use rank 0's seed, and all get the result. Neither the chunk size nor the number of ranks changes it
+    beyond rounding.
 
     Args:
         statistic: Maps a driver to a tensor (batch, ...), with one row for each path. It runs without grad.

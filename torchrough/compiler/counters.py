@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from .observer import storages_of
+from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
 
 _ADDS = (operator.add, operator.iadd, "add", "add_")
@@ -51,7 +51,7 @@ class Counters:
             read = [x for place, x in enumerate(inputs) if place not in self._places.values()]
             if storages_of(inputs[self._places[self.origins[node]]]) & storages_of(read):
                 cause = "it reads its counter through a view. Give the counter a tensor of its own"
-                raise Refusal(cause, node.meta.get("user_stack", ()))
+                raise Refusal(cause, stack_of(node))
 
     def after(self, steps: int, inputs: Sequence[Any]) -> list[Any]:
         """The further outputs of the graph, had it run this often."""
@@ -92,7 +92,7 @@ def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> No
             if may_retrace and new is not None and new.is_python_constant() and type(new.as_python_constant()) is int:
                 name = variable.source.name  # a method in torch 2.9
                 integers.append(re.sub(r"\\ |,", ".", re.escape(name() if callable(name) else name) + pattern))
-            elif isinstance(getattr(new, "proxy", None), fx.Proxy) and isinstance(_example(new.proxy.node), Tensor):
+            elif isinstance(getattr(new, "proxy", None), fx.Proxy) and isinstance(example_of(new.proxy.node), Tensor):
                 fix = "Compute that outside the field, or for a weight use `torch.nn.utils.parametrizations`"
                 raise Refusal(f"it stores a tensor that it computes. {fix}", stack)
             else:
@@ -116,12 +116,8 @@ def _slots(effects: Any, variable: Any, value: Any) -> Iterator[tuple[str, Any, 
         yield "", _MISSING, None
 
 
-def _example(node: fx.Node) -> Any:
-    return node.meta.get("example_value")
-
-
 def _is_input(node: fx.Node, value: Any) -> bool:
-    return isinstance(_example(node), torch.SymInt) or (
+    return isinstance(example_of(node), torch.SymInt) or (
         "grapharg" in node.meta and node.meta["grapharg"].example is value
     )
 

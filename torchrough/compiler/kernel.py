@@ -106,8 +106,7 @@ class _Pass:
     def __init__(self, program: Program, backward: bool) -> None:
         self._inputs, self.gradients, self._dtype = program.inputs, program.gradients, program.dtype
         source, needed = Source(program, backward), program.needed()
-        self._offsets, self._sums = source.offsets, source.sums
-        self._read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
+        self._offsets, self._sums, self._read = source.offsets, source.sums, source.inputs_read
         self._work = sum(_COSTS.get(x.name, 8) * x.operations for x in needed)
         self._library = build(source.text, program.dtype, reproducible=True)
         self._library.scratch_bytes.restype = ctypes.c_int64

@@ -177,6 +177,16 @@ class _NotingEffects(TorchDispatchMode):
         return func(*args, **kwargs)
 
 
+def example_of(node: fx.Node) -> Any:
+    """Dynamo's stand-in for the node's value."""
+    return node.meta.get("example_value")
+
+
+def stack_of(node: fx.Node) -> Any:
+    """The frames from which the node was traced."""
+    return node.meta.get("user_stack", ())
+
+
 def storages_of(values: Any) -> set[int]:
     tensors = (unwrapped(leaf) for leaf in tree_leaves(values) if isinstance(leaf, Tensor))
     return {tensor.untyped_storage()._cdata for tensor in tensors if tensor.layout is torch.strided}

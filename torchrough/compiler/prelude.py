@@ -13,7 +13,7 @@ from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves
 
 from .lookups import look_up
-from .observer import storages_of
+from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
 
 # The role of each input of a traced step: the state, the control, the interval's three times, then constants.
@@ -43,17 +43,17 @@ class SplitStep:
         for node in needed:
             if node in self._of_time and _has_unknown_shape(node):
                 fix = "Index with a tensor of fixed length, or weigh all rows with `torch.where`"
-                raise Refusal(f"time decides the shape of a tensor that meets the state. {fix}", _stack(node))
+                raise Refusal(f"time decides the shape of a tensor that meets the state. {fix}", stack_of(node))
         frontier = list(dict.fromkeys(self._twins[node] for node in needed if node in self._ahead))
         given = [node for node in needed if self._roles.get(node, 0) >= CONSTANT]
         tables = [node for node in frontier if node in self._of_time]
         constants = [*given, *(node for node in frontier if node not in self._of_time)]
-        checks = [node for node in self._ahead if not node.users and _value(node) is None]
+        checks = [node for node in self._ahead if not node.users and example_of(node) is None]
         self._tabulate = self._prelude(tables, checks) if tables or checks else None
         self._prepare = self._prelude(constants, [])
         self.body = self._body(needed, tables, constants)
         self.signature = len(needed), len(tables)
-        self.values_in_row = _count_values([_value(node) for node in tables])
+        self.values_in_row = _count_values([example_of(node) for node in tables])
 
     def inputs(self, intervals: Tensor, controls: Tensor, given: list[Any]) -> tuple[list[Tensor], list[Tensor]]:
         """The rows of these steps, as tensors with the steps first, and the constants."""
@@ -104,7 +104,7 @@ class SplitStep:
         return ahead
 
     def _needs_host(self, node: fx.Node) -> bool:
-        if not isinstance(value := _value(node), Tensor):
+        if not isinstance(value := example_of(node), Tensor):
             return isinstance(value, _SCALARS)
         return value.dtype not in (self._dtype, torch.float32, torch.bool)
 
@@ -139,7 +139,7 @@ class SplitStep:
             if node in wanted and node not in copies:
 
                 def operand(x: fx.Node, detach: bool = not _grad_enabled(node)) -> fx.Node:
-                    is_tracked = getattr(_value(x), "requires_grad", False)
+                    is_tracked = getattr(example_of(x), "requires_grad", False)
                     return graph.call_method("detach", (copies[x],)) if detach and is_tracked else copies[x]
 
                 copies[node] = graph.node_copy(node, operand)
@@ -166,11 +166,11 @@ class SplitStep:
 
     def _keep_meaning(self, node: fx.Node, copies: dict[fx.Node, fx.Node], graph: fx.Graph) -> None:
         """A Python number that has become a tensor must not change the dtype of a result."""
-        if any(x in self._ahead and isinstance(_value(x), _SCALARS) for x in node.all_input_nodes):
+        if any(x in self._ahead and isinstance(example_of(x), _SCALARS) for x in node.all_input_nodes):
             if node.target is torch.select:
                 table, axis, row = copies[node].args
                 copies[node].target, copies[node].args = _select, (table, axis, row)
-            elif isinstance(value := _value(node), Tensor):
+            elif isinstance(value := example_of(node), Tensor):
                 copies[node] = graph.call_method("to", (copies[node], value.dtype))
 
 
@@ -185,14 +185,14 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
     effects = [node.meta["effects"] for node in graph.nodes if "effects" in node.meta]
     written = set().union(*(effect.written for effect in effects))
     pinned: set[fx.Node] = set()
-    inputs = [_value(node) for node in graph.find_nodes(op="placeholder")]
+    inputs = [example_of(node) for node in graph.find_nodes(op="placeholder")]
     learnt = storages_of([x for x in inputs if isinstance(x, Tensor) and x.requires_grad])
     for node in graph.nodes:
-        effect, is_written = node.meta.get("effects"), bool(storages_of(_value(node)) & written)
+        effect, is_written = node.meta.get("effects"), bool(storages_of(example_of(node)) & written)
         if is_written and node.target is look_up:
-            raise Refusal("it writes into a row that it looks up. Clone the row first", _stack(node))
+            raise Refusal("it writes into a row that it looks up. Clone the row first", stack_of(node))
         if effect and effect.written & learnt and not isinstance(node.target, torch._ops.HigherOrderOperator):
-            raise Refusal("it writes into a tensor that is learnt. Do that outside the field", _stack(node))
+            raise Refusal("it writes into a tensor that is learnt. Do that outside the field", stack_of(node))
         if node.target == "requires_grad_":
             pinned |= {node, *node.all_input_nodes}
         elif node.target is torch.autograd.grad:
@@ -201,7 +201,9 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
         if node.op == "placeholder":
             is_free = True
         elif effect is None:  # Dynamo's own, such as a check of an index
-            is_free = bool(node.all_input_nodes) and all(isinstance(_value(x), _SCALARS) for x in node.all_input_nodes)
+            is_free = bool(node.all_input_nodes) and all(
+                isinstance(example_of(x), _SCALARS) for x in node.all_input_nodes
+            )
             is_free |= node.target in _READS
         else:
             is_machinery = "functorch" in str(getattr(node.target, "__module__", ""))
@@ -212,20 +214,12 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
     return pinned
 
 
-def _value(node: fx.Node) -> Any:
-    return node.meta.get("example_value")
-
-
-def _stack(node: fx.Node) -> Any:
-    return node.meta.get("user_stack", ())
-
-
 def _has_unknown_shape(node: fx.Node) -> bool:
-    return any(isinstance(x, Tensor) and not isinstance(x.numel(), int) for x in tree_leaves(_value(node)))
+    return any(isinstance(x, Tensor) and not isinstance(x.numel(), int) for x in tree_leaves(example_of(node)))
 
 
 def _is_tuple(node: fx.Node) -> bool:
-    return isinstance(_value(node), tuple | list)
+    return isinstance(example_of(node), tuple | list)
 
 
 def _grad_enabled(node: fx.Node) -> bool:
@@ -234,9 +228,9 @@ def _grad_enabled(node: fx.Node) -> bool:
 
 def _only_spreads(node: fx.Node) -> bool:
     """Whether it is a view, or larger than its operands together, and so is cheaper to compute than to store."""
-    if not storages_of(value := _value(node)):
+    if not storages_of(value := example_of(node)):
         return False
-    operands = [_value(x) for x in node.all_input_nodes]
+    operands = [example_of(x) for x in node.all_input_nodes]
     return bool(storages_of(value) & storages_of(operands)) or _count_values(value) > _count_values(operands)
 
 

@@ -36,7 +36,9 @@ class Source:
                 self.sums[given.per_step] += given.entries
 
         needed = program.needed()
-        self._lines = self._addresses(needed)
+        # But for input 0, which is carried from step to step. A matrix product names its input second.
+        self.inputs_read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
+        self._lines = self._addresses()
         for instruction in needed:
             if not instruction.varies:
                 self._write(instruction, needed)
@@ -64,14 +66,11 @@ class Source:
             move_gradients="\n".join(dict.fromkeys(self._moves)),
         )
 
-    def _addresses(self, needed: list[Instruction]) -> list[str]:
-        lines, read = (
-            [],
-            {x.args[0] for x in needed if x.name == "input"} | {x.args[1] for x in needed if x.name == "dense"},
-        )
+    def _addresses(self) -> list[str]:
+        lines = []
         for place, given in enumerate(self._program.inputs):
             row = f" + step * {given.entries}{'' if given.batch_axis is None else ' * batch'}" if given.per_step else ""
-            if place in read and place > 0:
+            if place in self.inputs_read:
                 lines.append(f"const T* const input{place} = inputs[{place}]{row};")
             if place in self._program.gradients and given.batch_axis is not None:
                 lines.append(f"T* const gradient{place} = gradients[{place}]{row};")

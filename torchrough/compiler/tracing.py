@@ -17,7 +17,7 @@ from ..derivatives.rewrites import REWRITES
 from ..schemes.base import StepInterval
 from ..solve.loop import EagerLoop
 from .counters import Counters, FoundIntegers, check_side_effects
-from .observer import Methods, Observer
+from .observer import Methods, Observer, stack_of
 from .refusals import Refusal
 
 # Guards are checked once a solve and not once a block, so a long list of traced equations costs nothing.
@@ -113,7 +113,7 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
         raise observer.refusal
     for node in graph.graph.nodes:
         if getattr(node.target, "__name__", node.target) == "set_":
-            raise Refusal("it gives a tensor other data. Write into it with `copy_`", node.meta.get("user_stack", ()))
+            raise Refusal("it gives a tensor other data. Write into it with `copy_`", stack_of(node))
     counters = Counters(graph.graph)
     check_side_effects(output, counters, _call.may_retrace)
     counters.remove_from(graph.graph)
@@ -136,7 +136,7 @@ def _rewrite_derivatives(graph: fx.GraphModule) -> None:
     depth, grad_enabled = 0, True
     calls_autograd = any(node.target is torch.autograd.grad for node in graph.graph.nodes)
     for node in graph.graph.nodes:
-        name, stack = str(getattr(node.target, "__name__", node.target)), node.meta.get("user_stack", ())
+        name, stack = str(getattr(node.target, "__name__", node.target)), stack_of(node)
         depth += (name == "_grad_increment_nesting") - (name == "_grad_decrement_nesting")
         grad_enabled = bool(node.args[0]) if name == "_set_grad_enabled" else grad_enabled or name.endswith("_nesting")
         if depth and not grad_enabled and not name.startswith(("_", "set_")):

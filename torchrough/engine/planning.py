@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..compiler.loop import CompiledLoop
 from ..drivers.interface import CELLS_PER_STEP, Driver
 from ..drivers.new_brownian import NewBrownian
 from ..equation.probes import warn_if_time_is_blurred
@@ -54,7 +55,7 @@ def make_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
     if times.falling:
         path, due = path.backwards(), path.steps - due[::-1]
     due, rows = np.unique(due, return_inverse=True)
-    loop = _compiled(eager, equation.requires_grad) if options.compile else eager
+    loop: Loop = CompiledLoop(eager, equation.requires_grad) if options.compile else eager
     return Plan(loop, eager, path, due, start), rows
 
 
@@ -63,9 +64,3 @@ def _trial_noise(problem: Problem) -> Callable[[Array], Driver] | None:
         return None
     driver, entropies = problem.driver, itertools.count(_TRIAL_ENTROPY)
     return lambda times: NewBrownian(driver.dtype, driver.device, driver.shape, next(entropies)).drawn_on(times)
-
-
-def _compiled(eager: EagerLoop, field_requires_grad: bool) -> Loop:
-    from ..compiler.loop import CompiledLoop  # Dynamo takes seconds to import
-
-    return CompiledLoop(eager, field_requires_grad)
