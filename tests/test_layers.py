@@ -16,7 +16,7 @@ LAYERS = """
     times signatures trees
     drivers
     lifts equation
-    schemes
+    schemes series
     solve
     gradients compiler
     engine

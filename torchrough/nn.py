@@ -8,30 +8,41 @@ import torch
 from torch import Tensor, nn
 
 from .checks import as_choice, as_flag, as_integer, as_real_tensor
+from .derivatives.transforms import holds_anywhere, outside_transforms, unwrapped
 from .drivers.increments import Increments
-from .drivers.path import PathDriver, check_no_infinity
+from .drivers.path import check_no_infinity
 from .drivers.polygonal import PolygonalDriver
 from .engine.options import Options
 from .engine.problem import Problem
 from .engine.run import solve
 from .equation.spec import SDESpec
-from .lifts.geometric import log_signature
 from .precision import unlowered
 from .schemes.base import StepInterval
 from .schemes.explicit import Explicit
 from .schemes.lifted import word_series
+from .series import elapsed_times, log_signature_terms, variation_terms
 from .signatures.words import count_words, lyndon_brackets, split_levels
 from .times import Times
 from .untraced import is_being_exported, untraced
 
 __all__ = ["NeuralRDE", "Windows"]
 
+_VARIATION_KEY = "made_with_variation"
+_REMAKE = "Compute them with this model's `windows`."
+
 
 class Windows(NamedTuple):
-    """All that a `NeuralRDE` reads of a data set. Both parts have the batch first, so they can be sliced."""
+    """All that a `NeuralRDE` reads of a data set. Both parts have the batch first, so they can be sliced.
 
-    first: Tensor  # (batch, input_channels)
-    log_signatures: Tensor  # (batch, windows, terms)
+    Attributes:
+        first: The first row of each series, of shape (batch, input_channels). With `variation=True`, further
+            columns record the model's settings. Leave them as they are.
+        log_signatures: Shape (batch, windows, terms). With `variation=True`, the last `input_channels` terms
+            come from the realised variances.
+    """
+
+    first: Tensor
+    log_signatures: Tensor
 
 
 class NeuralRDE(nn.Module):
@@ -42,15 +53,21 @@ class NeuralRDE(nn.Module):
     output is a linear map of z / sqrt(1 + mean(z²)), which stays bounded however long the series.
 
     Args:
-        input_channels, hidden_channels, output_channels: Sizes, without the time channel.
-        depth: Of the log-signatures.
-        window: Segments in a window. The last window takes what is left.
+        input_channels: The number of channels in a series, without time.
+        hidden_channels: The size of the state.
+        output_channels: The size of the output.
+        depth: The depth of the log-signatures: 1 keeps each channel's change, and 2 adds the areas between channels.
+        window: The number of segments, from one row to the next, in a window. The last window takes what is left.
+        variation: Whether each channel's realised variance in each window drives the model too. It tells how
+            rough or volatile a series is, which a log-signature hides.
         form: "columns" learns a field for each term of the log-signature. "brackets" learns one for each
             channel and takes their Lie brackets (Walker et al.'s Log-NCDE).
         field: A network from (batch, hidden_channels) to (batch, hidden_channels, columns), or to the same
             flattened. `NeuralRDE.count_columns` gives `columns`.
-        width: Of the default field's hidden layer.
-        method, gradient, compile: As in `rdeint`, for a method that reads no lift.
+        width: The size of the default field's hidden layer.
+        method: As in `rdeint`, but it must read no lift.
+        gradient: As in `rdeint`.
+        compile: As in `rdeint`.
     """
 
     def __init__(
@@ -61,6 +78,7 @@ class NeuralRDE(nn.Module):
         depth: int = 2,
         window: int = 4,
         *,
+        variation: bool = False,
         form: str = "columns",
         field: nn.Module | None = None,
         width: int = 64,
@@ -69,8 +87,9 @@ class NeuralRDE(nn.Module):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        self._columns = self.count_columns(input_channels, depth, form)
-        self._terms = self.count_columns(input_channels, depth)
+        self._columns = self.count_columns(input_channels, depth, form, variation=variation)
+        self._terms = self.count_columns(input_channels, depth, variation=variation)
+        self._variation = bool(variation)
         self._inputs, self._hidden = int(input_channels), as_integer("hidden_channels", hidden_channels)
         self._depth, self._window, self._form = int(depth), as_integer("window", window), form
         scheme = _checked_options(method, gradient, compile).scheme
@@ -83,27 +102,32 @@ class NeuralRDE(nn.Module):
         self.initial = nn.Linear(self._inputs, self._hidden)
         self.field = _Field(self._hidden, as_integer("width", width), self._columns) if field is None else field
         self.readout = nn.Linear(self._hidden, as_integer("output_channels", output_channels))
+        if variation:  # the shapes of the weights do not always tell the two kinds apart
+            self.register_buffer(_VARIATION_KEY, torch.ones(()))
 
     @staticmethod
-    def count_columns(input_channels: int, depth: int = 2, form: str = "columns") -> int:
-        """The number of fields that `field` must return."""
-        channels = as_integer("input_channels", input_channels) + 1
-        count_words(channels, as_integer("depth", depth))
+    def count_columns(input_channels: int, depth: int = 2, form: str = "columns", *, variation: bool = False) -> int:
+        """The number of fields that `field` must return, in a model with these arguments."""
+        inputs = as_integer("input_channels", input_channels)
+        count_words(inputs + 1, as_integer("depth", depth))
+        variances = inputs if as_flag("variation", variation) else 0
         if as_choice("form", form, ("columns", "brackets")) == "brackets":
-            return channels
+            return inputs + 1 + variances
         from pysiglib import log_sig_length
 
-        return int(log_sig_length(channels, int(depth)))
+        return int(log_sig_length(inputs + 1, int(depth))) + variances
 
     @untraced
     def windows(self, x: Any, ts: Any = None) -> Windows:
-        """The log-signatures of a data set, to compute once and pass to `forward` in place of `x`.
+        """What the model reads of a data set, to compute once and pass to `forward` in place of `x`.
 
         Args:
             x: Shape (batch, length, input_channels). NaN means missing: the channel holds its last value, or
                 0 before its first. Time holds on a row of NaN only, so padding at the end changes no output.
+                A realised variance reads observed values alone.
             ts: Times of shape (length,) or (batch, length), by default 0, 1, 2, ... The time channel is
-                log(1 + (ts - ts[0]) / window), so that it does not drown the data of a long series.
+                log(1 + (ts - ts[0]) / window), so that it does not drown the data of a long series. A
+                realised variance is per unit of this time.
         """
         if is_being_exported():
             raise ValueError(
@@ -114,15 +138,14 @@ class NeuralRDE(nn.Module):
         x = unlowered(x) if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
         self._check("x", x, (-1, -1, self._inputs))
         check_no_infinity("x", x)
-        absent = x.isnan().all(2)
-        time_channel = (_elapsed(ts, absent) / self._window).log1p().to(x.dtype).to(x.device)
-        path = torch.cat([x, time_channel.masked_fill(absent, torch.nan)[..., None]], dim=2)
-        first = path[:, :1].nan_to_num(0.0)
-        if x.shape[1] == 1:
-            path = torch.cat([first, first], dim=1)
-        ends = np.append(np.arange(0, path.shape[1] - 1, self._window), path.shape[1] - 1)
-        terms = log_signature(PathDriver(torch.cat([first, path[:, 1:]], dim=1)), ends, self._depth)
-        return Windows(first[:, 0, :-1], terms.transpose(0, 1))
+        elapsed = elapsed_times(ts, x.isnan().all(2))
+        first, terms = x[:, 0].nan_to_num(0.0), log_signature_terms(x, elapsed, self._window, self._depth)
+        if not self._variation:
+            return Windows(first, terms)
+        # A column for each term makes `first` wider than the terms, which it never is without variation. So the two
+        # shapes tell the kind, the channels and the depth, and these columns' value tells the window.
+        record = first.new_full((len(first), self._terms), self._window)
+        return Windows(torch.cat([first, record], 1), torch.cat([terms, variation_terms(x, elapsed, self._window)], 2))
 
     @untraced
     def forward(self, x: Any, ts: Any = None, *, per_window: bool = False) -> Tensor:
@@ -136,8 +159,7 @@ class NeuralRDE(nn.Module):
         first, terms = map(unlowered, x) if is_pair else self.windows(x, ts)
         if is_being_exported():
             return self._read_out(self._unrolled(first, terms), per_window)
-        self._check("first", first, (-1, self._inputs))
-        self._check("log_signatures", terms, (len(first), -1, self._terms))
+        self._check_windows(first, terms)
         per_window = as_flag("per_window", per_window)
         controls, times = terms.transpose(0, 1), np.arange(terms.shape[1] + 1.0)
         if self._form == "brackets":
@@ -145,11 +167,15 @@ class NeuralRDE(nn.Module):
         functions = {"g": self._matrix} if self._form == "columns" else {"g_prod": self._brackets}
         problem = Problem.checked(
             SDESpec(functions, "general", False, (self,)),
-            self.initial(first).to(first.dtype),  # autocast may lower the layers, but not the state
+            self._start(first),
             Times(times if per_window else times[[0, -1]]),
             PolygonalDriver(Increments(times, controls, controls.dtype, controls.device)),
         )
         return self._read_out(solve(problem, _checked_options(*self._options)).ys, per_window)
+
+    def _start(self, first: Tensor) -> Tensor:
+        row = first[:, : self._inputs] if self._variation else first
+        return self.initial(row).to(first.dtype)  # autocast may lower the layers, but not the state
 
     def _read_out(self, states: Tensor, per_window: bool) -> Tensor:
         return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
@@ -166,7 +192,11 @@ class NeuralRDE(nn.Module):
         def field(t: Tensor, z: Tensor, h: Tensor, dx: Tensor) -> Tensor:
             return (self.field(z).reshape(-1, self._hidden, self._columns) * dx.unsqueeze(1)).sum(2)
 
-        states, unread = [self.initial(first).to(first.dtype)], first.new_zeros(())
+        if self._variation:
+            is_ours = (first.split([self._inputs, self._terms], 1)[1].round() == self._window).all()
+            torch._assert_async(is_ours, f"These windows were not made with window={self._window}. {_REMAKE}")
+            first = first.where(is_ours, torch.nan)  # for a trace, which drops assertions
+        states, unread = [self._start(first)], first.new_zeros(())
         for control in terms.unbind(1):
             states.append(scheme.step(field, StepInterval(unread, unread, unread), states[-1], control))
         return torch.stack(states)
@@ -174,7 +204,27 @@ class NeuralRDE(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if not isinstance(options := state["_options"], tuple):  # format 1, in which one method had no tableau
             state["_options"] = (options.scheme.tableau or "wong_zakai", options.gradient, options.compile)
-        super().__setstate__(state)
+        super().__setstate__({"_variation": False} | state)
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        theirs = prefix + _VARIATION_KEY in state_dict
+        if theirs != self._variation and any(key.startswith(f"{prefix}field.") for key in state_dict):
+            error_msgs.append(
+                f"These weights are of a NeuralRDE with variation={theirs}, but this one has "
+                f"variation={self._variation}. Build it with variation={theirs}."
+            )
+        super()._load_from_state_dict(
+            state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
+        )
 
     def _matrix(self, t: Tensor, z: Tensor) -> Tensor:
         value, shape = self.field(z), (z.shape[0], self._hidden, self._columns)
@@ -183,25 +233,52 @@ class NeuralRDE(nn.Module):
         return value.reshape(shape)
 
     def _brackets(self, t: Tensor, z: Tensor, words: Tensor) -> Tensor:
-        def field(time: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
-            return (self._matrix(time, state) * torch.cat([dx, h], dim=1).unsqueeze(1)).sum(2)
+        channels = self._inputs + 1
 
-        return word_series(field, t, z, split_levels(words, self._columns, self._depth))
+        def field(time: Tensor, state: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+            matrix = self._matrix(time, state)
+            return (matrix[..., :channels] * torch.cat([dx, h], dim=1).unsqueeze(1)).sum(2)
+
+        change = word_series(field, t, z, split_levels(words, channels, self._depth))
+        if self._variation:  # a variance belongs to a whole window, so it has no area with any channel
+            change = change + (self._matrix(t, z)[..., channels:] * words[:, None, -self._inputs :]).sum(2)
+        return change
 
     def _as_words(self, terms: Tensor) -> Tensor:
+        """The log-signatures expanded into words, and then any variances."""
+        channels = self._inputs + 1
         rows, columns, signs = (
-            torch.tensor(table, device=terms.device) for table in lyndon_brackets(self._columns, self._depth)
+            torch.tensor(table, device=terms.device) for table in lyndon_brackets(channels, self._depth)
         )
-        words = terms.new_zeros(*terms.shape[:2], count_words(self._columns, self._depth))
-        return words.index_add(2, rows, terms[..., columns] * signs)
+        words = terms.new_zeros(*terms.shape[:2], count_words(channels, self._depth))
+        words = words.index_add(2, rows, terms[..., columns] * signs)
+        return torch.cat([words, terms[..., -self._inputs :]], 2) if self._variation else words
 
-    def _check(self, name: str, value: Tensor, shape: tuple[int, ...]) -> None:
+    def _check_windows(self, first: Tensor, terms: Tensor) -> None:
+        if (theirs := first.shape[1] > terms.shape[2]) != self._variation:
+            raise ValueError(
+                f"Windows of shapes {tuple(first.shape)} and {tuple(terms.shape)} look made with variation={theirs}, "
+                f"but this model has variation={self._variation}. {_REMAKE}"
+            )
+        remake = f" Windows must be made with the model's channels and depth. {_REMAKE}"
+        self._check("log_signatures", terms, (len(first), -1, self._terms), remake)
+        self._check("first", first, (-1, self._inputs + self._terms * self._variation), remake)
+        record = first[:, self._inputs :].detach().round()
+        if self._variation and holds_anywhere(record != self._window):
+            with outside_transforms():
+                found = unwrapped(record)[unwrapped(record) != self._window][0].item()
+            raise ValueError(
+                f"These windows record window={found:.0f}, but this model has window={self._window}. {_REMAKE} "
+                f"Leave the columns `first[:, {self._inputs}:]` as they are."
+            )
+
+    def _check(self, name: str, value: Tensor, shape: tuple[int, ...], fix: str = "") -> None:
         fits = value.ndim == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, value.shape, strict=True))
         if not fits:
             expected = ", ".join("any" if n < 0 else str(n) for n in shape)
             raise ValueError(
                 f"This model needs `{name}` of shape ({expected}), with the batch first and no empty axis, but got "
-                f"{tuple(value.shape)}."
+                f"{tuple(value.shape)}.{fix}"
             )
         if value.dtype != self.initial.weight.dtype:
             raise ValueError(f"`{name}` is {value.dtype}, but the model is {self.initial.weight.dtype}. Convert one.")
@@ -229,27 +306,3 @@ def _checked_options(method: Any, gradient: str, compile: bool) -> Options:
 def _squashed(z: Tensor) -> Tensor:
     """One-to-one and bounded. Its slope falls as the state wanders off, which damps the growth of gradients."""
     return z * (1 + z.square().mean(-1, keepdim=True)).rsqrt()
-
-
-def _elapsed(ts: Any, absent: Tensor) -> Tensor:
-    """Time since the first row, or 0 on an absent one, in float64 on the host, of shape (batch, length)."""
-    if ts is None:
-        return torch.arange(absent.shape[1], dtype=torch.float64, device="cpu").expand(absent.shape)
-    times = as_real_tensor("ts", ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64).double()
-    if times.shape not in (absent.shape, absent.shape[1:]):
-        raise ValueError(
-            f"`ts` must have shape {tuple(absent.shape[1:])} or {tuple(absent.shape)}, but has {tuple(times.shape)}."
-        )
-    times, absent = times.expand(absent.shape), absent.cpu()
-    values, start = times.detach(), times.detach()[:, :1]
-    latest = values.masked_fill(absent, -torch.inf).cummax(1).values.roll(1, 1)
-    latest[:, 0] = -torch.inf
-    wrong = ~absent & ~(values.isfinite() & (values >= start) & (values > latest))
-    wrong[:, :1] |= ~start.isfinite()
-    if wrong.any():
-        path, row = wrong.nonzero()[0].tolist()
-        raise ValueError(
-            f"`ts` must start finite and rise strictly over the observed rows, but series {path} has "
-            f"{float(values[path, row])} at row {row}. Sort it and drop repeats."
-        )
-    return (times - times[:, :1]).masked_fill(absent, 0)
