@@ -17,7 +17,7 @@ from torchsde.settings import METHODS as TORCHSDE_METHODS
 
 from .checks import as_flag, as_positive, warn
 from .drivers.adapters import as_driver, as_polygonal, is_our_path
-from .drivers.interface import CELLS_PER_STEP
+from .drivers.interface import CELLS_PER_STEP, Driver
 from .drivers.torchsde_brownian import new_brownian_interval
 from .drivers.volterra import VolterraDriver
 from .engine.adjoint import solve_with_adjoint
@@ -28,7 +28,7 @@ from .engine.problem import Problem
 from .engine.run import Solution, solve
 from .engine.stage_bias import warn_if_stages_bias
 from .equation.spec import SDESpec
-from .equation.torchsde_form import NamedSDE, with_logqp
+from .equation.torchsde_form import NamedSDE, has_brownian_logqp, with_idle_component, with_logqp
 from .equation.well_posedness import warn_if_areas_are_ignored, warn_if_too_rough
 from .gradients.adjoint import check_torchsde_adjoint, keep_buffers_in_backward, with_zero_gradients
 from .precision import unlowered
@@ -180,9 +180,13 @@ def _check_our_contract(
     stated, start, driver = spec, y0, as_driver(bm, y0)
     if y0.is_complex() and bm is None and isinstance(method, _OnOurEngine) and not logqp:
         warn("With our options the noise of a complex state is real, and torchsde's own is complex. Pass a real `bm`.")
-    if logqp:
-        spec, start = with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
-    problem = Problem.checked(spec, start, times, driver)
+    if logqp and not has_brownian_logqp(spec, y0, driver):
+        method, problem = _for_divergence(method, adaptive), _with_divergence(spec, y0, times, driver)
+        start = torch.nn.functional.pad(y0, (0, 1))
+    else:
+        if logqp:
+            spec, start = with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
+        problem = Problem.checked(spec, start, times, driver)
     if method == "milstein" and problem.is_ito_beside_rough:  # see `Problem.fit`
         method = _OnOurEngine(method)
     # torchsde's own methods take the length of a step from its two times. The state's device may have no float64.
@@ -203,6 +207,26 @@ def _check_our_contract(
         warn_if_areas_are_ignored(driver)
     forward.problem, forward.like_ours = problem, TORCHSDE_SCHEMES[_NEAREST_TWINS.get(method, method)]
     return forward, start, ts, bm, method, dict(options or {})
+
+
+def _for_divergence(method: Any, adaptive: Any) -> Any:
+    """`logqp` on fBm needs the state at every step, which our engine alone gives."""
+    if adaptive:
+        raise ValueError(
+            "logqp=True on fBm is a divergence on a fixed grid, and adaptive steps depend on the noise. Drop "
+            "`adaptive=True`, and choose `dt`."
+        )
+    if not _is_ours(method) and not _has_twin(method):
+        raise ValueError(
+            f"logqp=True on fBm cannot use the method {method!r}. Use one of ours, or one of {list(TORCHSDE_SCHEMES)}."
+        )
+    return method if _is_ours(method) else _OnOurEngine(method)
+
+
+def _with_divergence(spec: SDESpec, y0: Tensor, times: Times, driver: Driver) -> Problem:
+    if spec.noise_type == "diagonal" and driver.shape == (len(y0), y0.shape[1] + 1):
+        spec, y0 = with_idle_component(spec), torch.nn.functional.pad(y0, (0, 1))
+    return Problem.checked(spec, y0, times, driver).with_divergence()
 
 
 def _select(method: Any, sde_type: str) -> Callable[..., Any]:
@@ -317,6 +341,14 @@ def _our_adjoint(
         ys, carried = solver.integrate(y0, ts, carried)
         return ys, *carried
     frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
+    if problem.divergence is not None:  # which keeps every state, so that no method need step back
+        equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
+        compiles = solver.options.compile or as_flag("compile", options.get("compile", False))
+        ys, carried = solve(
+            replace(problem, equation=equation, carried=carried, frozen=frozen),
+            replace(solver.options, gradient="checkpoint", compile=compiles),
+        )
+        return ys, *carried
     if problem.driver.has_matched_areas and _reads_areas(method, problem) != _reads_areas(backward_method, problem):
         raise ValueError(
             f"Only one of `method` and adjoint_method={adjoint_method!r} reads the driver's matched areas, so the "

@@ -82,12 +82,6 @@ def test_ito_on_data_or_on_a_learnt_index_is_refused():
             torchrough.rdeint(geometric("ito"), ones(1, 1), [0, 1], bm, dt=0.5)
 
 
-@pytest.mark.parametrize("method", ["heun3", "midpoint"])
-def test_logqp_with_rough_noise_is_refused(method):
-    with pytest.raises(ValueError, match=r"Girsanov.*hurst=0\.4"):
-        torchsde.sdeint(Smooth(), start(), [0, 1], fbm((3, 2)), method, 0.1, logqp=True)
-
-
 @pytest.mark.parametrize("noise_type", ["additive", "diagonal"])
 def test_rough_volatility_converges_without_a_warning(noise_type):
     def g(t, y):

@@ -21,6 +21,7 @@ from .fbm.hurst import hurst_values, with_gradient
 from .fbm.level import Level
 from .fbm.noise import is_better_redrawn
 from .fbm.sample import Sample
+from .fbm.whitening import Whitening
 from .hurst_path import HurstPath
 from .polygon import Polygon, antisymmetric
 from .streams import Streams, paths_and_channels
@@ -101,6 +102,9 @@ class FractionalBrownianInterval(HurstPath):
 
     def _mixing(self) -> Tensor | None:
         return None if self._correlation is None else correlation_root(self._correlation, self._roughness())
+
+    def _whitening(self) -> Whitening:
+        return Whitening(self._hurst)
 
     def _check_matched(self) -> None:
         if self._levy_area_approximation == "matched":

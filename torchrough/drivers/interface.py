@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..times import Array, Times
 from .discrete_path import ControlType, DiscretePath
+from .fbm.whitening import Whitening
 
 # Cells to a step on a grid that the solve itself fixes, if a lift or adaptive steps will look inside steps.
 CELLS_PER_STEP = 16
@@ -62,6 +63,10 @@ class Driver(abc.ABC):
 
     def why_not_brownian(self) -> str | None:
         """Why there is no Itô integral, as a clause for an error, or None if there is one."""
+        return None
+
+    def whitening(self) -> Whitening | None:
+        """For an fBm: the map that makes the increments white, before `correlation_root` mixes its channels."""
         return None
 
     def requires_grad(self, times: Times) -> bool:

@@ -10,6 +10,7 @@ from ..signatures.backends import geometric_lift
 from ..signatures.with_areas import exponential
 from ..times import Array, Times
 from .discrete_path import ControlType, DiscretePath
+from .fbm.whitening import Whitening
 from .interface import Driver
 from .polygon import Polygon, lift_polygon, space_time_integral
 from .polygonal_path import PolygonalPath
@@ -65,6 +66,9 @@ class PolygonalDriver(Driver):
 
     def why_not_brownian(self) -> str | None:
         return self._path._why_not_brownian()
+
+    def whitening(self) -> Whitening | None:
+        return self._path._whitening()
 
     def requires_grad(self, times: Times) -> bool:
         return self.query(Times(times.values)).cells.requires_grad

@@ -15,6 +15,7 @@ from ..checks import as_choice, as_float_dtype, as_integer
 from ..times import Array, Times, as_times, scalar_times
 from ..untraced import untrace_methods, untraced
 from . import time_drift
+from .fbm.whitening import Whitening
 from .polygon import Polygon, copied, covering_cells, space_time_integral
 from .span import clip_to_span
 from .streams import Streams
@@ -183,6 +184,9 @@ class PolygonalPath(torchsde.BaseBrownian):
 
     def _why_not_brownian(self) -> str | None:
         return f"the driver is a {type(self).__name__}"
+
+    def _whitening(self) -> Whitening | None:
+        return None
 
     def _has_matched_areas(self) -> bool:
         return self._levy_area_approximation == "matched" and self._channels > 1

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..times import Array, Times
 from .discrete_path import ControlType, DiscretePath
+from .fbm.whitening import Whitening
 from .interface import Driver
 from .torchsde_brownian import TorchsdeBrownian
 
@@ -47,6 +48,9 @@ class Reversed(Driver):
 
     def why_not_brownian(self) -> str | None:
         return self._driver.why_not_brownian()
+
+    def whitening(self) -> Whitening | None:
+        return self._driver.whitening()  # fBm's increments have one law in both directions
 
     def requires_grad(self, times: Times) -> bool:
         return self._driver.requires_grad(times.negated())

@@ -1,6 +1,6 @@
 """A checked equation with its start, output times and driver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..checks import as_float_dtype
 from ..drivers.interface import Driver
 from ..equation.additive_channels import with_additive_channels
-from ..equation.contract import Equation, check_equation
+from ..equation.contract import Equation, check_equation, with_prior_drift
 from ..equation.spec import SDESpec
 from ..equation.well_posedness import is_ito_beside_rough, well_posed_on
 from ..limits import MAX_VALUES, check_limit
@@ -17,6 +17,7 @@ from ..schemes.euler import EulerMaruyama
 from ..schemes.ito import fitted_to_ito
 from ..schemes.milstein import Milstein
 from ..times import Times
+from .divergence import Divergence
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Problem:
     carried: tuple[Tensor, ...] = ()  # torchsde's `extra_solver_state`
     frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient, in the modes that keep no graph
     may_correct: bool = True  # whether a smooth Itô equation may be solved in its Stratonovich form
+    divergence: Divergence | None = None  # for `logqp` on fBm
 
     @classmethod
     def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver) -> "Problem":
@@ -47,6 +49,10 @@ class Problem:
         if is_ito_beside_rough(driver, spec):
             equation = with_additive_channels(equation, y0.contiguous(), driver.hurst_indices() or [])
         return cls(equation, times, driver.with_shape((len(y0), equation.channels)))
+
+    def with_divergence(self) -> "Problem":
+        equation = with_prior_drift(self.equation)
+        return replace(self, equation=equation, divergence=Divergence.checked(equation, self.driver))
 
     @property
     def has_ito_integral(self) -> bool:

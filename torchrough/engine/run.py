@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from ..gradients.adjoint import Adjoint
 from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
 from ..gradients.reversible import Reversible
-from ..schemes.ito import corrects_drift, warn_if_run_backwards
+from ..schemes.ito import warn_if_run_backwards
 from ..schemes.newton import NotConverged
 from ..solve.loop import Loop, Plan
 from ..times import Array, Times
@@ -35,7 +36,7 @@ _GRADIENT_MODES: dict[str, type[GradientMode]] = {
 class Solution(NamedTuple):
     """The outputs of a solve, and what its scheme needs in order to go on."""
 
-    ys: Tensor  # (len(ts), batch, state)
+    ys: Tensor  # (len(ts), batch, state), and with a `Divergence` one more column for it
     carried: tuple[Tensor, ...]  # torchsde's `extra_solver_state`
 
 
@@ -45,21 +46,28 @@ def solve(problem: Problem, options: Options) -> Solution:
     with problem.driver.transaction(), options.precision(y0.device):
         plan, rows = _plan(problem, options)
         if plan is None:
-            return Solution(unpacked(y0.repeat(len(rows), 1, 1)), problem.carried)
+            ys = unpacked(y0.repeat(len(rows), 1, 1))
+            if problem.divergence is not None:
+                ys = torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
+            return Solution(ys, problem.carried)
         try:
             states = _states(plan, problem, options)
         except NotConverged:
-            if not corrects_drift(plan.eager.scheme) or not (second_try := _by_left_point(problem, options)):
+            if not plan.eager.scheme.corrects_drift or not (second_try := _by_left_point(problem, options)):
                 raise
             plan, rows, states = second_try
         else:
-            if corrects_drift(plan.eager.scheme) and _loses_a_path(states):
+            if plan.eager.scheme.corrects_drift and _loses_a_path(states):
                 plan, rows, states = _by_left_point(problem, options) or (plan, rows, states)
             elif options.compile and problem.is_ito_beside_rough and _loses_a_path(states):
                 # That is how a compiled step reports a rough coefficient that moves. The eager one raises.
                 states = _states(replace(plan, loop=plan.eager), problem, options)
         warn_if_run_backwards(plan.eager.scheme, problem.times)
-        ys = states if states.shape[2] == y0.shape[1] else states[..., : y0.shape[1]].contiguous()
+        if problem.divergence is not None:
+            totals = problem.divergence.accumulated(plan, states)[rows, :, None]
+            ys, rows = torch.cat([states[rows, :, : options.shape[1]], totals], dim=2), np.arange(len(rows))
+        else:
+            ys = states if states.shape[2] == y0.shape[1] else states[..., : y0.shape[1]].contiguous()
         carried = plan.eager.scheme.carried(states[-1, :, :-1] if plan.eager.stops else states[-1])
         return Solution(unpacked(finish(ys, rows, problem.times)), carried)
 
@@ -69,7 +77,9 @@ def _plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
 
 
 def _states(plan: Plan, problem: Problem, options: Options) -> Tensor:
-    mode = _GRADIENT_MODES[options.gradient if torch.is_grad_enabled() else "backprop"]
+    gradient = options.gradient if torch.is_grad_enabled() else "backprop"
+    # A divergence keeps the state after every step, so stepping back would save nothing.
+    mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]
     with _progress(plan, options.progress) as plan:
         return mode(plan, problem.equation.spec, problem.frozen).states()
 

@@ -1,8 +1,9 @@
 """One evaluation of the user's functions, checked against the state and the driver."""
 
 import math
+import operator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -79,6 +80,16 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
     field = (ComplexField if y0.is_complex() else Field)(spec, tuple(state), diagonal, y0.dtype)
     y = field.packed(y0.reshape(batch, -1))
     return Equation(field, spec, noise_type, channels, requires_grad, t, y, watch.found())
+
+
+def with_prior_drift(equation: Equation) -> Equation:
+    """The same equation, for steps that also read `h`, which is checked as `f` was. Its state must be real and flat."""
+    watch = LookupWatch()
+    value = watch.watching(equation.spec.functions["h"])(equation.t, equation.y)
+    _check_tensor("h", value, equation.y)
+    _check_shape("The result of `h`", value, equation.y.shape)
+    lookups = Lookups(*map(operator.or_, equation.lookups, watch.found()))
+    return replace(equation, requires_grad=equation.requires_grad or value.requires_grad, lookups=lookups)
 
 
 def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]) -> int:

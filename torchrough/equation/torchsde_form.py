@@ -10,8 +10,7 @@ from torch import Tensor
 from torchsde._core import base_sde
 
 from ..drivers.interface import Driver
-from .spec import SDESpec
-from .well_posedness import check_logqp
+from .spec import SDESpec, unbound
 
 
 class NamedSDE(base_sde.BaseSDE):
@@ -34,12 +33,34 @@ def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Any) -> A
     return tuple(map(converted, result)) if is_pair else converted(result)
 
 
-def with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
+def has_brownian_logqp(spec: SDESpec, y0: Tensor, driver: Driver) -> bool:
+    """Whether torchsde's formula holds. If not, that of fBm does, or this raises."""
     if missing := [name for name in "fgh" if name not in spec.functions]:
         raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
     if y0.is_complex():
         raise ValueError(f"logqp=True needs a real state, but `y0` is {y0.dtype}. Use `torch.view_as_real`.")
-    check_logqp(driver)
+    correlated = driver.correlation_root() is not None
+    reason = driver.why_not_brownian() or (correlated and "its channels are correlated")
+    if reason and driver.whitening() is None:
+        raise ValueError(
+            f"logqp=True has Girsanov's formula for standard Brownian motion and for fBm alone, but {reason} and it "
+            "is no fBm. Drop `logqp`, or use a `FractionalBrownianInterval`."
+        )
+    return not reason
+
+
+def with_idle_component(spec: SDESpec) -> SDESpec:
+    """Diagonal noise with a last component that never moves, for the channel that torchsde gives the log-ratio."""
+    return replace(spec, functions={key: partial(_padded, unbound(spec.functions[key])) for key in "fgh"})
+
+
+def _padded(function: Callable[..., Any], t: Tensor, y: Tensor) -> Any:
+    value = function(t, y[:, :-1].contiguous())
+    return torch.nn.functional.pad(value, (0, 1)) if isinstance(value, Tensor) and value.ndim else value
+
+
+def with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
+    """With the log-ratio for Brownian motion as a last component of the state."""
     logqp = base_sde.SDELogqp(NamedSDE(sde, spec, y0.dtype))
     if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
         return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})

@@ -37,15 +37,6 @@ def well_posed_on(driver: Driver, spec: SDESpec) -> SDESpec:
     return guarded(spec, check)
 
 
-def check_logqp(driver: Driver) -> None:
-    correlated = driver.correlation_root() is not None
-    if reason := driver.why_not_brownian() or (correlated and "its channels are correlated"):
-        raise ValueError(
-            f"logqp=True uses Girsanov's formula for standard Brownian motion (H = 1/2), but {reason}. "
-            "Drop `logqp`, or use hurst=0.5 and independent channels."
-        )
-
-
 def warn_if_areas_are_ignored(driver: Driver) -> None:
     """For a method that reads increments alone."""
     if driver.has_matched_areas:

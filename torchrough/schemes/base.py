@@ -47,6 +47,7 @@ class Scheme(abc.ABC):
     reads_nodes_alone = False  # whether it reads the path at the two ends of a step, and nowhere between
     parts_noise = False  # whether it treats g dx otherwise than f h, so that noise must not be passed as a drift
     forward_only = False  # whether it reads g at the start of a step alone, so that no step back undoes it
+    corrects_drift = False  # whether it solves the Stratonovich form of an Itô equation
 
     @abc.abstractmethod
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
@@ -73,6 +74,15 @@ class Scheme(abc.ABC):
 
     def carried(self, state: Tensor) -> tuple[Tensor, ...]:
         return ()
+
+
+class Wrapper(Scheme):
+    """A scheme around another, with the same facts."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+        facts = (name for name, value in vars(Scheme).items() if name[0] != "_" and not hasattr(value, "__get__"))
+        vars(self).update({name: getattr(scheme, name) for name in ("order", *facts)})
 
 
 def require_independent_paths(equation: Equation, h: float, who: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..derivatives.strong_zeros import next_node, use_strong_zeros
 from ..equation.contract import Equation
 from ..equation.field import Field
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Wrapper
 
 
 class HeldInterval(NamedTuple):
@@ -25,16 +25,11 @@ class HeldInterval(NamedTuple):
     y: Tensor  # where they stay
 
 
-class Holding(Scheme):
+class Holding(Wrapper):
     """`scheme`, whose field is zero on the stopped paths of a `HeldInterval`.
 
     It lies inside any fitting to an Itô equation, so that the correction of the drift is held too.
     """
-
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme = scheme
-        facts = (name for name, value in vars(Scheme).items() if name[0] != "_" and not hasattr(value, "__get__"))
-        vars(self).update({name: getattr(scheme, name) for name in ("order", *facts)})
 
     def fitted_to(self, equation: Equation) -> Scheme:
         return Holding(self._scheme.fitted_to(equation))

@@ -118,7 +118,7 @@ class Watched(_StandIn):
         super().__init__(scheme)
         self._scheme, self._new_field, self._left_point = scheme, new_field, left_point
         self._draws, self._is_random = draws, False
-        self.differentiates = not scheme.takes_ito
+        self.corrects_drift = not scheme.takes_ito
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         if not is_dynamo_compiling():
@@ -131,11 +131,6 @@ class Watched(_StandIn):
         except DrawsOutsideTorch:
             self.forward_only = self._is_random = True
         return self._left_point.step(field, interval, y, control)
-
-
-def corrects_drift(scheme: Scheme) -> bool:
-    """Whether this fitted scheme solves the Stratonovich form of an Itô equation."""
-    return isinstance(scheme, Watched) and scheme.differentiates
 
 
 def warn_if_run_backwards(scheme: Scheme, times: Times) -> None:

@@ -1,0 +1,108 @@
+"""L⁻¹ a, for the Cholesky factor L of the covariance of fBm's increments on any grid, in linear time and memory.
+
+Two increments that do not overlap have the covariance H (2H - 1) ∫∫ |t - s|^(2H - 2), and that power is an integral
+of exponentials e^(-λ |t - s|). A trapezoid rule in log λ takes it to rounding with one or two hundred rates. So the
+past reaches a block of steps through that many numbers, and the factor is made a block at a time, as in Kalman's
+filter.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ...derivatives.transforms import inside_transform, is_tracked
+from ...times import Array
+from . import complex_step
+from .hurst import hurst_values, with_gradient
+from .law import increment_covariance
+
+_BLOCK = 64
+_SPACING = 0.25  # of log λ. The rule's error is about exp(-π² / spacing)
+_ROUNDING = 1e-15
+_MOST_BLOCKS_IN_GRAPH = 16  # with a learnt H, each holds a megabyte
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The map from the increments of independent fBms to independent standard normals that reads no later step."""
+
+    hurst: float | Tensor
+
+    @property
+    def treats_channels_alike(self) -> bool:
+        values = hurst_values(self.hurst)
+        return len(values) == 1 or (len(set(values)) == 1 and not self._is_learnt)
+
+    @property
+    def _is_learnt(self) -> bool:
+        return isinstance(self.hurst, Tensor) and is_tracked(self.hurst)
+
+    def __call__(self, times: Array, moves: Tensor) -> Tensor:
+        """For `moves` (steps, batch, channels) between the rising `times`, in float64 on the host."""
+        hurst = torch.as_tensor(self.hurst, dtype=torch.float64, device="cpu").reshape(-1, 1, 1)
+        laws, (steps, batch, channels) = len(hurst), moves.shape
+        rates = _rates(times, max(hurst_values(self.hurst)))
+        weights = _weights(hurst, rates)
+        memory = moves.new_zeros(laws, len(rates), batch * channels // laws)
+        explained = moves.new_zeros(laws, len(rates), len(rates))
+        whiten = _whitened_block
+        if self._is_learnt and steps > _MOST_BLOCKS_IN_GRAPH * _BLOCK and not inside_transform():
+            whiten = partial(checkpoint, _whitened_block, use_reentrant=False, preserve_rng_state=False)
+
+        blocks = []
+        for index, block in enumerate(moves.reshape(steps, -1, laws).permute(2, 0, 1).split(_BLOCK, dim=1)):
+            nodes = times[index * _BLOCK : (index + 1) * _BLOCK + 1]
+            nodes = nodes - nodes[0]
+            covariance = self._covariance(nodes)
+            white, memory, explained = whiten(block, memory, explained, covariance, weights, rates, nodes)
+            blocks.append(white.permute(1, 2, 0))
+        return torch.cat(blocks).reshape(moves.shape)
+
+    def _covariance(self, nodes: Array) -> Tensor:
+        """Of the increments between the nodes, of shape (laws, steps, steps)."""
+        values, steps = np.array(hurst_values(self.hurst)), len(nodes) - 1
+        rows, columns = np.tril_indices(steps)
+        ends = nodes[rows], nodes[rows + 1], nodes[columns], nodes[columns + 1]
+        lower = increment_covariance(complex_step.seed(values) if self._is_learnt else values, *ends).T
+        matrix = np.empty((steps, steps, len(values)), lower.dtype)
+        matrix[rows, columns] = matrix[columns, rows] = lower
+        tracked = with_gradient(matrix.reshape(steps**2, -1, 1), self.hurst, (1, len(values)))
+        return tracked.reshape(steps, steps, -1).permute(2, 0, 1)
+
+
+def _rates(times: Array, hurst: float) -> Tensor:
+    """From one that is as good as 0 over the whole span, to one that is as good as infinite over any step."""
+    slowest = math.log(_ROUNDING) / (3 - 2 * hurst) - math.log(times[-1] - times[0])
+    fastest = math.log(-math.log(_ROUNDING) / np.diff(times).min())
+    return torch.from_numpy(np.exp(np.arange(slowest, fastest + _SPACING, _SPACING)))
+
+
+def _weights(hurst: Tensor, rates: Tensor) -> Tensor:
+    """Shape (laws, 1, rates). The first and the last stand for all beyond them too, which are geometric series."""
+    weights = hurst * (2 * hurst - 1) * _SPACING * torch.exp(-torch.lgamma(2 - 2 * hurst) - 2 * hurst * rates.log())
+    slow, fast = (-torch.expm1(-_SPACING * power) for power in (2 - 2 * hurst, 2 * hurst))
+    return torch.cat([weights[..., :1] / slow, weights[..., 1:-1], weights[..., -1:] / fast], dim=2)
+
+
+def _whitened_block(
+    moves: Tensor, memory: Tensor, explained: Tensor, covariance: Tensor, weights: Tensor, rates: Tensor, nodes: Array
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The block's normals, and the next `memory` and `explained`.
+
+    For each rate, `memory` sums the earlier normals as far as they still predict, and `explained` is its covariance.
+    """
+    times = torch.from_numpy(nodes)[:, None]
+    shares = -torch.expm1(-rates * times.diff(dim=0))
+    reads = weights * shares * torch.exp(-rates * times[:-1])
+    writes, decay = shares * torch.exp(-rates * (times[-1] - times[1:])), torch.exp(-rates * times[-1])
+
+    known = reads @ explained
+    factor = torch.linalg.cholesky(covariance - known @ reads.mT)
+    white = torch.linalg.solve_triangular(factor, moves - reads @ memory, upper=False)
+    gain = torch.linalg.solve_triangular(factor, writes - known * decay, upper=False)
+    return white, decay[:, None] * memory + gain.mT @ white, decay[:, None] * explained * decay + gain.mT @ gain

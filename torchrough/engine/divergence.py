@@ -1,0 +1,69 @@
+"""`logqp` on fBm: Girsanov's formula on the step grid.
+
+The posterior is the prior with each increment shifted by a = u h, which is known at the step's start. If L is the
+Cholesky factor of the increments' covariance, their laws differ by the Kullback-Leibler divergence E |L⁻¹a|² / 2.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import warn
+from ..derivatives.transforms import holds_anywhere, inside_vmap
+from ..drivers.fbm.whitening import Whitening
+from ..drivers.interface import Driver
+from ..equation.contract import Equation
+from ..equation.noise_shift import NoiseShift
+from ..solve.loop import Plan
+from ..times import Array
+
+
+@dataclass(frozen=True)
+class Divergence:
+    """What a solve records for `logqp`, and the sum that it makes of that."""
+
+    shift: NoiseShift
+    whitening: Whitening
+
+    @classmethod
+    def checked(cls, equation: Equation, driver: Driver) -> "Divergence":
+        whitening, state = driver.whitening(), equation.y.shape[1]
+        assert whitening is not None
+        if equation.channels > state and not whitening.treats_channels_alike:
+            raise ValueError(
+                f"logqp=True cannot tell which channel should make up f - h: {equation.channels} channels drive "
+                f"{state} component(s), and each has its own H, now {driver.hurst_indices()}. Give them one `hurst`, "
+                "or give the state a component for each channel."
+            )
+        return cls(NoiseShift(equation, driver.correlation_root()), whitening)
+
+    def accumulated(self, plan: Plan, states: Tensor) -> Tensor:
+        """From the state after every step, each path's sum up to there, of shape (len(states), batch)."""
+        times, end = plan.path.times, states.shape[2] - plan.eager.stops
+        records = states[1:, :, end - self.shift.columns : end].cpu()
+        # A stopped path is a function of the noise before its end, so later terms are no part of its law.
+        running = (states[1:, :, -1:] == 0).cpu() if plan.eager.stops else None
+        records = records if running is None else records.where(running, 0)
+        _warn_if_out_of_reach(records[..., -1] != 0, times)
+
+        moves = records[..., :-1].double() * torch.from_numpy(np.diff(times))[:, None, None]
+        # In a product of matrices, what is not finite would spread to the steps before it.
+        lost = ~moves.isfinite()
+        squares = self.whitening(times, moves.masked_fill(lost, 0)).square().masked_fill(lost, torch.nan)
+        terms = (squares if running is None else squares.where(running, 0)).sum(2) / 2
+        return torch.nn.functional.pad(terms.cumsum(0), (0, 0, 1, 0)).to(states.dtype).to(states.device)
+
+
+def _warn_if_out_of_reach(misses: Tensor, times: Array) -> None:
+    if not holds_anywhere(misses):
+        return
+    where = ""
+    if not inside_vmap():
+        step, path = misses.nonzero()[0].tolist()
+        where = f" at t={times[step]:.6g} on path {path}"
+    warn(
+        f"f - h points where g puts no noise{where}, so the true divergence is infinite, and `logqp` counts only the "
+        "part that g can make up. Give f and h the same value in any direction without noise."
+    )
