@@ -35,8 +35,9 @@ class ConvergenceStudy:
             It covers the noise of the sample, not the bias of coarse steps or of the reference.
         theoretical_rate: 2H - 1/2 for a simplified scheme of order 3 or more on several channels,
             where fields that commute do better. Otherwise None.
-        wong_zakai_errors, scheme_errors: If asked for, the two terms of the paper's bound, like `errors`:
-            from the solution to the ODE along the steps' polygon, and from that to the method.
+        wong_zakai_errors: If asked for, the distance from the solution to that of the ODE along the steps' polygon,
+            in the shape of `errors`. It is the first term of the paper's bound.
+        scheme_errors: If asked for, the second term: the distance from that ODE's solution to the method's.
     """
 
     steps: tuple[int, ...]
@@ -119,7 +120,7 @@ def convergence_study(
         exact: Maps times (n,) to the true solution (n, batch, *state). Without it, the reference is "rk4".
         reference_steps: A multiple of steps[-1]. The default is the driver's grid, after an fBm with fewer
             than 8 × steps[-1] cells has been refined to at least 32 × steps[-1].
-        compile: Whether the reference is compiled.
+        compile: Whether the reference is compiled. Without a C++ compiler it warns, and runs uncompiled.
         wong_zakai: Also separate the two terms of the paper's error bound.
     """
     if (driver := as_polygonal(bm)) is None:

@@ -31,6 +31,9 @@ def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, prog
             chunk: `statistic` always gets a driver of the same shape.
         paths: How many, from the driver's `first_path` on.
         progress: Show a progress bar, on rank 0.
+
+    Returns:
+        The named pair `mean`, `standard_error`, in float64 on the host and in the shape of one path's statistic.
     """
     from tqdm.auto import tqdm
 

@@ -51,12 +51,14 @@ def rdeint(
         y0: The state at ts[0], of shape (batch, *state), real or complex.
         ts: The output times, rising or falling, which may repeat. Steps end exactly on them.
         bm: The driver X, of shape (batch, channels): ours or torchsde's. None draws a Brownian motion.
-        method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`. If none is named
-            it is "heun3"; but a step that reads only the nodes for additive noise with H < 1/2, and else "area_rk"
-            for matched areas.
-        dt: The longest step. None means the driver's grid.
+        method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`. The default is
+            "heun3", with two exceptions. Additive noise with H < 1/2 gets a form of it that reads the noise only at
+            the ends of a step. Otherwise, a driver with matched areas gets "area_rk".
+        dt: The longest step. None means one step for each cell of the driver's grid, so a driver without a grid,
+            or no driver, needs a `dt`.
         drift: f(t, y), of the shape of `y0`, if `sde` is a plain function.
-        compile: Run the steps and their gradient as compiled code. It needs a C++ compiler.
+        compile: Run the steps and their gradient as compiled code. That needs a C++ compiler. A solve that cannot
+            be compiled warns, and runs as without the option.
         gradient: "backprop"; "checkpoint", whose memory grows as the root of the number of steps; or
             "reversible", whose memory is constant.
         progress: Show a progress bar.

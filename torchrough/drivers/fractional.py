@@ -48,15 +48,15 @@ class FractionalBrownianInterval(HurstPath):
     grids and times asked for; not on the batch size, dtype, device or number of threads.
 
     Args:
-        t0, t1: The span.
+        t0, t1: The first and the last time.
         size: The shape of an increment: (batch, channels) for torchsde.
         dtype, device: Of the results. The path is always drawn in float64 on the host.
         entropy: The seed, which gives the same path within one release. By default it is drawn from
             torch's generator.
         dt: The largest spacing of the grid. Without it, the first use fixes the grid.
-        hurst: H in (0, 1): a number, or a tensor of shape () or (channels,), which may require grad. A
-            tensor is read at each use: after an optimiser's step the same random numbers give the path for
-            the new H.
+        hurst: The Hurst index H in (0, 1). Brownian motion has 1/2, and less is rougher. It is a number, a list with
+            one for each channel, or a tensor of shape () or (channels,), which may require grad. A tensor is read at
+            each use: after an optimiser's step the same random numbers give the path for the new H.
         correlation: A number or a (channels, channels) matrix that couples channels of equal H.
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it; or "matched", which gives
             each cell a Gaussian area that makes up the polygon's shortfall in variance. That corrects the law of

@@ -31,7 +31,7 @@ class GaussianDriver(PolygonalPath):
     Args:
         covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. If its result
             requires grad it is evaluated again at each use, and gradients reach its parameters.
-        t0, t1: The span.
+        t0, t1: The first and the last time.
         size: The shape of an increment, usually (batch, channels).
         dtype, device: Of the results.
         entropy: The seed. By default it is drawn from torch's generator.

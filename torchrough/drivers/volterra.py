@@ -40,15 +40,15 @@ class VolterraDriver(HurstPath):
     and the grid cannot be refined.
 
     Args:
-        t0, t1: The span.
+        t0, t1: The first and the last time.
         size: The shape of an increment: (batch, channels) for torchsde.
         dtype, device: Of the results. The path is always drawn in float64 on the host.
         entropy: The seed, which gives the same path within one release. By default it is drawn from
             torch's generator.
         dt: The largest spacing of the grid. Without it, the first use fixes the grid.
-        hurst: H in (0, 1): a number, or a tensor of shape () or (channels,), which may require grad. A
-            tensor is read at each use: after an optimiser's step the same random numbers give the path for
-            the new H.
+        hurst: The Hurst index H in (0, 1). It is a number, a list with one for each channel, or a tensor of shape ()
+            or (channels,), which may require grad. A tensor is read at each use: after an optimiser's step the same
+            random numbers give the path for the new H.
         correlation: Of the W_i, whatever their H: a number or a (channels, channels) matrix. With 1, all channels
             have one Brownian motion. It may require grad unless it is singular.
         first_path: The index of the batch's first path in the seed's sequence of paths.

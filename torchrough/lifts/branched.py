@@ -24,7 +24,13 @@ if TYPE_CHECKING:
 
 
 class BranchedSignature(NamedTuple):
-    """`values[i, path, j]` is ⟨X, trees[j]⟩ over the i-th window."""
+    """What `branched_signature` returns.
+
+    Attributes:
+        values: Shape (windows, batch, len(trees)). `values[i, path, j]` is the integral that `trees[j]` names, over the
+            i-th window.
+        trees: The labelled trees, by size.
+    """
 
     values: Tensor
     trees: list["Tree"]

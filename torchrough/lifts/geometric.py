@@ -31,8 +31,11 @@ def signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Ten
 def log_signature(bm: Any, ts: Any, depth: int, *, backend: str = "pysiglib") -> Tensor:
     """The logarithm of `signature`, with the same arguments, in the basis of Lyndon brackets.
 
+    It holds the same information in fewer terms. At depth 2 they are the increments, and then the Lévy area of each
+    pair of channels.
+
     Returns:
-        Shape (len(ts) - 1, batch, terms): Lyndon words by length, then lexicographically.
+        A tensor of shape (len(ts) - 1, batch, terms), whose Lyndon words go by length, then lexicographically.
     """
     return _geometric_lift(bm, ts, depth, backend, log=True)
 

@@ -19,9 +19,11 @@ class MultilevelEstimate:
         standard_error: That of the sampling.
         bias: A cautious estimate of how far the finest grid's mean lies from the limit, without a sign.
         tolerance: The error that was asked for.
-        cells, paths: Of each level.
-        level_means, level_variances: Shape (levels, *mean.shape): of the statistic on the coarsest grid, and then
-            of its change from each grid to the next. The variances are those of one path.
+        cells: The number of cells in the grid of each level.
+        paths: The number of paths of each level.
+        level_means: Shape (levels, *mean.shape): the mean of the statistic on the coarsest grid, and then that of its
+            change from each grid to the next.
+        level_variances: The variances of the same quantities, for one path.
     """
 
     mean: Tensor

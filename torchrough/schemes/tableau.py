@@ -19,7 +19,10 @@ _TOLERANCE = 1e-10
 
 @dataclass(frozen=True, init=False)
 class Tableau:
-    """A Runge-Kutta method, explicit or implicit, for the paper's simplified scheme.
+    """A Runge-Kutta method, explicit or implicit, to pass as `method`.
+
+    Each stage takes the step's increments of time and noise where an ODE's method takes the step size. This is the
+    paper's simplified scheme.
 
     Args:
         a: The stage matrix, of shape (s, s).
