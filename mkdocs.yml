@@ -16,7 +16,8 @@ validation:
 theme:
   name: material
   font: false  # the site loads nothing from other hosts
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+extra_css: [docs/site.css]
 
 markdown_extensions:
   - tables
