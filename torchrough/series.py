@@ -13,6 +13,7 @@ from .lifts.geometric import log_signature
 
 # Smaller changes look like none. It is just above float32's rounding of standardised data, and the same in float64.
 _SMALLEST_CHANGE = 1e-6
+_MEMORY = 4  # of the running average, in windows. Stored models depend on it
 _LOG_OF_NOTHING = -1e4  # its exponential is 0, but unlike -inf it gives an empty window a finite gradient
 
 
@@ -27,15 +28,26 @@ def log_signature_terms(x: Tensor, elapsed: Tensor, window: int, depth: int) -> 
 
 
 def variation_terms(x: Tensor, elapsed: Tensor, window: int) -> Tensor:
-    """Shape (batch, windows, channels): share * asinh(log(variance) / 2).
+    """Shape (batch, windows, channels): how far each window's level of variance is from its running average.
 
-    A change runs from one observed value of a channel to the next, and belongs to the window in which it ends. The
-    variance is the mean of change² / duration, so gaps and uneven times do not bias it for a Brownian motion. The
-    share is the part of a full window that the changes span, at most 1. asinh keeps the term of a constant channel,
-    or of one in odd units, about as large as the others.
+    The level is asinh(log(variance) / 2), so that a constant channel, or one in odd units, stays about as large as
+    the others. The average starts at 0. A steady level thus adds up to `_MEMORY` times itself. Without the average
+    it would add up without bound, and drown the other channels of a long series.
     """
     if x.shape[1] == 1:
         return torch.zeros_like(x)
+    log_variances, shares = _log_variances(x, elapsed, window)
+    levels, rates = (log_variances / 2).asinh(), shares / _MEMORY
+    averages = _recurrence(1 - rates, rates * levels)
+    return shares * (levels - _delayed(averages, 1, 0))
+
+
+def _log_variances(x: Tensor, elapsed: Tensor, window: int) -> tuple[Tensor, Tensor]:
+    """The log of each window's mean of change² / duration, and the share of a full window that its changes span.
+
+    A change runs from one observed value of a channel to the next, and belongs to the window in which it ends. So
+    for a Brownian motion neither gaps nor uneven times bias the mean. A window with no change has a share of 0.
+    """
     seen = ~x.isnan()
     previous = last_seen(seen)[:, :-1]
     is_change, previous = seen[:, 1:] & (previous >= 0), previous.clamp(min=0)
@@ -50,7 +62,19 @@ def variation_terms(x: Tensor, elapsed: Tensor, window: int) -> Tensor:
     counts = _by_window(is_change.to(x.dtype), window, 0).sum(2)
     log_variances = _by_window(log_rates, window, _LOG_OF_NOTHING).logsumexp(2) - counts.clamp(min=1).log()
     shares = (_by_window(rows * is_change, window, 0).sum(2).to(x.dtype) / window).clamp(max=1)
-    return shares * (log_variances / 2).asinh()
+    return log_variances, shares
+
+
+def _recurrence(factors: Tensor, terms: Tensor) -> Tensor:
+    """y[k] = factors[k] y[k - 1] + terms[k] along the windows, from 0. By doubling, as there may be thousands."""
+    for power in range((terms.shape[1] - 1).bit_length()):
+        terms = terms + factors * _delayed(terms, 2**power, 0)
+        factors = factors * _delayed(factors, 2**power, 1)
+    return terms
+
+
+def _delayed(values: Tensor, windows: int, filling: float) -> Tensor:
+    return pad(values, (0, 0, windows, 0), value=filling)[:, :-windows]
 
 
 def _by_window(segments: Tensor, window: int, filling: float) -> Tensor:

@@ -63,19 +63,29 @@ def spirals(count, length):
     return 2**0.5 * torch.stack([angles.cos(), angles.sin()], dim=2), labels
 
 
+def late_storm(count, length):
+    """Random walks. The label is whether the last tenth is three times as volatile."""
+    labels, steps = torch.arange(count) % 2, torch.randn(count, length, 2) / length**0.5
+    steps[labels == 1, -length // 10 :] *= 3
+    return steps.cumsum(1), labels
+
+
 @pytest.mark.parametrize(
-    ("task", "length", "form"),
+    ("task", "length", "options"),
     [
-        (lagged_noise, 25, "columns"),
-        (lagged_noise, 200, "columns"),
-        (spirals, 100, "columns"),
-        (spirals, 13, "brackets"),
+        (lagged_noise, 25, {}),
+        (lagged_noise, 200, {}),
+        (spirals, 100, {}),
+        (spirals, 13, {"form": "brackets"}),
+        # A steady variance must not drown the other channels, and a late change of it must still show.
+        pytest.param(spirals, 400, {"variation": True}, marks=pytest.mark.slow),
+        pytest.param(late_storm, 401, {"variation": True, "window": 20, "depth": 1}, marks=pytest.mark.slow),
     ],
 )
-def test_the_defaults_learn(task, length, form):
-    model, losses = NeuralRDE(2, 8, 2, form=form), []
+def test_the_defaults_learn(task, length, options):
+    model, losses = NeuralRDE(2, 8, 2, **options), []
     optimiser = torch.optim.Adam(model.parameters(), 1e-2)
-    for _ in range(20):
+    for _ in range(60 if task is late_storm else 20):
         x, labels = task(32, length)
         optimiser.zero_grad()
         loss = cross_entropy(model(x), labels)
