@@ -219,8 +219,8 @@ class NeuralRDE(nn.Module):
         theirs = prefix + _VARIATION_KEY in state_dict
         if theirs != self._variation and any(key.startswith(f"{prefix}field.") for key in state_dict):
             error_msgs.append(
-                f"These weights are of a NeuralRDE with variation={theirs}, but this one has "
-                f"variation={self._variation}. Build it with variation={theirs}."
+                f"These weights {'have' if theirs else 'lack'} the key {prefix + _VARIATION_KEY!r}, so they are not "
+                f"those of a NeuralRDE with variation={self._variation}. Build it with variation={theirs}."
             )
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs

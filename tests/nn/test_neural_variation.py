@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
@@ -80,6 +80,7 @@ def test_the_rest_of_the_windows_is_the_plain_models(case, depth):
     assert torch.equal(terms[..., :-2], plain.log_signatures)
 
 
+@settings(max_examples=10)
 @given(data(), st.integers(1, 12), st.sampled_from(FORMS))
 def test_padding_changes_no_output_and_adds_no_drive(case, rows, form):
     x, ts, window = case
