@@ -173,6 +173,7 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
     (message,) = done.stdout.splitlines()
     assert "runs eagerly" in message
     assert "C++ compiler" in message
+    assert "Install GCC or Clang" in message
     assert "cache dir" not in done.stderr
     assert not list(scratch.glob("tmp*"))
 

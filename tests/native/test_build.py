@@ -54,7 +54,7 @@ def test_a_library_is_built_once_and_kept_private(compilations):
 
 @pytest.mark.parametrize("form", ["{}", "env '{}'"])
 def test_the_key_holds_all_that_the_library_depends_on(form, tmp_path, monkeypatch):
-    real = shlex.join(building._compiler())
+    real = shlex.join(building.find_compiler())
     monkeypatch.setenv("CXX", form.format(script(tmp_path / "my compiler", f'exec {real} "$@"')))
     monkeypatch.setattr(building, "_HEADERS", shutil.copytree(building._HEADERS, tmp_path / "headers"))
     assert (build(SOURCE, F64).answer(), build(SOURCE, torch.float32).answer()) == (42, 38)
@@ -180,13 +180,13 @@ def test_a_failure_is_told_and_remembered(compilations):
 
 
 def test_a_compiler_that_does_not_know_the_processor(tmp_path, monkeypatch):
-    real = shlex.join(building._compiler())
+    real = shlex.join(building.find_compiler())
     monkeypatch.setenv("CXX", script(tmp_path / "cxx", f'case "$*" in *=native*) exit 1;; esac; exec {real} "$@"'))
     assert answer_in_new_process() == 42
 
 
 def test_reproducible_arithmetic_rounds_each_operation(monkeypatch):
-    monkeypatch.setenv("CXX", shlex.join([*building._compiler(), "-ffast-math"]))
+    monkeypatch.setenv("CXX", shlex.join([*building.find_compiler(), "-ffast-math"]))
     source = (
         '#include "threads.h"\nEXPORTED bool fused(double a, double b) { return a * a - b != 0 || 1e-320 * a == 0; }'
     )

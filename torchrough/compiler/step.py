@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..derivatives.strong_zeros import next_node, use_strong_zeros
 from ..derivatives.transforms import outside_inference_mode
+from ..native.build import find_compiler
 from ..solve.loop import EagerLoop
 from .block import Block
 from .kernel import Kernel
@@ -91,7 +92,11 @@ class CompiledStep:
             raise Refusal(
                 f"a gradient with `stop` is compiled in the kernel alone, and the step misses it, because {why}."
             )
-        return least, Block(least.body, y, *self._examples(least, times, control), why)
+        try:
+            return least, Block(least.body, y, *self._examples(least, times, control), why)
+        except Exception:
+            find_compiler()  # Inductor's own words for a missing one name its settings, and no fix
+            raise
 
     def _examples(self, split: SplitStep, times: Tensor, control: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         rows, constants = split.inputs(times[None].clone(), control[None], self._given)

@@ -60,7 +60,7 @@ def is_built(source: str, dtype: torch.dtype, *, reproducible: bool = False, fla
     if (known := _built.get((source, os.environ.get("CXX", ""), *options))) is not None:
         return not isinstance(known, str)
     try:
-        return cache.read(_key(source, [*_compiler(), *options])) is not None
+        return cache.read(_key(source, [*find_compiler(), *options])) is not None
     except BuildError:
         return False
 
@@ -72,7 +72,7 @@ def _options(dtype: torch.dtype, reproducible: bool, flags: tuple[str, ...]) -> 
 
 
 def _cached_or_compiled(source: str, options: list[str]) -> ctypes.CDLL:
-    command = [*_compiler(), *options]
+    command = [*find_compiler(), *options]
     key = _key(source, command)
     if (binary := cache.read(key)) is not None:
         with suppress(BuildError):  # it may need a system library that this machine lacks
@@ -83,7 +83,7 @@ def _cached_or_compiled(source: str, options: list[str]) -> ctypes.CDLL:
     return library
 
 
-def _compiler() -> list[str]:
+def find_compiler() -> list[str]:
     """The command that `CXX` names, which may have arguments, or else the first usual one."""
     chosen = os.environ.get("CXX", "").strip()
     commands = [[chosen]] if chosen else [["g++"], ["clang++"], ["c++"]]
