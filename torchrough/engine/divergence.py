@@ -48,10 +48,12 @@ class Divergence:
         records = records if running is None else records.where(running, 0)
         _warn_if_out_of_reach(records[..., -1] != 0, times)
 
-        moves = records[..., :-1].double() * torch.from_numpy(np.diff(times))[:, None, None]
+        moves = records[..., :-1] * torch.from_numpy(np.diff(times))[:, None, None]
         # In a product of matrices, what is not finite would spread to the steps before it.
-        lost = ~moves.isfinite()
-        squares = self.whitening(times, moves.masked_fill(lost, 0)).square().masked_fill(lost, torch.nan)
+        if holds_anywhere(lost := ~moves.isfinite()):
+            squares = self.whitening(times, moves.masked_fill(lost, 0)).square().masked_fill(lost, torch.nan)
+        else:
+            squares = self.whitening(times, moves).square()
         terms = (squares if running is None else squares.where(running, 0)).sum(2) / 2
         return torch.nn.functional.pad(terms.cumsum(0), (0, 0, 1, 0)).to(states.dtype).to(states.device)
 

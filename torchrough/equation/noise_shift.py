@@ -21,29 +21,29 @@ class NoiseShift:
     def columns(self) -> int:
         return self._channels + 1
 
-    def __call__(self, t: Tensor, state: Tensor) -> Tensor:
-        """The channels of u, and then a column that is 1 on a path where no shift can make up f - h."""
-        y = state[:, : self._state].contiguous()
+    def coefficients(self, t: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """f, g and h, called in torchsde's order."""
+        y = state if state.shape[1] == self._state else state[:, : self._state].contiguous()
         drift, g = self._field.coefficients(t, y, y.new_zeros(y.shape[0], self._channels))
-        prior = self._prior_drift(t, y).to(y.dtype)
+        return drift, g, self._prior_drift(t, y).to(y.dtype)
+
+    def record(self, drift: Tensor, g: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The channels of u, and a column that is 1 on a path where no shift can make up f - h."""
         if self._mixing is not None:
             g = g[..., None] * self._mixing if g.ndim == 2 else (g[..., None] * self._mixing).sum(2)
-        shift = _quotient(drift - prior, g) if g.ndim == 2 else _least_squares(g, drift - prior)
-        return torch.cat([shift, self._misses(drift.detach(), prior.detach(), g.detach(), shift.detach())], dim=1)
-
-    def _misses(self, drift: Tensor, prior: Tensor, g: Tensor, shift: Tensor) -> Tensor:
-        size = drift.abs() + prior.abs()
+        gap, size = drift - prior, prior.detach().abs()
         if g.ndim == 2:
-            made = g * shift
+            shift, missing = _quotient(gap, g), gap.detach() * (g == 0)
         else:
-            terms = g * shift[:, None]
-            made, size = terms.sum(2), (size + terms.abs().sum(2)).sum(1, keepdim=True)
-        return ((drift - prior - made).abs() > self._tolerance * size).any(1, keepdim=True).to(drift.dtype)
+            shift = _least_squares(g, gap)
+            terms = g.detach() * shift.detach()[:, None]
+            missing, size = gap.detach() - terms.sum(2), (size + terms.abs().sum(2)).sum(1, keepdim=True)
+        return shift, (missing.abs() > self._tolerance * size).any(1, keepdim=True).to(gap.dtype)
 
 
 def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
     """0 where the denominator is, as for a component without noise."""
-    return torch.where(denominator == 0, 0, numerator / torch.where(denominator == 0, 1, denominator))
+    return numerator / torch.where(denominator == 0, torch.inf, denominator)
 
 
 def _least_squares(g: Tensor, gap: Tensor) -> Tensor:

@@ -1,11 +1,16 @@
 """Any scheme, with a record of the noise's shift at the start of each step."""
 
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from ..equation.contract import Equation
+from ..equation.field import Field
 from ..equation.noise_shift import NoiseShift
 from .base import FieldFunction, Scheme, StepInterval, Wrapper
+from .euler import EulerMaruyama
+from .explicit import Explicit
 
 
 class Recording(Wrapper):
@@ -23,5 +28,14 @@ class Recording(Wrapper):
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         y = y[:, : -self._shift.columns].contiguous()
-        shift = self._shift(interval.start, y)
-        return torch.cat([self._scheme.step(field, interval, y, control), shift], dim=1)
+        drift, g, prior = self._shift.coefficients(interval.start, y)
+        record = self._shift.record(drift, g, prior)
+        if isinstance(self._scheme, (EulerMaruyama, Explicit)):  # torch 2.9 cannot trace a union of classes
+            field = _with_first_stage(field, torch.addcmul(cast(Field, field).product(g, control), drift, interval.h))
+        return torch.cat([self._scheme.step(field, interval, y, control), *record], dim=1)
+
+
+def _with_first_stage(field: FieldFunction, slope: Tensor) -> FieldFunction:
+    """`field`, for a step whose first evaluation is at its start, and so is known already."""
+    known = [slope]
+    return lambda t, y, h, dx: known.pop() if known else field(t, y, h, dx)
