@@ -18,6 +18,7 @@ BENCHMARKS = (
     "matched_areas",
     "solver_costs",
     "gradient_memory",
+    "logqp",
     "driver_growth",
 )
 

@@ -385,3 +385,50 @@ def test_japanese_vowels(load, run, spy):
         guesses = [logits(model, (frames - mean) / deviation).argmax() for frames in test]
         scores.append(np.mean(guesses == speakers))
     assert f"test accuracy {np.mean(scores):.1%} (by seed: {', '.join(f'{score:.1%}' for score in scores)})" in text
+
+
+def latent_bound(model, data, hurst, increments):
+    """The mean bound of `latent_sde.py` on these increments, by a plain loop and a dense Cholesky factor."""
+    weights, rates = model.weights.detach().double().numpy(), model.rates.double().numpy()
+    changes, path = np.diff(data, prepend=0) / 2, np.zeros((len(data), 1))
+    memory, shifts, likelihood = np.zeros((len(data), len(rates))), [], 0
+    for step, noise in enumerate(increments):
+        upcoming, left = step // 16, 1 - step % 16 / 16
+        features = np.hstack([data[:, [upcoming]] - path, memory - path, changes])
+        shifts.append(features @ (4 * np.array([1, 2 * left - 1, left**-0.5 - 2]) @ weights[upcoming]) / 8)
+        path, memory = path + shifts[-1][:, None] + noise, memory + rates * (path - memory) / 8
+        likelihood += stats.norm.logpdf(data[:, upcoming], path[:, 0]) if step % 16 == 15 else 0
+    lags, p = np.arange(128), 2 * hurst
+    covariance = linalg.toeplitz(abs(lags - 1) ** p - 2 * lags**p + (lags + 1) ** p) / 2 / 8**p
+    return np.mean(likelihood - (shifts * linalg.solve(covariance, shifts)).sum(0) / 2)
+
+
+def test_latent_sde(load, run, spy, drivers):
+    example, times = load("latent_sde"), np.arange(2, 17, 2.0)
+    calls = spy(example.LatentSDE, "forward")
+    text = run(example)
+
+    def law(hurst):
+        powers = times ** (2 * hurst)
+        covariance = (powers[:, None] + powers - abs(times[:, None] - times) ** (2 * hurst)) / 2
+        return stats.multivariate_normal(cov=covariance + np.eye(8))
+
+    best, fits = re.findall(r"most likely H = (\S+)", text), re.findall(r"H = (\S+), gap (\S+) ± (\S+)", text)
+    assert (len(best), len(fits), len(calls)) == (2, 4, 4 * 19)  # 3 calls to train, 8 for the bound, and 8 to plot
+    for index, (hurst, gap, error) in enumerate(fits):
+        first = 19 * index + 3
+        model, data = calls[first].args[0], calls[first].args[1].double().numpy()
+        learnt, grid = special.expit(model.raw_hurst.item()), np.arange(0.2, 0.8, 0.001)
+        assert_prints(best[index // 2], grid[np.argmax([law(h).logpdf(data).mean() for h in grid])], slack=0.0005)
+        noises = [call.result.increments(example.GRID).detach().double().numpy() for call in drivers[first : first + 8]]
+        bounds = [latent_bound(model, data, learnt, increments) for increments in noises]
+        assert_prints(hurst, learnt)
+        assert_prints(gap, law(learnt).logpdf(data).mean() - np.mean(bounds), slack=1e-3)
+        assert_prints(error, stats.sem(bounds), slack=1e-3)
+
+    # The plotted posterior, at the observations, by the precision form of Bayes' rule.
+    prior = law(0.3).cov - np.eye(8)
+    posterior = linalg.inv(linalg.inv(prior) + np.eye(8))
+    mean, deviation = example.exact_posterior(calls[first].args[1][0], 0.3)
+    np.testing.assert_allclose(mean[16::16], posterior @ data[0], atol=1e-9)
+    np.testing.assert_allclose(deviation[16::16], posterior.diagonal() ** 0.5, atol=1e-9)
