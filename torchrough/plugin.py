@@ -177,7 +177,7 @@ def _check_our_contract(
             f"{times.values[-1]}. `torchrough.rdeint` solves backwards."
         )
     y0 = unlowered(y0)
-    stated, start, driver = spec, y0, as_driver(bm, y0)
+    start, driver = y0, as_driver(bm, y0)
     if y0.is_complex() and bm is None and isinstance(method, _OnOurEngine) and not logqp:
         warn("With our options the noise of a complex state is real, and torchsde's own is complex. Pass a real `bm`.")
     if logqp and not has_brownian_logqp(spec, y0, driver):
@@ -186,6 +186,8 @@ def _check_our_contract(
     else:
         if logqp:
             spec, start = with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
+            if "g" not in spec.functions and _has_twin(method):  # `bm` lacks the channel that torchsde's solvers want
+                method = _OnOurEngine(method)
         problem = Problem.checked(spec, start, times, driver)
     if method == "milstein" and problem.is_ito_beside_rough:  # see `Problem.fit`
         method = _OnOurEngine(method)
@@ -199,9 +201,9 @@ def _check_our_contract(
             f"torchsde's {method!r} needs a Lévy area, which a VolterraDriver does not have. Name no method, or "
             'use "euler" for an Itô equation.'
         )
-    named = NamedSDE(sde, stated if logqp else problem.equation.spec, y0.dtype)
+    named = NamedSDE(sde, problem.equation.spec, y0.dtype)
     with problem.equation.on_trial():
-        forward, *_ = _stock_check_contract(named, y0, ts, bm, method, adaptive, options, None, logqp)
+        forward, *_ = _stock_check_contract(named, start, ts, bm, method, adaptive, options, None, False)
     warn_if_too_rough(problem.equation, driver, times, order=2)
     if method != "log_ode":
         warn_if_areas_are_ignored(driver)

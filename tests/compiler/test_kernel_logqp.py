@@ -39,3 +39,16 @@ def test_a_prior_alone_can_be_trained_in_the_kernel(in_kernel):
     sde.h = lambda t, y: -rate * y
     ys, terms = torchsde.sdeint(sde, start(), GRID, fbm((3, 2)), MIDPOINT, 1 / 8, logqp=True, options={"compile": True})
     assert_close(gradients(terms, rate), gradients(dense_terms(sde, GRID, ys.detach(), [0.4, 0.4]), rate), 1e-9)
+
+
+@pytest.mark.slow
+def test_an_additive_matrix_in_float32_is_inverted_ahead_of_the_kernel(in_kernel):
+    sde = Smooth("additive", "ito").float()
+    sde.g = lambda t, y: (sde.scale * t + torch.eye(2)).expand(3, 2, 2)
+
+    def solve(**options):
+        bm = fbm((3, 2), dtype=torch.float32)
+        terms = torchsde.sdeint(sde, start().float(), GRID, bm, "euler", 1 / 8, logqp=True, options=options)[1]
+        return terms, gradients(terms, *sde.parameters())
+
+    assert_close(solve(compile=True), solve(), 1e-5)

@@ -261,3 +261,48 @@ def test_a_prior_of_the_wrong_shape_is_refused():
     sde.h = lambda t, y: y[:, :1]
     with pytest.raises(ValueError, match=r"`h` must have shape \(3, 2\), but has shape \(3, 1\)"):
         solve(sde, fbm((3, 2)))
+
+
+def test_shapes_are_reported_without_torchsdes_further_channel():
+    sde = Smooth("diagonal")
+    sde.h = lambda t, y: y[:, :1]
+    with pytest.raises(ValueError, match=r"`h` must have shape \(3, 2\), but has shape \(3, 1\)"):
+        solve(sde, fbm((3, 3)))
+
+
+def test_torchsdes_further_channel_has_no_area_to_warn_of():
+    sde = sde_of(f=constant([1.0]), h=constant([0.0]), g=lambda t, y: 2 + y.sin())
+    ys, terms = solve(sde, fbm((3, 2), 0.2), method="rk4", y0=ones(3, 1))
+    assert_close(terms, dense_terms(sde, GRID, ys, [0.2]), 1e-9)
+
+
+@pytest.mark.parametrize("method", [None, "euler", "midpoint", "euler_heun", "reversible_heun"])
+@pytest.mark.parametrize("channels", [2, 3])
+def test_at_one_half_a_component_may_lack_noise_and_bm_the_further_channel(method, channels):
+    sde_type, scale = "ito" if method == "euler" else "stratonovich", torch.ones((), dtype=F64, requires_grad=True)
+    sde = sde_of("diagonal", sde_type, f=constant([3.0, 1]), h=constant([0.0, 1]))
+    sde.g = lambda t, y: scale * constant([2.0, 0])(t, y)
+    terms = solve(sde, fbm((3, channels), 0.5), method=method)[1]
+    assert_close(terms, ones(8, 3) * 1.5**2 / 2 / 8)
+    assert_close(torch.autograd.grad(terms.sum(), scale)[0], -2 * terms.sum())
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e-9])
+def test_float32_keeps_its_digits_whatever_the_units_of_a_component(unit, autocast):
+    matrix, drift = torch.tensor([[1, 1], [1, 1.01]], requires_grad=True), torch.tensor([1.0, 1.02])
+    units = torch.tensor([1, unit])
+    sde = sde_of("additive", f=constant(units * drift), h=constant([0.0, 0]))
+    sde.g = lambda t, y: (units[:, None] * matrix).expand(3, 2, 2)
+    with torch.autocast("cpu", enabled=autocast):
+        total = solve(sde, fbm((3, 2), dtype=torch.float32), y0=torch.zeros(3, 2))[1].sum()
+    exact = sde_of(f=constant(drift), h=constant([0.0, 0]), g=constant(matrix))
+    expected = dense_terms(exact, GRID, ones(9, 3, 2), [0.4, 0.4]).sum()
+    assert_close(total.double(), expected, 1e-3)
+    assert_close(*(torch.autograd.grad(value, matrix) for value in (total, expected)), 1e-3)
+
+
+def test_a_large_drift_elsewhere_does_not_hide_a_gap_without_noise():
+    sde = sde_of("scalar", f=constant([101.0, 0.01]), h=constant([100.0, 0]), g=constant([[1.0], [0]]))
+    with pytest.warns(UserWarning, match="true divergence is infinite"):
+        solve(sde, fbm((3, 1), dtype=torch.float32), y0=torch.zeros(3, 2))

@@ -64,7 +64,7 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
     channels = _count_channels(noise_type, y0, noise_shape, list(matrices.values()))
     for name, value in matrices.items():
         expected = y0.shape if diagonal else (*y0.shape, channels)
-        _check_shape(f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected)
+        check_shape(f"The diffusion from `{name}`, for {noise_type} noise in {channels} channel(s),", value, expected)
 
     noise = y0.shape if diagonal else (batch, channels)
     if "g_prod" in functions:
@@ -74,7 +74,7 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
         vectors["f_and_g_prod[0]"], vectors["f_and_g_prod[1]"] = pair
     for name, value in vectors.items():
         _check_tensor(name, value, y0)
-        _check_shape(f"The result of `{name}`", value, y0.shape)
+        check_shape(f"The result of `{name}`", value, y0.shape)
 
     requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
     field = (ComplexField if y0.is_complex() else Field)(spec, tuple(state), diagonal, y0.dtype)
@@ -87,7 +87,7 @@ def with_prior_drift(equation: Equation) -> Equation:
     watch = LookupWatch()
     value = watch.watching(equation.spec.functions["h"])(equation.t, equation.y)
     _check_tensor("h", value, equation.y)
-    _check_shape("The result of `h`", value, equation.y.shape)
+    check_shape("The result of `h`", value, equation.y.shape)
     lookups = Lookups(*map(operator.or_, equation.lookups, watch.found()))
     return replace(equation, requires_grad=equation.requires_grad or value.requires_grad, lookups=lookups)
 
@@ -149,7 +149,7 @@ def _converts(value: Tensor, y0: Tensor) -> bool:
     return torch.finfo(value.dtype).eps <= torch.finfo(y0.dtype).eps or is_lowered(value)
 
 
-def _check_shape(what: str, value: Tensor, expected: tuple[int, ...]) -> None:
+def check_shape(what: str, value: Tensor, expected: tuple[int, ...]) -> None:
     if value.shape != expected:
         raise ValueError(
             f"{what} must have shape {tuple(expected)}, but has shape {tuple(value.shape)}. "

@@ -15,7 +15,7 @@ class NoiseShift:
         self._mixing = None if mixing is None else mixing.to(equation.y.dtype).to(equation.y.device)
         self._state, self._channels = equation.y.shape[1], equation.channels
         lowered = torch.is_autocast_enabled(equation.y.device.type)
-        self._tolerance = torch.finfo(torch.bfloat16 if lowered else equation.y.dtype).eps ** 0.5
+        self._eps = torch.finfo(torch.bfloat16 if lowered else equation.y.dtype).eps
 
     @property
     def columns(self) -> int:
@@ -33,12 +33,14 @@ class NoiseShift:
             g = g[..., None] * self._mixing if g.ndim == 2 else (g[..., None] * self._mixing).sum(2)
         gap, size = drift - prior, prior.detach().abs()
         if g.ndim == 2:
-            shift, missing = _quotient(gap, g), gap.detach() * (g == 0)
+            shift, missing, tolerance = _quotient(gap, g), gap.detach() * (g == 0), self._eps**0.5 * size
         else:
-            shift = _least_squares(g, gap)
+            shift = (_pseudo_inverse(g) * gap[:, None]).sum(2)
             terms = g.detach() * shift.detach()[:, None]
-            missing, size = gap.detach() - terms.sum(2), (size + terms.abs().sum(2)).sum(1, keepdim=True)
-        return shift, (missing.abs() > self._tolerance * size).any(1, keepdim=True).to(gap.dtype)
+            missing, size = gap.detach() - terms.sum(2), size + terms.abs().sum(2)
+            # The projection spreads each component's rounding over the others.
+            tolerance = self._eps**0.5 * size + 16 * self._eps * size.sum(1, keepdim=True)
+        return shift, (missing.abs() > tolerance).any(1, keepdim=True).to(gap.dtype)
 
 
 def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -46,10 +48,16 @@ def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / torch.where(denominator == 0, torch.inf, denominator)
 
 
-def _least_squares(g: Tensor, gap: Tensor) -> Tensor:
-    if g.shape[1] == 1 or g.shape[2] == 1:  # a vector's pseudo-inverse needs no decomposition
-        inverse = _quotient(g, g.square().sum((1, 2), keepdim=True)).mT
-    else:  # the decomposition would raise for the whole batch on a path that is lost
-        lost = ~g.isfinite().all(2, keepdim=True).all(1, keepdim=True)
-        inverse = torch.where(lost, torch.nan, torch.linalg.pinv(torch.where(lost, 0, g)))
-    return (inverse * gap[:, None]).sum(2)
+def _pseudo_inverse(g: Tensor) -> Tensor:
+    """Of g alone, so that the compiler can make a table of it if g does not read the state."""
+    dtype, (rows, columns) = g.dtype, g.shape[1:]
+    if rows == 1 or columns == 1:  # a vector's needs no decomposition
+        return _quotient(g, g.square().sum((1, 2), keepdim=True)).mT
+    # The gradient's error grows as the condition number squared. Apple's GPUs have no float64.
+    g = g if g.device.type == "mps" else g.double()
+    # Where rows can be independent they get one size, or a component in small units would pass for one without noise.
+    scale = g.detach().abs().amax(2 if rows <= columns else (1, 2), keepdim=True)
+    scale = torch.where(scale == 0, 1, scale)
+    lost = ~g.isfinite().all(2, keepdim=True).all(1, keepdim=True)  # on which it would raise for the whole batch
+    inverse = torch.linalg.pinv(torch.where(lost, 0, g / scale), rtol=max(rows, columns) * torch.finfo(dtype).eps)
+    return torch.where(lost, torch.nan, inverse / scale.mT).to(dtype)

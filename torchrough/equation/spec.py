@@ -37,6 +37,7 @@ class SDESpec:
     noise_type: str | None  # None if it is to be read from the shape of g
     ito: bool
     owners: tuple[Any, ...]  # the objects whose attributes the functions may read
+    has_idle_channel: bool = False  # whether the last drives nothing, as the one that torchsde gives the log-ratio
 
     @cached_property
     def modules(self) -> list[nn.Module]:

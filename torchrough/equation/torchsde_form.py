@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torchsde._core import base_sde
+from torchsde._core import base_sde, misc
 
 from ..drivers.interface import Driver
+from .contract import check_shape
 from .spec import SDESpec, unbound
 
 
@@ -51,17 +52,37 @@ def has_brownian_logqp(spec: SDESpec, y0: Tensor, driver: Driver) -> bool:
 
 def with_idle_component(spec: SDESpec) -> SDESpec:
     """Diagonal noise with a last component that never moves, for the channel that torchsde gives the log-ratio."""
-    return replace(spec, functions={key: partial(_padded, unbound(spec.functions[key])) for key in "fgh"})
+    functions: dict[str, Any] = {key: partial(_padded, key, unbound(spec.functions[key])) for key in "fgh"}
+    return replace(spec, functions=functions, has_idle_channel=True)
 
 
-def _padded(function: Callable[..., Any], t: Tensor, y: Tensor) -> Any:
-    value = function(t, y[:, :-1].contiguous())
-    return torch.nn.functional.pad(value, (0, 1)) if isinstance(value, Tensor) and value.ndim else value
+def _padded(name: str, function: Callable[..., Any], t: Tensor, state: Tensor) -> Any:
+    y = state[:, :-1].contiguous()
+    if not isinstance(value := function(t, y), Tensor):
+        return value  # which the check of the equation refuses
+    check_shape(f"The result of `{name}`", value, y.shape)
+    return torch.nn.functional.pad(value, (0, 1))
+
+
+class _BrownianLogqp(base_sde.SDELogqp):
+    """torchsde's, except that a component with no noise and one drift in f and h adds 0 to the log-ratio, not 0 / 0."""
+
+    def f_diagonal(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._drift_and_diffusion(t, y[:, :-1])[0]
+
+    def f_and_g_diagonal(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        drift, g = self._drift_and_diffusion(t, y[:, :-1])
+        return drift, torch.cat([g, y.new_zeros(y.shape[0], 1)], dim=1)
+
+    def _drift_and_diffusion(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        f, g, h = self._base_f(t, y), self._base_g(t, y), self._base_h(t, y)
+        shift = misc.stable_division(f - h, torch.where((g == 0) & (f == h), 1, g))
+        return torch.cat([f, 0.5 * (shift**2).sum(dim=1, keepdim=True)], dim=1), g
 
 
 def with_logqp(sde: Any, spec: SDESpec, y0: Tensor, driver: Driver, method: Any) -> SDESpec:
     """With the log-ratio for Brownian motion as a last component of the state."""
-    logqp = base_sde.SDELogqp(NamedSDE(sde, spec, y0.dtype))
+    logqp = _BrownianLogqp(NamedSDE(sde, spec, y0.dtype))
     if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
         return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
 

@@ -52,6 +52,8 @@ def warn_if_too_rough(equation: Equation, driver: Driver, times: Times, order: i
     if hursts is None or equation.noise_type == "additive" or equation.spec.ito or inside_vmap():
         return
     hursts = hursts * (equation.channels // len(hursts))
+    if equation.spec.has_idle_channel:
+        hursts[-1] = 1.0  # as harmless as a smooth one
     if moves_with_state(equation, times, _with_infinite_covariation(driver, hursts)):
         warn(
             f"Channels of hurst={sorted(set(hursts))} are correlated, or their correlation is learnt, so their "
