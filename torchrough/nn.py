@@ -28,6 +28,10 @@ from .untraced import is_being_exported, untraced
 __all__ = ["NeuralRDE", "Windows"]
 
 _VARIATION_KEY = "made_with_variation"
+# Of the first row and the log-signatures beside the variances. At full weight a model learns a rough series' changes
+# by heart before it has learnt their size. Stored models depend on it.
+_PATH_WEIGHT = 0.1
+_BASE = 256  # of the digits that record a window, which bfloat16 holds exactly
 _REMAKE = "Compute them with this model's `windows`."
 
 
@@ -45,6 +49,9 @@ class Windows(NamedTuple):
     log_signatures: Tensor
 
 
+torch.serialization.add_safe_globals([Windows])  # so that a plain `torch.load` opens them
+
+
 class NeuralRDE(nn.Module):
     """Maps series (batch, length, input_channels) to (batch, output_channels).
 
@@ -59,7 +66,8 @@ class NeuralRDE(nn.Module):
         depth: The depth of the log-signatures: 1 keeps each channel's change, and 2 adds the areas between channels.
         window: The number of segments, from one row to the next, in a window. The last window takes what is left.
         variation: Whether each channel's realised variance in each window drives the model too. It tells how
-            rough or volatile a series is, which a log-signature hides.
+            rough or volatile a series is, which a log-signature hides. The first row and the log-signatures then
+            count for a tenth.
         form: "columns" learns a field for each term of the log-signature. "brackets" learns one for each
             channel and takes their Lie brackets (Walker et al.'s Log-NCDE).
         field: A network from (batch, hidden_channels) to (batch, hidden_channels, columns), or to the same
@@ -143,8 +151,8 @@ class NeuralRDE(nn.Module):
         if not self._variation:
             return Windows(first, terms)
         # A column for each term makes `first` wider than the terms, which it never is without variation. So the two
-        # shapes tell the kind, the channels and the depth, and these columns' value tells the window.
-        record = first.new_full((len(first), self._terms), self._window)
+        # shapes tell the kind, the channels and the depth, and these columns' values tell the window.
+        record = self._record(first).expand(len(first), -1)
         return Windows(torch.cat([first, record], 1), torch.cat([terms, variation_terms(x, elapsed, self._window)], 2))
 
     @untraced
@@ -154,6 +162,8 @@ class NeuralRDE(nn.Module):
         `x` and `ts` are as in `windows`, or `x` is the pair that it returned.
         """
         is_pair = isinstance(x, tuple | list) and [getattr(part, "ndim", 0) for part in x] == [2, 3]
+        if is_pair and not all(isinstance(part, Tensor) for part in x):
+            raise ValueError(f"Windows must be tensors, but got {type(x[0]).__name__}. Use `torch.as_tensor`.")
         if is_pair and ts is not None:
             raise ValueError("`ts` is already part of the log-signatures. Pass it to `windows` alone.")
         first, terms = map(unlowered, x) if is_pair else self.windows(x, ts)
@@ -161,7 +171,7 @@ class NeuralRDE(nn.Module):
             return self._read_out(self._unrolled(first, terms), per_window)
         self._check_windows(first, terms)
         per_window = as_flag("per_window", per_window)
-        controls, times = terms.transpose(0, 1), np.arange(terms.shape[1] + 1.0)
+        controls, times = self._weighted(terms).transpose(0, 1), np.arange(terms.shape[1] + 1.0)
         if self._form == "brackets":
             controls = self._as_words(controls)
         functions = {"g": self._matrix} if self._form == "columns" else {"g_prod": self._brackets}
@@ -173,8 +183,19 @@ class NeuralRDE(nn.Module):
         )
         return self._read_out(solve(problem, _checked_options(*self._options)).ys, per_window)
 
+    def _record(self, like: Tensor) -> Tensor:
+        """The digits of `window`, lowest first, with one for each term."""
+        places = range(min(self._terms, 8))
+        digits = torch.cat([like.new_full((1,), self._window // _BASE**place % _BASE) for place in places])
+        return nn.functional.pad(digits, (0, self._terms - len(places)))
+
+    def _weighted(self, terms: Tensor) -> Tensor:
+        if not self._variation:
+            return terms
+        return torch.cat([_PATH_WEIGHT * terms[..., : -self._inputs], terms[..., -self._inputs :]], 2)
+
     def _start(self, first: Tensor) -> Tensor:
-        row = first[:, : self._inputs] if self._variation else first
+        row = _PATH_WEIGHT * first[:, : self._inputs] if self._variation else first
         return self.initial(row).to(first.dtype)  # autocast may lower the layers, but not the state
 
     def _read_out(self, states: Tensor, per_window: bool) -> Tensor:
@@ -193,11 +214,11 @@ class NeuralRDE(nn.Module):
             return (self.field(z).reshape(-1, self._hidden, self._columns) * dx.unsqueeze(1)).sum(2)
 
         if self._variation:
-            is_ours = (first.split([self._inputs, self._terms], 1)[1].round() == self._window).all()
+            is_ours = (first.split([self._inputs, self._terms], 1)[1].round() == self._record(first)).all()
             torch._assert_async(is_ours, f"These windows were not made with window={self._window}. {_REMAKE}")
             first = first.where(is_ours, torch.nan)  # for a trace, which drops assertions
         states, unread = [self._start(first)], first.new_zeros(())
-        for control in terms.unbind(1):
+        for control in self._weighted(terms).unbind(1):
             states.append(scheme.step(field, StepInterval(unread, unread, unread), states[-1], control))
         return torch.stack(states)
 
@@ -220,7 +241,8 @@ class NeuralRDE(nn.Module):
         if theirs != self._variation and any(key.startswith(f"{prefix}field.") for key in state_dict):
             error_msgs.append(
                 f"These weights {'have' if theirs else 'lack'} the key {prefix + _VARIATION_KEY!r}, so they are not "
-                f"those of a NeuralRDE with variation={self._variation}. Build it with variation={theirs}."
+                f"those of a NeuralRDE with variation={self._variation}. Build it with variation={theirs}, "
+                "or load a whole `state_dict()`."
             )
         super()._load_from_state_dict(
             state_dict, prefix, local_metadata, strict, missing_keys, unexpected_keys, error_msgs
@@ -264,9 +286,10 @@ class NeuralRDE(nn.Module):
         self._check("log_signatures", terms, (len(first), -1, self._terms), remake)
         self._check("first", first, (-1, self._inputs + self._terms * self._variation), remake)
         record = first[:, self._inputs :].detach().round()
-        if self._variation and holds_anywhere(record != self._window):
+        if self._variation and holds_anywhere(foreign := (record != self._record(first)).any(1)):
             with outside_transforms():
-                found = unwrapped(record)[unwrapped(record) != self._window][0].item()
+                digits = unwrapped(record).reshape(-1, self._terms)[unwrapped(foreign).flatten()][0, :8].tolist()
+            found = sum(digit * _BASE**place for place, digit in enumerate(digits))
             raise ValueError(
                 f"These windows record window={found:.0f}, but this model has window={self._window}. {_REMAKE} "
                 f"Leave the columns `first[:, {self._inputs}:]` as they are."

@@ -52,8 +52,9 @@ def guess(model, case, settings, series):
     path = np.column_stack([series, np.log1p(np.arange(256) / window)])
     controls = np.array([log_signature(path[start : start + window + 1]) for start in range(0, 255, window)])
     if case.variation:
-        controls = np.column_stack([controls, *(by_loop(channel, range(256), window) for channel in series.T)])
-    states = march(lambda z, control: heun3(partial(change, control), z), linear(model.initial, series[0]), controls)
+        controls = np.column_stack([controls / 10, *(by_loop(channel, range(256), window) for channel in series.T)])
+    start = linear(model.initial, series[0] / (10 if case.variation else 1))
+    states = march(lambda z, control: heun3(partial(change, control), z), start, controls)
     return linear(model.readout, squashed(states[-1])).argmax()
 
 

@@ -58,7 +58,7 @@ def test_windows_survive_what_users_do_with_tensors():
     model, x = make(2, 2), torch.randn(5, 11, 2)
     x[0, 6:] = torch.nan
     expected, file = model(x), io.BytesIO()
-    torch.save(tuple(model.windows(x)), file)
+    torch.save(model.windows(x), file)
     file.seek(0)
     first, terms = torch.load(file, weights_only=True)
     assert torch.equal(model((first, terms)), expected)
@@ -67,6 +67,21 @@ def test_windows_survive_what_users_do_with_tensors():
     assert_close(torch.cat([model.double()(batch) for batch in batches]).float(), expected)
     with pytest.raises(ValueError, match="window=4"):
         make(2, 2, 5).double()(batches[1])
+
+
+@pytest.mark.parametrize("window", [257, 3001, 70_001])
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_the_record_of_a_long_window_survives_16_bits(window, dtype):
+    model, x = make(window=window), torch.randn(2, 9, 1)
+    stored = [part.to(dtype).float() for part in model.windows(x)]
+    assert_close(model(stored), model(x), rtol=0, atol=0.01)
+    with pytest.raises(ValueError, match=f"record window={window},"):
+        make(window=window - 1)(stored)
+
+
+def test_windows_in_numpy_are_refused():
+    with pytest.raises(ValueError, match="must be tensors, but got ndarray"):
+        make()([part.numpy() for part in make().windows(torch.randn(2, 9, 1))])
 
 
 def test_both_forms_share_their_windows():

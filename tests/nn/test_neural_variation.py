@@ -175,16 +175,16 @@ def test_a_step_is_the_plain_models_plus_a_field_for_each_variance(form, depth, 
     plain.initial, plain.field[0], plain.readout = model.initial, model.field[0], nn.Identity()
     plain.field[2].weight.data = last.weight.view(4, columns, 5)[:, :-2].flatten(0, 1)
     plain.field[2].bias.data = last.bias.view(4, columns)[:, :-2].flatten()
-    squashed = plain(x)
+    squashed = plain([part / 10 for part in plain.windows(x)])
     z = squashed / (1 - squashed.square().mean(1, keepdim=True)).sqrt()
-    z = z + torch.einsum("bij,bj->bi", model.field(model.initial(x[:, 0]))[..., -2:], drives(x)[:, 0])
+    z = z + torch.einsum("bij,bj->bi", model.field(model.initial(x[:, 0] / 10))[..., -2:], drives(x)[:, 0])
     assert_close(model(x), model.readout(z / (1 + z.square().mean(1, keepdim=True)).sqrt()))
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_one_row_stays_at_its_start(form):
     model, x = make(form=form), series(1)
-    z = model.initial(x[:, 0])
+    z = model.initial(x[:, 0] / 10)
     assert_close(model(x, per_window=True)[:, 0], model.readout(z / (1 + z.square().mean(1, keepdim=True)).sqrt()))
 
 
