@@ -74,8 +74,8 @@ def warn_if_too_rough(equation: Equation, driver: Driver, times: Times, order: i
         )
     elif moves_with_state(equation, times, [power * h <= 1 for h in hursts]):
         warn(
-            f"A method of order {order} converges on multiplicative noise only for H > 1/{power}, but "
-            f"H = {lowest:.3g}. Use a method of higher order: rk4 reaches down to H > 1/6 in one channel."
+            f"In general a method of order {order} converges on multiplicative noise only for H > 1/{power}, but "
+            f'H = {lowest:.3g}. In one channel "rk4" reaches down to H > 1/6, and "wong_zakai" to any H.'
         )
 
 
