@@ -85,7 +85,7 @@ def late_storm(count, length):
 def test_the_defaults_learn(task, length, options):
     model, losses = NeuralRDE(2, 8, 2, **options), []
     optimiser = torch.optim.Adam(model.parameters(), 1e-2)
-    for _ in range(60 if task is late_storm else 20):
+    for _ in range(60 if "variation" in options else 20):  # the changes then count for less
         x, labels = task(32, length)
         optimiser.zero_grad()
         loss = cross_entropy(model(x), labels)
