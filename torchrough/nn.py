@@ -28,9 +28,6 @@ from .untraced import is_being_exported, untraced
 __all__ = ["NeuralRDE", "Windows"]
 
 _VARIATION_KEY = "made_with_variation"
-# Of the first row and the log-signatures beside the variances. At full weight a model learns a rough series' changes
-# by heart before it has learnt their size. Stored models depend on it.
-_PATH_WEIGHT = 0.1
 _BASE = 256  # of the digits that record a window, which bfloat16 holds exactly
 _REMAKE = "Compute them with this model's `windows`."
 
@@ -66,8 +63,8 @@ class NeuralRDE(nn.Module):
         depth: The depth of the log-signatures: 1 keeps each channel's change, and 2 adds the areas between channels.
         window: The number of segments, from one row to the next, in a window. The last window takes what is left.
         variation: Whether each channel's realised variance in each window drives the model too. It tells how
-            rough or volatile a series is, which a log-signature hides. The first row and the log-signatures then
-            count for a tenth.
+            rough or volatile a series is, which a log-signature hides. Beside it the first row and the
+            log-signatures have the weight 4 / window, kept between 0.2 and 1.
         form: "columns" learns a field for each term of the log-signature. "brackets" learns one for each
             channel and takes their Lie brackets (Walker et al.'s Log-NCDE).
         field: A network from (batch, hidden_channels) to (batch, hidden_channels, columns), or to the same
@@ -189,13 +186,22 @@ class NeuralRDE(nn.Module):
         digits = torch.cat([like.new_full((1,), self._window // _BASE**place % _BASE) for place in places])
         return nn.functional.pad(digits, (0, self._terms - len(places)))
 
+    @property
+    def _path_weight(self) -> float:
+        """Of the first row and the log-signatures, beside the variances. Stored models depend on it.
+
+        A long window has large changes and a precise variance. At full weight a model would learn the changes of rough
+        series by heart. Below a fifth, a task that rests on the changes is learnt unsteadily.
+        """
+        return min(1.0, max(0.2, 4 / self._window))
+
     def _weighted(self, terms: Tensor) -> Tensor:
         if not self._variation:
             return terms
-        return torch.cat([_PATH_WEIGHT * terms[..., : -self._inputs], terms[..., -self._inputs :]], 2)
+        return torch.cat([self._path_weight * terms[..., : -self._inputs], terms[..., -self._inputs :]], 2)
 
     def _start(self, first: Tensor) -> Tensor:
-        row = _PATH_WEIGHT * first[:, : self._inputs] if self._variation else first
+        row = self._path_weight * first[:, : self._inputs] if self._variation else first
         return self.initial(row).to(first.dtype)  # autocast may lower the layers, but not the state
 
     def _read_out(self, states: Tensor, per_window: bool) -> Tensor:

@@ -51,9 +51,10 @@ def guess(model, case, settings, series):
     window = settings.window
     path = np.column_stack([series, np.log1p(np.arange(256) / window)])
     controls = np.array([log_signature(path[start : start + window + 1]) for start in range(0, 255, window)])
+    weight = np.clip(4 / window, 0.2, 1) if case.variation else 1
     if case.variation:
-        controls = np.column_stack([controls / 10, *(by_loop(channel, range(256), window) for channel in series.T)])
-    start = linear(model.initial, series[0] / (10 if case.variation else 1))
+        controls = np.column_stack([weight * controls, *(by_loop(channel, range(256), window) for channel in series.T)])
+    start = linear(model.initial, weight * series[0])
     states = march(lambda z, control: heun3(partial(change, control), z), start, controls)
     return linear(model.readout, squashed(states[-1])).argmax()
 

@@ -79,13 +79,14 @@ def late_storm(count, length):
         (spirals, 13, {"form": "brackets"}),
         # A steady variance must not drown the other channels, and a late change of it must still show.
         pytest.param(spirals, 400, {"variation": True}, marks=pytest.mark.slow),
+        pytest.param(spirals, 400, {"variation": True, "window": 20}, marks=pytest.mark.slow),
         pytest.param(late_storm, 401, {"variation": True, "window": 20, "depth": 1}, marks=pytest.mark.slow),
     ],
 )
 def test_the_defaults_learn(task, length, options):
     model, losses = NeuralRDE(2, 8, 2, **options), []
     optimiser = torch.optim.Adam(model.parameters(), 1e-2)
-    for _ in range(60 if "variation" in options else 20):  # the changes then count for less
+    for _ in range(60 if "window" in options else 20):
         x, labels = task(32, length)
         optimiser.zero_grad()
         loss = cross_entropy(model(x), labels)

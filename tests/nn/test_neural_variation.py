@@ -167,24 +167,26 @@ def network(columns):
     ("form", "depth", "columns"),
     [("columns", 1, 5), ("columns", 2, 8), ("columns", 3, 16), *(("brackets", depth, 5) for depth in (1, 2, 3))],
 )
-def test_a_step_is_the_plain_models_plus_a_field_for_each_variance(form, depth, columns):
+@pytest.mark.parametrize(("window", "weight"), [(3, 1), (8, 0.5), (50, 0.2)])
+def test_a_step_is_the_plain_models_plus_a_field_for_each_variance(form, depth, columns, window, weight):
     assert NeuralRDE.count_columns(2, depth, form, variation=True) == columns
-    model = make(depth=depth, form=form, field=network(columns), method=EULER)
-    plain = make(depth=depth, form=form, field=network(columns - 2), method=EULER, variation=False)
+    model = make(depth=depth, window=window, form=form, field=network(columns), method=EULER)
+    plain = make(depth=depth, window=window, form=form, field=network(columns - 2), method=EULER, variation=False)
     last, x = model.field[2], series(4)
     plain.initial, plain.field[0], plain.readout = model.initial, model.field[0], nn.Identity()
     plain.field[2].weight.data = last.weight.view(4, columns, 5)[:, :-2].flatten(0, 1)
     plain.field[2].bias.data = last.bias.view(4, columns)[:, :-2].flatten()
-    squashed = plain([part / 10 for part in plain.windows(x)])
+    squashed = plain([weight * part for part in plain.windows(x)])
     z = squashed / (1 - squashed.square().mean(1, keepdim=True)).sqrt()
-    z = z + torch.einsum("bij,bj->bi", model.field(model.initial(x[:, 0] / 10))[..., -2:], drives(x)[:, 0])
+    directions = model.field(model.initial(weight * x[:, 0]))[..., -2:]
+    z = z + torch.einsum("bij,bj->bi", directions, drives(x, window=window)[:, 0])
     assert_close(model(x), model.readout(z / (1 + z.square().mean(1, keepdim=True)).sqrt()))
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_one_row_stays_at_its_start(form):
     model, x = make(form=form), series(1)
-    z = model.initial(x[:, 0] / 10)
+    z = model.initial(x[:, 0])
     assert_close(model(x, per_window=True)[:, 0], model.readout(z / (1 + z.square().mean(1, keepdim=True)).sqrt()))
 
 
