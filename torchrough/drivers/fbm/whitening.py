@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from ...derivatives.forward_mode import inside_forward_mode
 from ...derivatives.transforms import inside_transform, is_tracked
 from ...times import Array
 from . import complex_step
@@ -51,7 +52,8 @@ class Whitening:
         memory = moves.new_zeros(laws, len(rates), batch * channels // laws)
         explained = moves.new_zeros(laws, len(rates), len(rates))
         whiten = _whitened_block
-        if self._is_learnt and steps > _MOST_BLOCKS_IN_GRAPH * _BLOCK and not inside_transform():
+        is_large = hurst.requires_grad and steps > _MOST_BLOCKS_IN_GRAPH * _BLOCK
+        if is_large and not inside_transform() and not inside_forward_mode():
             whiten = partial(checkpoint, _whitened_block, use_reentrant=False, preserve_rng_state=False)
 
         blocks = []
