@@ -67,6 +67,7 @@ def on_rank(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_work_and_agree_with_one(tmp_path):
     torch.multiprocessing.spawn(on_rank, (tmp_path,), nprocs=2)
     alone = tuple(estimate(payoff, fbm((13, 2)), 50))

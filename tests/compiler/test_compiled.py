@@ -27,6 +27,7 @@ class Counted(Smooth):
 
 
 @torch.no_grad()
+@pytest.mark.slow
 def test_one_build_serves_all_paths_and_steps_and_sees_changes(in_kernel):
     sde, y0 = Counted(), start(37)
     assert_close(*both(sde, y0, [0, 1], fbm((37, 2)), dt=1 / 16))
@@ -76,6 +77,7 @@ def test_hooks_and_tied_parameters_are_seen(in_kernel):
         assert_close(*both(lambda t, y: net(y), start(), [0, 1], bm, MIDPOINT))
 
 
+@pytest.mark.slow
 def test_a_latent_ito_sde_trains():
     """Its log-ratio has no noise, and so a derivative that torch holds as zeros without memory."""
     sde, bm = Smooth("diagonal", "ito"), fbm((3, 2), 0.5, dt=0.25)
@@ -111,6 +113,7 @@ def test_the_kernel_computes_each_operation_as_eager_does(in_kernel, dtype, tole
     ("method", "sde_type"), [("heun3", "ito"), ("taylor2", "stratonovich"), ("area_rk", "stratonovich")]
 )
 @torch.no_grad()
+@pytest.mark.slow
 def test_derivatives_and_lifts_in_the_kernel(in_kernel, method, sde_type):
     assert_close(*both(Smooth("general", sde_type), start(5), [0, 1], fbm((5, 2), 0.5), method, 1 / 8))
 
@@ -158,6 +161,7 @@ def test_wide_layers_are_left_to_torchs_matrix_products(monkeypatch):
         torchrough.rdeint(g, ones(1, 2), [0, 1], fbm((1, 2), dt=1.0), "midpoint", compile=True)
 
 
+@pytest.mark.slow
 def test_many_equations_hit_no_recompile_limit(monkeypatch, in_kernel):
     built, kernel = [], step.Kernel
     monkeypatch.setattr(step, "Kernel", lambda *args: built.append(1) or kernel(*args))

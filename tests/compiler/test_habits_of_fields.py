@@ -140,6 +140,7 @@ def test_counters_count_every_call(in_kernel):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-12), (torch.float32, 1e-5)])
+@pytest.mark.slow
 def test_mixed_dtypes_and_layers_stay_in_the_kernel(dtype, tolerance, in_kernel):
     wide = torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.LayerNorm(6), torch.nn.Linear(6, 6)).to(dtype)
     number, single, per_path = np.float64(0.3), torch.tensor(0.7), torch.rand(6, 6, dtype=dtype)

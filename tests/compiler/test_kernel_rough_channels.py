@@ -33,6 +33,7 @@ def test_the_default_for_a_stratonovich_price(in_kernel):
     assert_close(compiled, eager, 1e-10)
 
 
+@pytest.mark.slow
 def test_matched_areas(in_kernel):
     bm = fbm((5, 2), 0.3, 1 / 8, levy_area_approximation="matched")
     eager, compiled = (torchrough.rdeint(paper_field, ones(5, 1), [0, 1], bm, compile=flag) for flag in (False, True))

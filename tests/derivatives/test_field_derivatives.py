@@ -137,6 +137,7 @@ def test_layer_norm_in_brackets(script):
     assert_matches_finite_differences(lambda: model.double()(x).sum(), model.double().parameters())
 
 
+@pytest.mark.slow
 def test_layer_norm_in_a_compiled_step():
     net = network("layer")
     assert_matches_finite_differences(solver(net, "stratonovich", "milstein", compile=True), net.parameters())
@@ -161,6 +162,7 @@ def test_a_backward_pass_that_cannot_be_differentiated_is_refused():
 @pytest.mark.parametrize(
     ("sde_type", "method"), [("ito", "heun3"), ("stratonovich", "taylor2"), ("ito", "implicit_midpoint")]
 )
+@pytest.mark.slow
 def test_threads_give_the_serial_results(sde_type, method):
     def run(seed):
         sde = Smooth("general", sde_type)

@@ -163,6 +163,7 @@ print(digest())
 """
 
 
+@pytest.mark.slow
 def test_the_import_changes_no_bit_of_a_stock_call():
     before, after = subprocess.check_output([sys.executable, "-c", STOCK_CALLS], text=True).split()
     assert before == after

@@ -45,6 +45,12 @@ def study():
     return torchrough.convergence_study(field, y0, fbm(), (2, 4), compile=False, wong_zakai=True)
 
 
+def multilevel_estimate():
+    """On a large batch, since the coarsest grid alone gets 65,536 paths."""
+    bm = torchrough.FractionalBrownianInterval(0, 1, (8192, 2), F64, entropy=3, dt=0.25, hurst=0.3)
+    return torchrough.expectation(lambda bm: bm(0, 1).square(), bm, 0.5, progress=False)
+
+
 MAKERS = {
     **{
         f"model_{form}_{gradient}": partial(model, form=form, gradient=gradient, method=method)
@@ -75,7 +81,7 @@ MAKERS = {
     "lift": lambda: torchrough.branched_signature(fbm(0.5), TS, 2, ito=True),
     "study": study,
     "estimate": lambda: torchrough.monte_carlo(lambda bm: bm(0, 1), fbm(), 9, progress=False),
-    "multilevel": lambda: torchrough.expectation(lambda bm: bm(0, 1).square(), fbm(), 0.5, progress=False),
+    "multilevel": multilevel_estimate,
 }
 
 
