@@ -177,18 +177,18 @@ def _check_our_contract(
             f"{times.values[-1]}. `torchrough.rdeint` solves backwards."
         )
     y0 = unlowered(y0)
-    start, driver = y0, as_driver(bm, y0)
+    start, driver = torch.nn.functional.pad(y0, (0, 1)) if logqp else y0, as_driver(bm, y0)
     if y0.is_complex() and bm is None and isinstance(method, _OnOurEngine) and not logqp:
         warn("With our options the noise of a complex state is real, and torchsde's own is complex. Pass a real `bm`.")
-    if logqp and not has_brownian_logqp(spec, y0, driver):
-        method, problem = _for_divergence(method, adaptive), _with_divergence(spec, y0, times, driver)
-        start = torch.nn.functional.pad(y0, (0, 1))
-    else:
-        if logqp:
-            spec, start = with_logqp(sde, spec, y0, driver, method), torch.nn.functional.pad(y0, (0, 1))
-            if "g" not in spec.functions and _has_twin(method):  # `bm` lacks the channel that torchsde's solvers want
-                method = _OnOurEngine(method)
+    if not logqp:
+        problem = Problem.checked(spec, y0, times, driver)
+    elif has_brownian_logqp(spec, y0, driver):
+        spec = with_logqp(sde, spec, y0, driver, method)
+        if "g" not in spec.functions and _has_twin(method):  # `bm` lacks the channel that torchsde's solvers want
+            method = _OnOurEngine(method)
         problem = Problem.checked(spec, start, times, driver)
+    else:
+        method, problem = _for_divergence(method, adaptive), _with_divergence(spec, y0, times, driver)
     if method == "milstein" and problem.is_ito_beside_rough:  # see `Problem.fit`
         method = _OnOurEngine(method)
     # torchsde's own methods take the length of a step from its two times. The state's device may have no float64.
@@ -344,12 +344,9 @@ def _our_adjoint(
         return ys, *carried
     frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
     if problem.divergence is not None:  # which keeps every state, so that no method need step back
-        equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
         compiles = solver.options.compile or as_flag("compile", options.get("compile", False))
-        ys, carried = solve(
-            replace(problem, equation=equation, carried=carried, frozen=frozen),
-            replace(solver.options, gradient="checkpoint", compile=compiles),
-        )
+        by_checkpoints = replace(solver.options, gradient="checkpoint", compile=compiles)
+        ys, carried = solve(_for_adjoint(problem, params, carried, frozen), by_checkpoints)
         return ys, *carried
     if problem.driver.has_matched_areas and _reads_areas(method, problem) != _reads_areas(backward_method, problem):
         raise ValueError(
@@ -372,15 +369,22 @@ def _our_adjoint(
         options = _usable_options(backward_method, options, ours=True)
     adapts = adaptive and adjoint_method != "adjoint_reversible_heun"
     tolerances = Tolerances.checked(rtol, atol, dt_min) if adapts else None
-    equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
     ys, carried = solve_with_adjoint(
-        replace(problem, equation=equation, carried=carried, frozen=frozen),
+        _for_adjoint(problem, params, carried, frozen),
         forward=_options_of(solver, method, problem),
         backward=_checked_options(backward_method, dt, tolerances, options, problem),
         same_method=method == backward_method,
         by_torchsde=None if isinstance(solver, _Solver) else partial(solver.integrate, y0, ts, carried),
     )
     return ys, *carried
+
+
+def _for_adjoint(
+    problem: Problem, params: list[Tensor], carried: tuple[Tensor, ...], frozen: tuple[Tensor, ...]
+) -> Problem:
+    """As in torchsde, each of `params` gets a gradient, if only zero, and the `frozen` parameters get none."""
+    equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
+    return replace(problem, equation=equation, carried=carried, frozen=frozen)
 
 
 def _reads_areas(method: Any, problem: Problem) -> bool:
