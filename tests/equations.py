@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import pytest
 import torch
 import torchsde
 
@@ -9,6 +10,7 @@ import torchrough
 
 F64 = torch.float64
 NOISE_TYPES = ("general", "diagonal", "scalar", "additive")
+needs_torchscript = pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this torch has no TorchScript")
 
 
 def fbm(size, hurst=0.4, dt=None, t1=1.0, dtype=F64, entropy=7, **more):

@@ -11,6 +11,7 @@ import torchrough
 PACKAGE = Path(torchrough.__file__).parent
 # Each may import from earlier lines alone.
 LAYERS = """
+    torch_compat
     checks limits untraced precision random_state native
     derivatives
     times signatures trees

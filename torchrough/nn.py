@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .checks import as_choice, as_flag, as_integer, as_real_tensor
-from .derivatives.transforms import holds_anywhere, outside_transforms, unwrapped
+from .derivatives.transforms import holds_anywhere, unwrapped
 from .drivers.increments import Increments
 from .drivers.path import check_no_infinity
 from .drivers.polygonal import PolygonalDriver
@@ -23,6 +23,8 @@ from .schemes.lifted import word_series
 from .series import elapsed_times, log_signature_terms, variation_terms
 from .signatures.words import count_words, lyndon_brackets, split_levels
 from .times import Times
+from .torch_compat.functorch import outside_transforms
+from .torch_compat.misc import assert_in_graph
 from .untraced import is_being_exported, untraced
 
 __all__ = ["NeuralRDE", "Windows"]
@@ -221,7 +223,7 @@ class NeuralRDE(nn.Module):
 
         if self._variation:
             is_ours = (first.split([self._inputs, self._terms], 1)[1].round() == self._record(first)).all()
-            torch._assert_async(is_ours, f"These windows were not made with window={self._window}. {_REMAKE}")
+            assert_in_graph(is_ours, f"These windows were not made with window={self._window}. {_REMAKE}")
             first = first.where(is_ours, torch.nan)  # for a trace, which drops assertions
         states, unread = [self._start(first)], first.new_zeros(())
         for control in self._weighted(terms).unbind(1):

@@ -203,7 +203,7 @@ def _check_our_contract(
         )
     named = NamedSDE(sde, problem.equation.spec, y0.dtype)
     with problem.equation.on_trial():
-        forward, *_ = _stock_check_contract(named, start, ts, bm, method, adaptive, options, None, False)
+        forward, *_ = _stock_check_contract(named, start.clone(), ts, bm, method, adaptive, options, None, False)
     warn_if_too_rough(problem.equation, driver, times, order=2)
     if method != "log_ode":
         warn_if_areas_are_ignored(driver)
@@ -383,7 +383,7 @@ def _for_adjoint(
     problem: Problem, params: list[Tensor], carried: tuple[Tensor, ...], frozen: tuple[Tensor, ...]
 ) -> Problem:
     """As in torchsde, each of `params` gets a gradient, if only zero, and the `frozen` parameters get none."""
-    equation = replace(problem.equation, y=with_zero_gradients(problem.equation.y, params))
+    equation = replace(problem.equation, start=with_zero_gradients(problem.equation.start, params))
     return replace(problem, equation=equation, carried=carried, frozen=frozen)
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .checks import as_number, as_real_tensor
-from .derivatives.transforms import outside_transforms
 from .limits import MAX_STEPS, check_limit
+from .torch_compat.functorch import outside_transforms
 
 Array = NDArray[Any]
 

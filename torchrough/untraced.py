@@ -1,16 +1,14 @@
-"""Keeps an outer `torch.compile` out of our entry points, without importing Dynamo, which takes seconds."""
+"""Keeps an outer `torch.compile` out of our entry points."""
 
-import functools
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import torch
-from torch._C._dynamo import eval_frame
+
+from .torch_compat.frames import disabled
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_frames: Any = eval_frame
-_SKIP = _frames._FrameExecStrategy(_frames._FrameAction.SKIP, _frames._FrameAction.DEFAULT)
 _REASON = (
     "torchrough plans its work on the host, so it runs between graphs. Its own `compile=True` compiles the steps. To "
     "export a NeuralRDE, use `torch.export.export(..., strict=False)` on precomputed windows."
@@ -19,27 +17,16 @@ _REASON = (
 
 def untraced(function: _Function) -> _Function:
     """As `torch.compiler.disable`: the caller's graph breaks, and `function` runs as it would with no compiler."""
-
-    @functools.wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        tracer = _frames.set_eval_frame(None)
-        try:
-            return function(*args, **kwargs)
-        finally:
-            _frames.set_eval_frame(tracer)
-
-    _frames.set_code_exec_strategy(cast(FunctionType, wrapper).__code__, _SKIP)
-    vars(wrapper).update(_torchdynamo_disable=True, _torchdynamo_disable_msg=_REASON)
-    return cast(_Function, wrapper)
+    return cast(_Function, disabled(function, _REASON))
 
 
 def is_being_exported() -> bool:
-    return torch.compiler.is_exporting() or torch._C._is_tracing()
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
 
 
 def refuse_export(draws_noise: bool) -> None:
     """`jit.trace` can record a solve on a given path, but would record new noise as a constant."""
-    if torch.compiler.is_exporting() or (draws_noise and torch._C._is_tracing()):
+    if torch.compiler.is_exporting() or (draws_noise and torch.jit.is_tracing()):
         raise ValueError(
             "This solve cannot be part of an export or a trace, since it draws its noise and checks its values on the "
             "host. Export the field alone."

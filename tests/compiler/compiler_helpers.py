@@ -1,3 +1,4 @@
+import pytest
 import torch
 from equations import assert_close, gradients
 
@@ -5,6 +6,8 @@ import torchrough
 
 EULER = torchrough.Tableau([[0]], [1])  # these two are quick to build
 MIDPOINT = torchrough.Tableau([[0, 0], [0.5, 0]], [0, 1])
+TRACES_LESS = torch.__version__ < "2.13"
+needs_newer_torch = pytest.mark.skipif(TRACES_LESS, reason="an older torch traces less")
 
 
 def both(*args, **kwargs):

@@ -1,9 +1,21 @@
-"""The compiled loop never runs code that has been replaced, as it is in a notebook."""
+"""The compiled loop never runs the code of a field that has since changed, as it does in a sweep or a notebook."""
 
+import gc
+import math
+import weakref
+from collections import OrderedDict
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
 import pytest
 import torch
-from compiler_helpers import EULER, both
-from equations import assert_close, fbm, ones, start
+from compiler_helpers import EULER, assert_same_with_gradients, both, leaf
+from equations import F64, assert_close, fbm, ones, start
+
+import torchrough
+from torchrough.compiler import tracing
+from torchrough.compiler.graph import mend
+from torchrough.equation.recording import Recording
 
 
 def test_each_way_to_change_a_field_is_seen(in_kernel):
@@ -59,3 +71,131 @@ def test_a_script_that_is_no_module_reads_its_own_globals(name, in_kernel, monke
     for rate in (1, 2):
         script["RATE"] = rate * ones(1)
         assert_close(*both(script["g"], ones(2, 1), [0, 1], fbm((2, 1), 0.7, dt=0.25), EULER))
+
+
+@pytest.fixture
+def without_guards(monkeypatch):
+    """Dynamo checks nothing about the field, so that the recording is on its own."""
+
+    def keep(guards):
+        return ["field._g" not in guard.name for guard in guards]
+
+    def unguarded(step, **options):
+        return compile(step, **options, options={"guard_filter_fn": keep})
+
+    compile, record = torch.compile, tracing._record
+    monkeypatch.setattr(torch, "compile", unguarded)
+    monkeypatch.setattr(tracing, "_record", lambda graph, inputs, options=None: record(graph, inputs))
+    monkeypatch.setattr(tracing, "_tracers", OrderedDict())
+
+
+A, B = ones(2), 2 * ones(2)
+# Each is a field with a setting, and two values of that.
+SWEEPS = {
+    "a class": (lambda x, t, y: x()(y), torch.nn.Tanh, torch.nn.Sigmoid),
+    "a method": (lambda x, t, y: x(y), torch.Tensor.tanh, torch.Tensor.sigmoid),
+    "a number": (lambda x, t, y: x * y, 1.0, 2.0),
+    "a zero's sign": (lambda x, t, y: torch.copysign(y, torch.tensor(x)), 0.0, -0.0),
+    "an option": (lambda x, t, y: y.flip(x), (1,), ()),
+    "the wiring": (lambda x, t, y: (y, y.tanh())[x], 0, 1),
+    "a legacy constructor": (lambda x, t, y: torch.DoubleTensor([x]) * y, 1.0, 2.0),
+    "a function of Python's time": (lambda x, t, y: x(float(t)) * y, math.sin, math.tanh),
+    "a number beside Python's time": (lambda x, t, y: math.exp(-x * t.item()) * y, 1.0, 2.0),
+    "which of two tensors": (lambda x, t, y: (A, B)[x] * y + (A, B)[1 - x], 0, 1),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sweep", SWEEPS)
+def test_the_recording_alone_notices_a_change(sweep, without_guards, in_kernel):
+    (function, *values), settings, seen = SWEEPS[sweep], SimpleNamespace(), []
+    for settings.value in (*values, values[0]):
+        solutions = both(lambda t, y: function(settings.value, t, y), start(), [0, 1], fbm((3, 2), 0.7, dt=0.25), EULER)
+        assert_close(*solutions)
+        seen.append(solutions[1])
+    assert not torch.equal(seen[0], seen[1])
+
+
+@pytest.mark.slow
+def test_the_guards_really_are_off(without_guards, monkeypatch):
+    monkeypatch.setattr(Recording, "key", None)
+    with pytest.raises(AssertionError, match="not close"):
+        test_the_recording_alone_notices_a_change("a number", None, None)
+
+
+@pytest.mark.parametrize("name", ["stop", "project"])
+def test_a_changed_boundary(name, in_kernel):
+    def boundary(method):
+        return lambda t, y: method(y[:, 0] if name == "stop" else y, 0.25)
+
+    methods = (torch.Tensor.ge, torch.Tensor.le) if name == "stop" else (torch.Tensor.clamp_min, torch.Tensor.clamp_max)
+    for method in methods:
+        assert_close(*both(lambda t, y: y, start(), [0, 1], fbm((3, 2), 0.7, 0.25), EULER, **{name: boundary(method)}))
+
+
+@pytest.mark.parametrize("mix", [lambda y: y, lambda y: y.flip(0)], ids=["kernel", "inductor"])
+def test_an_attribute_that_appears(mix):
+    config, bm = ModuleType("config"), fbm((3, 2), 0.7, 1 / 8)
+    for _ in range(2):
+        assert_close(*both(lambda t, y: getattr(config, "rate", 1.0) * mix(y), start(), [0, 1], bm, EULER))
+        config.rate = 2.0
+
+
+def test_a_changed_backward_pass(in_kernel):
+    class Spike(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.save_for_backward(x)
+            return (x > 0).to(x)
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return gradient * config.surrogate(ctx.saved_tensors[0])
+
+    config, y0 = SimpleNamespace(), leaf(3, 2)
+    for config.surrogate in (torch.Tensor.cos, torch.Tensor.sigmoid):
+        solutions = both(lambda t, y: Spike.apply(y), y0, [0, 1], fbm((3, 2), 0.7, dt=0.25), EULER)
+        assert_same_with_gradients(solutions, [y0])
+
+
+def test_changed_coefficients_of_a_tableau(in_kernel):
+    def method(share):
+        def coefficients(x):
+            stages = torch.stack([0 * x, 0 * x, share(x, 2), 0 * x], -1)
+            return stages.unflatten(-1, (2, 2)), torch.stack([x / 2, x / 2], -1)
+
+        return torchrough.FullTableau(coefficients, depth=1)
+
+    for share in (torch.Tensor.div, torch.Tensor.mul):
+        assert_close(*both(lambda t, y: y.cos(), ones(3, 1), [0, 1], fbm((3, 1), 0.7, dt=0.25), method(share)))
+
+
+def test_new_values_and_times_need_no_new_trace(in_kernel, monkeypatch):
+    weight, array, traces = leaf(2), np.ones(2), []
+    monkeypatch.setattr(tracing, "mend", lambda graph: traces.append(graph) or mend(graph))
+
+    def g(t, y):
+        return y * weight * math.cos(t) * weight[0].item() + torch.from_numpy(array) * torch.as_tensor(array)
+
+    with torch.no_grad():
+        for first in (0, 0.25, 0.5):
+            assert_close(*both(g, start() + first, [first, 1], fbm((3, 2), 0.7, dt=0.25), EULER))
+            weight += 0.1
+            array += 0.1
+    assert len(traces) == 1
+
+
+def test_traces_are_bounded_and_keep_no_model_alive(in_kernel, monkeypatch):
+    monkeypatch.setattr(tracing, "MOST_TRACES", 3)
+    monkeypatch.setattr(tracing, "_tracers", OrderedDict())
+    graphs = []
+    monkeypatch.setattr(tracing, "mend", lambda graph: graphs.append(weakref.ref(graph)) or mend(graph))
+    for batch in range(3, 9):
+        net = torch.nn.Linear(2, 2, dtype=F64).requires_grad_(False)
+        assert_close(*both(lambda t, y, net=net: net(y), start(batch), [0, 1], fbm((batch, 2), 0.7, dt=0.5), EULER))
+    weight = weakref.ref(net.weight)
+    del net
+    gc.collect()
+    assert weight() is None
+    assert len(graphs) == 6
+    assert sum(graph() is not None for graph in graphs) <= 3

@@ -8,7 +8,7 @@ from equations import F64, Smooth, assert_close, fbm, gradients, ones, sde_of, s
 from torch._dynamo.utils import counters
 
 import torchrough
-from torchrough.compiler import step, tracing
+from torchrough.compiler import step
 from torchrough.compiler.aten import as_aten
 from torchrough.compiler.lowering import KNOWN_OPERATIONS, lower
 from torchrough.compiler.program import NotKernel
@@ -168,12 +168,6 @@ def test_many_equations_hit_no_recompile_limit(monkeypatch, in_kernel):
     for batch in range(101, 113):
         torchrough.rdeint(lambda t, y: y, ones(batch, 1), [0, 1], fbm((batch, 1), dt=1.0), compile=True)
     assert len(built) == 12
-
-
-def test_an_option_that_torch_lacks_is_left_out():
-    config = torch._inductor.config
-    with tracing.settings(config, {"no_such_option": 1, "size_asserts": False}):
-        assert not config.size_asserts
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from compiler_helpers import EULER, MIDPOINT, assert_same_with_gradients, both, leaf
+from compiler_helpers import EULER, MIDPOINT, assert_same_with_gradients, both, leaf, needs_newer_torch
 from equations import F64, assert_close, fbm, ones, start
 
 import torchrough
@@ -46,6 +46,7 @@ def test_any_function_of_time_and_weights_alone(in_kernel):
     assert_same_with_gradients(both(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 5), EULER), [matrix])
 
 
+@needs_newer_torch
 def test_windows_whose_length_depends_on_time(in_kernel):
     knots, rows = torch.linspace(0, 1, 6, dtype=F64), leaf(6, 2)
 
@@ -77,7 +78,10 @@ def by_func(energy, y):
     return torch.func.grad(lambda x: energy(x).sum())(y)
 
 
-@pytest.mark.parametrize(("slope", "tracked"), [(by_attribute, True), (in_place, False), (by_func, True)])
+@pytest.mark.parametrize(
+    ("slope", "tracked"),
+    [*(pytest.param(*x, marks=needs_newer_torch) for x in ((by_attribute, True), (in_place, False))), (by_func, True)],
+)
 def test_the_gradient_of_a_potential(slope, tracked, in_kernel):
     depth, y0 = leaf(), start().requires_grad_(tracked)
 
@@ -88,6 +92,17 @@ def test_the_gradient_of_a_potential(slope, tracked, in_kernel):
     with torch.set_grad_enabled(tracked):
         solutions = both(lambda t, y: y / 4, y0, [0, 1], fbm((3, 2), dt=1 / 5), MIDPOINT, drift=drift)
     assert_same_with_gradients(solutions, [y0, depth]) if tracked else assert_close(*solutions)
+
+
+def test_a_counter_in_a_closure(in_kernel):
+    def g(t, y):
+        nonlocal calls
+        calls += 1
+        return y
+
+    calls = 0
+    assert_close(*both(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 7), EULER))
+    assert calls == 2 * (1 + 7)
 
 
 CALLS = 0
@@ -122,6 +137,7 @@ class Tallies(torch.nn.Module):
         return np.array([CALLS, Tallies.of_class, *own])
 
 
+@needs_newer_torch
 def test_counters_count_every_call(in_kernel):
     field, in_closure, bm, gains = Tallies(), 0, fbm((3, 2), dt=1 / 7), []
 
@@ -197,6 +213,7 @@ def test_a_parameter_without_a_gradient_beside_one_with(mix):
 
 
 @pytest.mark.slow
+@needs_newer_torch
 def test_inductors_blocks_take_all_these_habits_too(loops):
     knots, rows, field = torch.linspace(0, 1, 4, dtype=F64), leaf(5, 3, 2), Tallies()
 

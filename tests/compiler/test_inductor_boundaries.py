@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from compiler_helpers import MIDPOINT, assert_same_with_gradients, both
+from compiler_helpers import MIDPOINT, assert_same_with_gradients, both, needs_newer_torch
 from equations import F64, assert_close, fbm, start
 
 from torchrough import rdeint
@@ -19,6 +19,7 @@ def test_a_field_that_mixes_paths(loops):
         rdeint(lambda t, y: y.cos(), y0.requires_grad_(), [0, 1], bm, MIDPOINT, compile=True, **given)
 
 
+@needs_newer_torch
 def test_checkpoints_through_a_masked_mirror():
     def mirror(t, y):
         y = y.clone()

@@ -3,8 +3,9 @@
 import pytest
 import torch
 import torchsde
+from compiler_helpers import needs_newer_torch
 from equations import assert_close, fbm
-from user_models import MODELS
+from user_models import MODELS, Potential
 
 
 @pytest.fixture
@@ -14,7 +15,11 @@ def in_float64():
     torch.set_default_dtype(torch.float32)
 
 
-@pytest.mark.parametrize("make", MODELS, ids=lambda make: make.__name__)
+@pytest.mark.parametrize(
+    "make",
+    [pytest.param(make, marks=[needs_newer_torch] * (make is Potential)) for make in MODELS],
+    ids=lambda make: make.__name__,
+)
 @pytest.mark.slow
 def test_values_and_gradients_equal_eager(make, in_float64, in_kernel):
     model = make(batch=11, width=11)

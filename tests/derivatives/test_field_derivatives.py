@@ -4,11 +4,18 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from equations import F64, Smooth, assert_close, fbm, gradients, sde_of, start
+from equations import F64, Smooth, assert_close, fbm, gradients, needs_torchscript, sde_of, start
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchrough
+
+
+class Calling(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.forward = function
+
 
 LAYERS = {
     "layer": lambda: nn.LayerNorm(8),
@@ -16,6 +23,15 @@ LAYERS = {
     "group": lambda: nn.GroupNorm(2, 8),
     "weight": lambda: nn.utils.parametrizations.weight_norm(nn.Linear(8, 8)),
     "hardsigmoid": nn.Hardsigmoid,
+    "native layer": lambda: Calling(lambda x: torch.native_layer_norm(x, (8,), None, None, 1e-5)[0]),
+    "aten layer": lambda: Calling(lambda x: torch.ops.aten.layer_norm.default(x, [8])),
+    "native batch": lambda: Calling(
+        lambda x: (
+            torch.native_batch_norm(x[:, :, None].transpose(0, 1), None, None, None, None, True, 0.1, 1e-5)[0]
+            .squeeze(2)
+            .T
+        )
+    ),
 }
 USES = [("ito", "heun3"), ("stratonovich", "taylor2"), ("stratonovich", "milstein"), ("ito", "implicit_midpoint")]
 
@@ -54,6 +70,7 @@ def test_layers_in_a_field(layer, sde_type, method):
 
 @pytest.mark.parametrize("layer", ["layer", "instance", "group"])
 @pytest.mark.parametrize(("sde_type", "method"), [*USES, ("stratonovich", "area_rk"), ("stratonovich", "taylor3")])
+@needs_torchscript
 def test_torchscript(layer, sde_type, method):
     net = network(layer)
     scripted = torch.jit.script(net)
@@ -64,6 +81,7 @@ def test_torchscript(layer, sde_type, method):
 
 
 @pytest.mark.parametrize("method", ["implicit_midpoint", "milstein", "taylor3"])
+@needs_torchscript
 def test_torchscript_in_inference_mode(method):
     def wave(y):
         return 0.5 * torch.sin(y) + y / 5
@@ -73,12 +91,14 @@ def test_torchscript_in_inference_mode(method):
         assert_close(solver(scripted, "stratonovich", method)(), expected)
 
 
+@needs_torchscript
 def test_torchscript_is_refused_where_it_would_lose_a_derivative():
     scripted = torch.jit.script(network("layer"))
     with pytest.raises(RuntimeError):
         torch.func.grad(lambda a: solver(lambda y: scripted(a * y), "stratonovich", "taylor2")())(torch.tensor(1.0))
 
 
+@needs_torchscript
 def test_a_script_that_torch_leaves_alone_works_inside_torch_func():
     net = nn.Sequential(nn.Linear(2, 2), nn.Tanh()).double()
 
@@ -129,7 +149,7 @@ def test_a_wrapped_network_gives_what_the_plain_one_does(wrapper, sde_type, meth
     assert_close(*((total, gradients(total, *net.parameters())) for total in totals), 1e-10)
 
 
-@pytest.mark.parametrize("script", [False, True])
+@pytest.mark.parametrize("script", [False, pytest.param(True, marks=needs_torchscript)])
 def test_layer_norm_in_brackets(script):
     field = network("layer", 4, 12)
     model = torchrough.nn.NeuralRDE(2, 4, 1, form="brackets", field=torch.jit.script(field) if script else field)
@@ -138,8 +158,9 @@ def test_layer_norm_in_brackets(script):
 
 
 @pytest.mark.slow
-def test_layer_norm_in_a_compiled_step():
-    net = network("layer")
+@pytest.mark.parametrize("layer", ["layer", "native layer", "aten layer"])
+def test_layer_norm_in_a_compiled_step(layer):
+    net = network(layer)
     assert_matches_finite_differences(solver(net, "stratonovich", "milstein", compile=True), net.parameters())
 
 

@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 import torchsde
-from equations import F64, Smooth, assert_close, brownian, fbm, gradients, start
+from equations import F64, Smooth, assert_close, brownian, fbm, gradients, needs_torchscript, start
 
 import torchrough
 from torchrough.nn import NeuralRDE
@@ -96,14 +96,14 @@ def traced(model, *inputs):
     return torch.jit.trace(model, inputs)
 
 
-@pytest.mark.parametrize("export", [exported, traced])
+@pytest.mark.parametrize("export", [exported, pytest.param(traced, marks=needs_torchscript)])
 def test_a_neural_rde_is_exported_on_windows(export):
     model = NeuralRDE(2, 4, 1, gradient="checkpoint")
     example, other = (tuple(model.windows(torch.randn(3, 9, 2))) for _ in range(2))
     assert_close(export(model, example)(other), model(other), 1e-6)
 
 
-@pytest.mark.parametrize("export", [exported, traced])
+@pytest.mark.parametrize("export", [exported, pytest.param(traced, marks=needs_torchscript)])
 def test_what_cannot_be_exported_says_so(export):
     class Solver(torch.nn.Module):
         def forward(self, y0):
@@ -116,6 +116,7 @@ def test_what_cannot_be_exported_says_so(export):
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")
+@needs_torchscript
 def test_a_solve_on_a_given_path_can_be_traced():
     def solve(y0):
         return torchrough.rdeint(lambda t, y: (t > 0.5) * y.sin(), y0, TS, bm)

@@ -1,13 +1,17 @@
 """Building and caching: whatever is wrong with the cache costs a build, and never a result."""
 
 import ctypes
+import gc
 import os
+import re
 import shlex
 import shutil
 import stat
 import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -210,3 +214,27 @@ def test_processes_forked_during_a_build_fill_one_cache(compilations):
         children = [in_forked_child(lambda: answer_in_new_process() == 42) for _ in range(3)]
     assert [succeeded() for succeeded in children] == [True] * 3
     assert answer_in_new_process() == 42 and not compilations and len(os.listdir(cache.folder())) == 1
+
+
+def test_the_cache_evicts_what_was_used_least_recently(compilations, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 3500)
+    for age, key in enumerate("abc"):
+        cache.write(key, bytes(1000))
+        os.utime(cache.folder() / key, (age, age))
+    assert cache.read("a") is not None
+    cache.write("d", bytes(1000))
+    assert sorted(os.listdir(cache.folder())) == ["a", "c", "d"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_library_is_unloaded_once_nothing_uses_it(compilations, monkeypatch):
+    def loaded():
+        gc.collect()
+        return len(set(re.findall(r"/torchrough-\w+/library\.so", Path("/proc/self/maps").read_text())))
+
+    monkeypatch.setattr(building, "_MOST_KEPT", 1)
+    before, answer = loaded(), build(SOURCE, F64).answer
+    for lines in (1, 2):
+        build(SOURCE + "\n" * lines, F64)
+    assert answer() == 42
+    assert loaded() == before + 2

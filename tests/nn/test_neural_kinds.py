@@ -5,6 +5,7 @@ from itertools import product
 
 import pytest
 import torch
+from equations import needs_torchscript
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -129,6 +130,7 @@ def test_an_export_takes_its_own_windows_alone():
         exported(pair(make(window=5)))
 
 
+@needs_torchscript
 def test_a_trace_gives_nan_for_another_window():
     model = make()
     traced, other = torch.jit.trace(model, (pair(model),)), pair(model)

@@ -58,6 +58,7 @@ def test_every_call_that_was_valid_still_is(release):
 
 
 @pytest.mark.parametrize("file", STORED, ids=lambda file: f"{file.parents[1].name}-{file.stem}")
+@pytest.mark.filterwarnings("ignore:Channels of hurst")  # the recorded solve on a stored `VolterraDriver` has it
 def test_what_was_stored_opens_whole_and_can_be_stored_again(file):
     expected = torch.load(file.parents[1] / "expected.pt")[file.stem]
     opened = torch.load(file, weights_only=False)

@@ -72,7 +72,7 @@ def test_a_random_diffusion_keeps_its_variance(method, after):
     assert_mean(ys[-1] ** 2, 2 - max(after, 0), bias=1 / 32)
 
 
-@torch.jit.script
+@getattr(torch.jit, "script", lambda function: function)  # which later versions of torch lack
 def scripted(y, a):
     return a * torch.tanh(y)
 

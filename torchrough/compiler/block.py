@@ -20,20 +20,20 @@ class Block:
 
         self.name, self._step = f"in Inductor's blocks, and not in the kernel, because {why}", step
         fitting = _NODES_IN_BLOCK // len(step.graph.nodes)
-        self._steps = min(_MOST_STEPS, 1 << max(0, fitting.bit_length() - 1))
-        tables = [torch.stack([row.detach()] * self._steps).requires_grad_(row.requires_grad) for row in rows]
-        self._run = inductor.compile_graph(_unrolled(step, len(rows), self._steps), [y, *tables, *constants])
+        self.steps_at_once = min(_MOST_STEPS, 1 << max(0, fitting.bit_length() - 1))
+        tables = [torch.stack([row.detach()] * self.steps_at_once).requires_grad_(row.requires_grad) for row in rows]
+        self._run = inductor.compile_graph(_unrolled(step, len(rows), self.steps_at_once), [y, *tables, *constants])
 
     def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]) -> list[Tensor]:
-        blocks, wanted, states, count = keep[-1] // self._steps, set(keep), [], 0
-        whole, y = blocks * self._steps, y.contiguous()
+        blocks, wanted, states, count = keep[-1] // self.steps_at_once, set(keep), [], 0
+        whole, y = blocks * self.steps_at_once, y.contiguous()
         if torch.is_grad_enabled() and not y.requires_grad:
             y = y.detach().requires_grad_()
-        tables = (table[:whole].contiguous().unflatten(0, (blocks, self._steps)) for table in rows)
+        tables = (table[:whole].contiguous().unflatten(0, (blocks, self.steps_at_once)) for table in rows)
         for block in zip(*tables, strict=True):
             reached = self._run(y, *block, *constants)
             states += [state for done, state in enumerate(reached, start=count + 1) if done in wanted]
-            y, count = reached[-1], count + self._steps
+            y, count = reached[-1], count + self.steps_at_once
         # Padding with idle steps could put 0 × inf into a gradient, so the few that are left run uncompiled.
         rest = [done - whole for done in keep if done > whole]
         return states + run_graph(self._step, y, [table[whole:] for table in rows], constants, rest)

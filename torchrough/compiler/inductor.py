@@ -5,6 +5,7 @@ import struct
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -13,18 +14,18 @@ import torch._inductor.config
 from torch import Tensor, fx
 from torch._guards import TracingContext, tracing
 from torch._inductor import codecache, cpp_builder, ir, utils
-from torch._inductor.codegen.cpp import CppScheduling
+from torch._inductor.choices import InductorChoices
 from torch._inductor.compile_fx import compile_fx
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 from torch._inductor.decomposition import select_decomp_table
 from torch._inductor.inductor_prims import force_stride_order
+from torch._inductor.virtualized import V
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
 
 from ..random_state import keeping_random_state
 from .observer import wrapped
 from .refusals import logger
-from .tracing import settings
 
 aten, prims = torch.ops.aten, torch.ops.prims
 _COSTLY = {"tanh", "sigmoid", "exp", "log", "log1p", "erf", "sin", "cos"}
@@ -53,7 +54,8 @@ _INDUCTOR = {
     "alignment_asserts": False,
     "joint_graph_constant_folding": False,  # it takes 0 × NaN for 0
     "post_grad_custom_post_pass": _StoreCostlyValues(),
-    "cpp_wrapper": True,  # a step is many small calls, which Python would make slowly
+    # A step is many small calls, which Python would make slowly. Not every torch installs what the wrapper imports.
+    "cpp_wrapper": find_spec("setuptools") is not None,
 }
 
 
@@ -62,9 +64,8 @@ def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[.
     cpp_builder.get_cpp_compiler()  # raises at once if there is none, which no second try would mend
     with (
         wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole),
-        wrapped(CppScheduling, "can_fuse_vertical", _fuse_no_scatter),
-        wrapped(CppScheduling, "can_fuse_horizontal", _fuse_no_scatter),
-        settings(torch._functorch.config, {"donated_buffer": False}),  # they rule out `retain_graph`
+        V.set_choices_handler(_NoScatterFusion()),
+        torch._functorch.config.patch(donated_buffer=False),  # they rule out `retain_graph`
     ):
         try:
             return _compiled(graph, inputs)
@@ -81,7 +82,7 @@ def _compiled(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., 
     # The trial run must not change a buffer. Only a contiguous tensor keeps its strides when cloned.
     copies = [(x.clone() if x.is_contiguous() else x).detach().requires_grad_(x.requires_grad) for x in inputs]
     context = TracingContext(FakeTensorMode(shape_env=ShapeEnv()))
-    with settings(torch._inductor.config, _INDUCTOR), keeping_random_state(inputs[0].device):
+    with torch._inductor.config.patch(_INDUCTOR), keeping_random_state(inputs[0].device):
         with tracing(context):
             run: Any = compile_fx(graph, list(inputs), decompositions=table, ignore_shape_env=True)
         # The first backward pass builds its kernels, and decides whether later ones may keep the graph.
@@ -101,10 +102,14 @@ def _mark_nothing_donated(states: Sequence[Tensor]) -> None:
             metadata.bw_donated_idxs = []
 
 
-def _fuse_no_scatter(can_fuse: Callable[..., bool], scheduling: Any, *groups: Any) -> bool:
+class _NoScatterFusion(InductorChoices):
     """Inductor can fuse a scatter, such as the gradient of `y[:, order]`, with a loop that reads it half done."""
-    loops = (getattr(node.node, "data", None) for group in groups for node in group.get_nodes())
-    return not any(isinstance(loop, ir.Scatter) for loop in loops) and can_fuse(scheduling, *groups)
+
+    @staticmethod
+    def can_fuse(scheduler: Any, node1: Any, node2: Any, shared_data_score: int) -> bool:
+        loops = (getattr(node.node, "data", None) for group in (node1, node2) for node in group.get_nodes())
+        has_scatter = any(isinstance(loop, ir.Scatter) for loop in loops)
+        return not has_scatter and InductorChoices.can_fuse(scheduler, node1, node2, shared_data_score)
 
 
 # Inductor's own forms of these two lose all digits near zero.

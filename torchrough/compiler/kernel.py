@@ -8,21 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
-from ..derivatives.strong_zeros import next_node, use_strong_zeros
+from ..derivatives.strong_zeros import use_strong_zeros
 from ..native import threads
 from ..native.build import build
 from ..native.pages import on_huge_pages
 from ..schemes.newton import NotConverged
+from ..torch_compat.autograd import next_node
 from .aten import as_aten, backward_step
+from .graph import is_custom_function
 from .lowering import KNOWN_OPERATIONS, lower
 from .plain import run_graph
 from .program import NotKernel, Program
 from .source import Source
-from .tracing import is_custom_function
 
 # Beyond these, torch's matrix products win: see benchmarks/layer_widths.py. A few paths leave most lanes idle.
 _MOST_WEIGHTS_FOR_A_PATH = 2**17
 _MOST_WEIGHTS = 3 * 2**18 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 2**17
+_has_storage = torch._C._has_storage
 _COSTS = {"add": 1, "mul": 1, "dot": 1, "fold": 1, "dense": 0.25, "add_outer": 0.25, "root": 1000}  # others are 8
 
 
@@ -32,7 +34,7 @@ class Kernel:
     If it `stops`, the last column of `y` tells which paths have stopped.
     """
 
-    name = "in the kernel"
+    name, steps_at_once = "in the kernel", 1
 
     def __init__(
         self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], stops: bool
@@ -104,7 +106,7 @@ class _Differentiable(torch.autograd.Function):
         trail, *inputs = ctx.saved_tensors
         if torch.is_grad_enabled() and ctx.kernel.has_custom_function:
             raise RuntimeError("A compiled `autograd.Function` has no second derivative. Drop `compile=True`.")
-        if torch.is_grad_enabled() or not torch._C._has_storage(gradients[0]):  # the latter under `vmap`
+        if torch.is_grad_enabled() or not _has_storage(gradients[0]):  # the latter under `vmap`
             with torch.enable_grad():
                 return None, None, *ctx.kernel.differentiable_backward(ctx.keep, gradients[0], inputs)
         return None, None, *ctx.kernel.backward(ctx.keep, gradients[0], trail, inputs[1:])

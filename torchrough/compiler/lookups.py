@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..derivatives.transforms import inside_transform
+from ..torch_compat.functorch import inside_transform
 
 _UNKNOWN = (Tensor, torch.SymInt, torch.SymFloat)
 _MATH = "acos acosh asin asinh atan atan2 atanh cos cosh erf erfc exp expm1 hypot lgamma log log10 log1p log2 pow sin"

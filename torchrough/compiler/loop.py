@@ -1,5 +1,7 @@
 """The loop that runs compiled steps, and falls back to the eager one with a warning."""
 
+import functools
+import warnings
 from typing import TYPE_CHECKING
 
 import torch
@@ -7,10 +9,14 @@ from torch import Tensor
 
 from ..checks import warn
 from ..derivatives.forward_mode import inside_forward_mode
-from ..derivatives.transforms import inside_transform, outside_inference_mode
+from ..drivers.discrete_path import DiscretePath
+from ..equation.recording import Recording
 from ..random_state import keeping_random_state
 from ..schemes.newton import NotConverged
 from ..solve.loop import EagerLoop
+from ..torch_compat.functorch import inside_transform
+from ..torch_compat.names import UnsupportedTorch, is_tested_version
+from ..torch_compat.stance import eager_stance
 from .refusals import Refusal, explain, logger
 
 if TYPE_CHECKING:
@@ -20,10 +26,11 @@ _reported: set[str] = set()
 
 
 class CompiledLoop:
-    """The compiled loop of one solve. Dynamo's guards are checked once for each grad mode, and not once a block."""
+    """The compiled loop of one solve. It finds its step once for each grad mode, and not once a block."""
 
-    def __init__(self, eager: EagerLoop, field_requires_grad: bool) -> None:
-        self._eager, self._field_requires_grad = eager, field_requires_grad
+    def __init__(self, eager: EagerLoop, recording: Recording, path: DiscretePath, field_requires_grad: bool) -> None:
+        self._eager, self._recording, self._path = eager, recording, path
+        self._field_requires_grad = field_requires_grad
         self._steps: dict[tuple[bool, bool], CompiledStep | None] = {}
 
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
@@ -48,15 +55,15 @@ class CompiledLoop:
         return self._steps[mode]
 
     def _compiled(self, y: Tensor, times: Tensor, control: Tensor, tracked: bool) -> "CompiledStep | None":
+        if eager_stance.is_on_in_this_thread:  # this solve is inside a field, whose operations must be seen
+            return None
         try:
             if inside_transform() or inside_forward_mode():
                 raise Refusal("the solve is inside a `torch.func` transform or forward-mode autograd.")
             if self._eager.scheme.subdivides:
                 raise Refusal("this method cuts each step until it converges, which no graph can hold.")
-            from .step import CompiledStep  # Dynamo takes seconds to import, and fails to on some Pythons
-
-            with outside_inference_mode():
-                step = CompiledStep(self._eager, y, times, control, tracked)
+            with eager_stance.excluded():
+                step = _load_compiler()(self._eager, self._recording, self._path, y, times, control, tracked)
         except Exception as error:  # if the fault is the field's own, the eager loop raises it
             cause = explain(error)
             logger.info("The solve runs eagerly: %s", cause)
@@ -67,3 +74,24 @@ class CompiledLoop:
             return None
         logger.info("The solve runs %s.", step.name)
         return step
+
+
+def _load_compiler() -> "type[CompiledStep]":
+    if isinstance(loaded := _compiler_or_failure(), str):
+        raise UnsupportedTorch(loaded)
+    return loaded
+
+
+@functools.cache
+def _compiler_or_failure() -> "type[CompiledStep] | str":
+    """Imported late, since Dynamo takes seconds, and fails on some versions of Python."""
+    try:
+        with warnings.catch_warnings():  # its imports add filters
+            from .self_test import first_failure
+            from .step import CompiledStep
+
+            failure = None if is_tested_version() else first_failure()
+    except Exception as error:
+        logger.debug("What stopped the compiler:", exc_info=True)
+        return f"cannot trace a step ({error})"
+    return CompiledStep if failure is None else f"fails our test of its tracing ({failure})"

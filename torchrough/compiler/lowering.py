@@ -140,6 +140,8 @@ class _Lowering(fx.Interpreter):
     def _apply(self, name: str, op: Any, args: Any, kwargs: dict[str, Any], examples: Any, result: Any) -> Any:
         labels = self._labels
         if name in _RESHAPES:
+            if result.dtype != examples[0].dtype:
+                raise NotKernel("it reads a tensor's bits as another dtype")
             return Labels(args[0].codes.reshape(result.shape))
         if name == "as_strided" and _fills_its_storage(examples[0]):
             return Labels(op(args[0].codes.clone(memory_format=torch.contiguous_format), *args[1:]))

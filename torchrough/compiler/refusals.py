@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Sequence
 
 from ..checks import is_library
+from ..torch_compat.names import UnsupportedTorch
 
 logger = logging.getLogger("torchrough")
 _Stack = Sequence[traceback.FrameSummary]
@@ -42,7 +43,9 @@ def explain(error: BaseException) -> str:
         error = inner
     frame = _users_frame(getattr(error, "user_stack", None) or stack)
     # What follows is advice for Dynamo's developers, and the source line, which might match by chance.
-    text = " ".join(re.split(r"Hint:|from user code|Caused by|For more", str(error))[0].split())[:300]
+    text = " ".join(re.split(r"Hint:|from user code|Caused by|For more", str(error))[0].split())[:400]
+    if frame is None and isinstance(error, AttributeError | ImportError):
+        return str(UnsupportedTorch(f"lacks something that the compiler needs ({text})"))
     if frame is None:
         return text
     if not isinstance(error, Refusal):

@@ -1,85 +1,202 @@
 """The step of one solve, traced and built: its prelude, and the kernel or Inductor's blocks for the rest."""
 
 import bisect
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..derivatives.strong_zeros import next_node, use_strong_zeros
+from ..derivatives.strong_zeros import use_strong_zeros
 from ..derivatives.transforms import outside_inference_mode
+from ..drivers.discrete_path import DiscretePath
+from ..equation.recording import Recording
 from ..native.build import find_compiler
+from ..random_state import keeping_random_state
 from ..solve.loop import EagerLoop
+from ..torch_compat.autograd import next_node, saved_tensor_hooks
+from ..torch_compat.stance import eager_stance
 from .block import Block
+from .fingerprint import Replay, replays_of, wiring
+from .graph import coarsest_rounding, effects_in, is_custom_function
 from .kernel import Kernel
+from .plain import run_graph
 from .prelude import CONSTANT, SplitStep
 from .program import NotKernel
 from .refusals import Refusal, explain, logger
-from .tracing import Trace, compiling, trace
+from .tracing import Inputs, tracer_for
+from .verification import Comparison, Point
 
 _TABLE_VALUES = 2**22
+_TRIAL_TIMES = (0.382, 0.944, 0.618)  # shares of the solve's steps
+_Runner = Callable[[Tensor, list[Tensor], list[Tensor], list[int]], list[Tensor]]
+
+
+@dataclass
+class _Build:
+    """What was made of a trace, or why nothing was; and what the field was like then."""
+
+    wiring: tuple[int | bytes, ...]
+    replays: list[Replay]
+    outcome: tuple[SplitStep, Kernel | Block] | str = field(init=False)
+    hides_code: bool = False  # which no recording shows, such as the backward pass of a custom function
 
 
 class CompiledStep:
-    """A `Loop`. It is `tracked` if autograd follows it.
+    """A `Loop`. It is `tracked` if autograd follows it. Make it inside `eager_stance.excluded()`.
 
-    Dynamo's guards are checked here, and what was built for the same trace before is used again.
+    An earlier build is used again only if the field's recording, Dynamo's guards and the build's own fingerprint all
+    say that nothing has changed. A new one must first give the eager step's numbers.
     """
 
-    def __init__(self, eager: EagerLoop, y: Tensor, times: Tensor, control: Tensor, tracked: bool) -> None:
-        self._eager, self._tracked = eager, tracked
-        self._example = y, times, control.detach(), control.requires_grad
-        with compiling:
-            self._trace, roles, self._given = self._traced(steps=0)
-            if roles not in self._trace.built:
-                try:
-                    with torch.set_grad_enabled(tracked):
-                        self._trace.built[roles] = self._build(roles, y, times, control)
-                except Exception as error:  # remembered, because a failing compiler is as slow as a working one
-                    self._trace.built[roles] = error
-        if isinstance(built := self._trace.built[roles], Exception):
-            raise built.with_traceback(None)
-        self._split, self._loop = built
-        self.name: str = self._loop.name
+    def __init__(
+        self,
+        eager: EagerLoop,
+        recording: Recording,
+        path: DiscretePath,
+        y: Tensor,
+        times: Tensor,
+        control: Tensor,
+        tracked: bool,
+    ) -> None:
+        self._eager, self._recording, self._path, self._tracked = eager, recording, path, tracked
+        self._start = Point(y.detach(), times, control.detach())
+        self._control_is_tracked = tracked and control.requires_grad
+        self._tracer = tracer_for(recording.key)
+        with _without_saved_tensor_hooks():
+            build = self._find_build()
+        if isinstance(build.outcome, str):
+            raise Refusal(build.outcome)
+        self._split, self._loop = build.outcome
+        self.name = self._loop.name
         self.may_lose_gradient = not tracked and any(getattr(x, "requires_grad", False) for x in self._given)
 
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
+        states = self._run(self._split, self._loop, y, intervals, controls, keep)
+        if self._trace.counters:
+            with eager_stance.excluded(), _without_saved_tensor_hooks():
+                self._traced(steps=len(controls))
+        return states
+
+    def _run(
+        self, split: SplitStep, loop: _Runner, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]
+    ) -> list[Tensor]:
         steps, states = len(controls), list[Tensor]()
-        most = 1 << max(2, (_TABLE_VALUES // max(1, self._split.values_in_row)).bit_length() - 1)
+        most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
             for low in range(0, steps, most):
                 high = min(low + most, steps)
                 due = [count - low for count in keep[len(states) : bisect.bisect_right(keep, high)]]
                 first_node = next_node()
-                rows, constants = self._split.inputs(intervals[low:high], controls[low:high], self._given)
+                rows, constants = split.inputs(intervals[low:high], controls[low:high], self._given)
                 if self._eager.stops:  # a table may be singular for a path after its end
                     use_strong_zeros([*rows, *constants], first_node)
-                reached = self._loop(y, rows, constants, due if high - low in due[-1:] else [*due, high - low])
+                reached = loop(y, rows, constants, due if high - low in due[-1:] else [*due, high - low])
                 y = reached[-1]
                 states += reached[: len(due)]
-        if self._trace.counters:
-            with compiling, outside_inference_mode():
-                self._traced(steps)
         return states
 
-    def _traced(self, steps: int) -> tuple[Trace, tuple[int, ...], list[Any]]:
-        """The trace, the role of each of its inputs, and those that are constants."""
-        y, times, control, control_is_tracked = self._example
-        y, control = _fresh(y, self._tracked), _fresh(control, self._tracked and control_is_tracked)
-        interval = tuple(time.clone() for time in times.unbind())
-        with torch.set_grad_enabled(self._tracked):
-            found, inputs = trace((self._eager, interval, y, control), steps)
-        role_of = {id(tensor): role for role, tensor in enumerate((y, control, *interval))}
-        given = [x for x in inputs if id(x) not in role_of]
-        counts = iter(range(CONSTANT, CONSTANT + len(given)))
-        roles = tuple(role_of[id(x)] if id(x) in role_of else next(counts) for x in inputs)
-        return found, roles, given
+    def _find_build(self) -> _Build:
+        self._find_trace()
+        if (build := self._trace.built.get(self._roles)) is not None:
+            if self._still_holds(build):
+                return build
+            self._tracer.forget()
+            self._find_trace()
+        build = self._trace.built[self._roles] = self._new_build()
+        return build
 
-    def _build(self, roles: tuple[int, ...], y: Tensor, times: Tensor, control: Tensor) -> tuple[SplitStep, Any]:
+    def _find_trace(self) -> None:
+        """Sets the trace, its inputs, the role of each, and those that are constants."""
+        arguments, (self._trace, self._inputs) = self._traced()
+        role_of = {id(tensor): role for role, tensor in enumerate(arguments)}
+        self._given = [x for x in self._inputs if id(x) not in role_of]
+        counts = iter(range(CONSTANT, CONSTANT + len(self._given)))
+        self._roles = tuple(role_of[id(x)] if id(x) in role_of else next(counts) for x in self._inputs)
+
+    def _traced(self, steps: int = 0, since: Inputs | None = None) -> tuple[tuple[Tensor, ...], Any]:
+        with outside_inference_mode(), torch.set_grad_enabled(self._tracked):
+            y, times, control = self._example()
+            interval = tuple(time.clone() for time in times.unbind())
+            return (y, control, *interval), self._tracer.trace((self._eager, interval, y, control), steps, since)
+
+    def _example(self) -> Point:
+        y, times, control = self._start
+        return Point(_fresh(y, self._tracked), times, _fresh(control, self._control_is_tracked))
+
+    def _still_holds(self, build: _Build) -> bool:
+        if wiring(self._recording, self._inputs) != build.wiring:
+            return False
+        if build.replays:
+            with self._without_trace():
+                if not all(replay.holds_for(self._recording) for replay in build.replays):
+                    return False
+        if isinstance(build.outcome, str) or (self._recording.is_complete and not build.hides_code):
+            return True
+        return self._difference(*build.outcome) is None
+
+    def _new_build(self) -> _Build:
+        times = [float(interval[0] + 0.618 * interval[2]) for interval in self._trial_intervals()[:2]]
+        with self._without_trace():
+            build = _Build(wiring(self._recording, self._inputs), replays_of(self._recording, times))
+        build.hides_code = self._tracked and any(map(is_custom_function, self._trace.graph.graph.nodes))
+        try:
+            with outside_inference_mode(), torch.set_grad_enabled(self._tracked), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # torch's own, which an error filter would turn into a failed build
+                build.outcome = self._compile(*self._example())
+            if difference := self._difference(*build.outcome):
+                build.outcome = (
+                    f"the compiled step is wrong, as {difference}. That is a fault of torchrough's or of torch's, and "
+                    "the eager result is not affected."
+                )
+        except Exception as error:  # remembered, because a failing compiler is as slow as a working one
+            logger.debug("What stopped the compiler:", exc_info=True)
+            build.outcome = explain(error)
+        return build
+
+    def _difference(self, split: SplitStep, loop: Kernel | Block) -> str | None:
+        graph, eager = self._trace.graph, self._eager
+        # Inductor draws other random numbers, so there the trace stands in for its code.
+        runner = partial(run_graph, split.body) if any(effects.draws for effects in effects_in(graph)) else loop
+        learnt = [x for x in self._given if isinstance(x, Tensor) and x.requires_grad]
+        comparison = Comparison(
+            eager=eager,
+            compiled=partial(self._run, split, runner),
+            steps=loop.steps_at_once,
+            learnt=learnt if self._tracked else None,
+            wants_control=self._control_is_tracked,
+            eps=coarsest_rounding(graph),
+            without_trace=self._without_trace,
+            stops=eager.stops,
+            iterates=eager.scheme.iterates,
+        )
+        return comparison.difference(self._start, self._trial_intervals())
+
+    def _trial_intervals(self) -> list[Tensor]:
+        steps = (int(share * self._path.steps) for share in _TRIAL_TIMES)
+        return [self._path.intervals(step, step + 1, self._start.y)[0] for step in steps]
+
+    @contextmanager
+    def _without_trace(self) -> Iterator[None]:
+        """Undoes all that a traced field can change: the generators, the tensors that it writes, and its counters."""
+        written = [(self._inputs[place], self._inputs[place].detach().clone()) for place in self._trace.written]
+        try:
+            with keeping_random_state(self._start.y.device):
+                yield
+        finally:
+            for tensor, before in written:
+                tensor.data.copy_(before)
+            if self._trace.counters:
+                self._traced(since=self._inputs)
+
+    def _compile(self, y: Tensor, times: Tensor, control: Tensor) -> tuple[SplitStep, Kernel | Block]:
         if self._eager.scheme.iterates and self._trace.counters:
             raise Refusal("the field counts its calls, and Newton's method makes other calls in the kernel.")
-        y, control = _fresh(y, self._tracked), _fresh(control, self._tracked and control.requires_grad)
-        least, most = (SplitStep(self._trace.graph, roles, y.dtype, all_of_time) for all_of_time in (False, True))
+        least, most = (SplitStep(self._trace.graph, self._roles, y.dtype, all_of_time) for all_of_time in (False, True))
         for split in (least, most) if least.signature != most.signature else (least,):
             try:
                 return split, Kernel(split.body, y, *self._examples(split, times, control), self._eager.stops)
@@ -101,6 +218,16 @@ class CompiledStep:
     def _examples(self, split: SplitStep, times: Tensor, control: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         rows, constants = split.inputs(times[None].clone(), control[None], self._given)
         return [_fresh(row[0], row.requires_grad) for row in rows], [_leaf(x) for x in constants]
+
+
+@contextmanager
+def _without_saved_tensor_hooks() -> Iterator[None]:
+    """An outer `torch.utils.checkpoint` must not count what a build saves, as its second run will make none."""
+    with ExitStack() as stack:
+        while hooks := saved_tensor_hooks():
+            torch._C._autograd._pop_saved_tensors_default_hooks()
+            stack.callback(torch._C._autograd._push_saved_tensors_default_hooks, *hooks)
+        yield
 
 
 def _fresh(tensor: Tensor, requires_grad: bool) -> Tensor:

@@ -1,40 +1,50 @@
-"""One step as a graph, by Dynamo, whose guards tell at each solve whether the graph still holds."""
+"""One step as a graph, by Dynamo. Traces are kept under the recording of the field that they were made from."""
 
-import operator
 import threading
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any
 
 import torch
 import torch._dynamo.config
 from torch import Tensor, fx
+from torch._dynamo.eval_frame import TorchPatcher
+from torch._dynamo.guards import CheckFunctionManager
 from torch._dynamo.symbolic_convert import InstructionTranslator
+from torch._subclasses import FakeTensorMode
+from torch.distributions import Distribution
 
-from ..derivatives.rewrites import REWRITES
 from ..solve.loop import EagerLoop
+from ..torch_compat.names import UnsupportedTorch
 from .counters import Counters, FoundIntegers, check_side_effects
-from .observer import Methods, Observer, stack_of
+from .graph import HOOK, mend, written_inputs
+from .observer import Observer, stack_of
 from .refusals import Refusal
 
-# Guards are checked once a solve and not once a block, so a long list of traced equations costs nothing.
-# Nor do the guards that Dynamo skips by default, without which a changed field could run as it was.
-_DYNAMO = {
+MOST_TRACES = 64  # each holds about half a megabyte
+_SETTINGS = {
     "recompile_limit": 2**30,
     "accumulated_recompile_limit": 2**30,
+    "capture_scalar_outputs": True,
+    "suppress_errors": False,
+}
+# Without one of these, a step is refused, or a change is noticed by the recording alone.
+_OPTIONAL_SETTINGS = {
+    "trace_autograd_ops": True,
+    "computed_lazy_constant_max_nodes": 0,  # or the sum in a counter stays out of the graph
     "skip_nnmodule_hook_guards": False,
     "skip_no_tensor_aliasing_guards_on_parameters": False,
     "skip_tensor_guards_with_matching_dict_tags": False,
     "skip_guards_on_constant_func_defaults": False,
-    "capture_scalar_outputs": True,
-    "trace_autograd_ops": True,
-    "suppress_errors": False,
 }
 
 Arguments = tuple[EagerLoop, tuple[Tensor, ...], Tensor, Tensor]
-compiling = threading.RLock()  # the tracers keep their state in globals
+Inputs = tuple[Any, ...]  # of a graph: the arguments, parameters and the like
 
 
 @dataclass
@@ -42,14 +52,15 @@ class Trace:
     """The graph of one step, and what has been compiled from it."""
 
     graph: fx.GraphModule
-    methods: Methods
     counters: Counters
-    built: dict[Any, Any] = field(default_factory=dict)
+    written: list[int]  # the inputs that a step writes into
+    built: dict[Hashable, Any] = field(default_factory=dict)
 
 
 class _Call(threading.local):
     steps = 0  # that the field's counters advance by
-    found: tuple[Trace, tuple[Any, ...]] | None = None
+    since: Inputs | None = None  # the inputs from which they count, if not the present ones
+    found: tuple[Trace, Inputs] | None = None
     observer: Observer
     may_retrace = True
 
@@ -57,45 +68,116 @@ class _Call(threading.local):
 _call = _Call()
 
 
-def trace(arguments: Arguments, steps: int = 0) -> tuple[Trace, tuple[Any, ...]]:
-    """The graph of a step as things stand, and its inputs: arguments, parameters and the like.
+class Tracer:
+    """The traces of one recording. Dynamo's guards choose among them, as by the method and the grad mode.
 
-    The field's counters advance as they would in so many `steps`.
+    Dynamo keeps its traces with a function's code, so each tracer has a copy of its own.
     """
-    if torch.nn.modules.module._has_any_global_hook():
-        raise Refusal("a hook is registered on all modules, which Dynamo can miss. Register it on single modules.")
-    _call.steps, _call.found = steps, None
-    _step_if_traced(*arguments)
-    if _call.found is not None and _call.found[0].methods.changed():
-        torch._dynamo.eval_frame.remove_from_cache(_step)
-        _call.steps, _call.found = 0, None
-    if _call.found is None:
+
+    def __init__(self) -> None:
+        self._step = FunctionType(_step.__code__.replace(), dict(globals()))
+        with _without_argument_checks() as checked:
+            self._traced_step = torch.compile(self._step, backend=_record, fullgraph=True, dynamic=False)
+            self._step_if_traced = torch._dynamo.run(self._step)
+        if checked:  # so that the user's own first `torch.compile` still turns them off, as it needs to
+            TorchPatcher.patch.cache_clear()
+        self.count = 0
+        self._finalizers: list[weakref.finalize[Any, Any]] = []
+
+    def trace(self, arguments: Arguments, steps: int = 0, since: Inputs | None = None) -> tuple[Trace, Inputs]:
+        """The graph of a step as things stand, and its inputs.
+
+        The field's counters advance as they would in so many `steps`, from their values in `since` if that is given.
+        """
+        if torch.nn.modules.module._has_any_global_hook():
+            raise Refusal("a hook is registered on all modules, which Dynamo can miss. Register it on single modules.")
+        _call.steps, _call.since, _call.found = steps, since, None
         try:
-            _trace_anew(arguments, counters="")
+            with _without_argument_checks():
+                self._step_if_traced(*arguments)
+                if _call.found is None:
+                    _call.since = None
+                    self._trace_anew(arguments)
+            found = _call.found
+        finally:
+            _call.since = _call.found = None
+        if found is None:
+            raise Refusal("torch.compile is switched off.")
+        return found
+
+    def forget(self) -> None:
+        torch._dynamo.eval_frame.remove_from_cache(self._step)
+        while self._finalizers:
+            self._finalizers.pop().detach()
+        FakeTensorMode.cache_clear()  # it has entries for each shape
+        self.count = 0
+
+    def _trace_anew(self, arguments: Arguments) -> None:
+        _make_room(self)
+        self.count += 1
+        before = _finalizers()
+        try:
+            self._trace_with(arguments, counters="")
         except Exception as error:
             if not isinstance(integers := getattr(error, "inner_exception", None), FoundIntegers):
                 raise
-            _trace_anew(arguments, integers.sources)
-    found, _call.found = _call.found, None
-    if found is None:
-        raise Refusal("torch.compile is switched off.")
-    return found
+            self._trace_with(arguments, integers.sources)
+        self._finalizers += filter(_invalidates_guards, _finalizers() - before)
+
+    def _trace_with(self, arguments: Arguments, counters: str) -> None:
+        _call.observer, _call.may_retrace = Observer(), not counters
+        config = torch._dynamo.config
+        with (
+            config.patch(_SETTINGS | {name: on for name, on in _OPTIONAL_SETTINGS.items() if hasattr(config, name)}),
+            torch.compiler.config.patch(dynamic_sources=counters),  # type: ignore[attr-defined]
+            _call.observer.watching(),
+            warnings.catch_warnings(),
+        ):
+            warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo hides it too late for an error filter
+            warnings.filterwarnings("ignore", "Dynamo detected a call to a `functools")  # the observer refuses it
+            try:
+                self._traced_step(*arguments)
+            except Exception as error:
+                raise _call.observer.refusal or error from None
 
 
-def _trace_anew(arguments: Arguments, counters: str) -> None:
-    _call.observer, _call.may_retrace = Observer(), not counters
-    with (
-        settings(torch._dynamo.config, _DYNAMO),
-        settings(torch.compiler.config, {"dynamic_sources": counters}),
-        _call.observer.watching(),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo only hides it, too late for an error filter
-        warnings.filterwarnings("ignore", "Dynamo detected a call to a `functools")  # the observer refuses it
-        try:
-            _traced_step(*arguments)
-        except Exception as error:
-            raise _call.observer.refusal or error from None
+_tracers: OrderedDict[Hashable, Tracer] = OrderedDict()  # the least recently used first
+
+
+def tracer_for(key: Hashable) -> Tracer:
+    if (tracer := _tracers.get(key)) is None:
+        tracer = _tracers[key] = Tracer()
+    _tracers.move_to_end(key)
+    return tracer
+
+
+def _make_room(current: Tracer) -> None:
+    while sum(tracer.count for tracer in _tracers.values()) >= MOST_TRACES:
+        if (oldest := next((key for key, tracer in _tracers.items() if tracer is not current), None)) is None:
+            current.forget()
+        else:
+            _tracers.pop(oldest).forget()
+
+
+def _finalizers() -> "set[weakref.finalize[Any, Any]]":
+    return set(getattr(weakref.finalize, "_registry", {}).copy())
+
+
+def _invalidates_guards(finalizer: "weakref.finalize[Any, Any]") -> bool:
+    """Dynamo hangs these on classes and functions, which then keep the guards of a trace alive for good."""
+    callback = getattr((finalizer.peek() or (None, None))[1], "func", None)
+    return isinstance(getattr(callback, "__self__", None), CheckFunctionManager)
+
+
+@contextmanager
+def _without_argument_checks() -> Iterator[bool]:
+    """Those of `torch.distributions` branch on values. Dynamo would turn them off for the rest of the process."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield before
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 def _step(eager: EagerLoop, times: tuple[Tensor, ...], y: Tensor, control: Tensor) -> Tensor | None:
@@ -107,59 +189,34 @@ def _step(eager: EagerLoop, times: tuple[Tensor, ...], y: Tensor, control: Tenso
 
 def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..., Any]:
     """A Dynamo back end that runs no step, and only notes which graph applies, and on which tensors."""
-    output, observer = InstructionTranslator.current_tx().output, _call.observer
-    if observer.refusal is not None:
-        raise observer.refusal
-    for node in graph.graph.nodes:
-        if getattr(node.target, "__name__", node.target) == "set_":
-            raise Refusal("it gives a tensor other data. Write into it with `copy_`", stack_of(node))
-    counters = Counters(graph.graph)
+    output = InstructionTranslator.current_tx().output
+    if _call.observer.refusal is not None:
+        raise _call.observer.refusal
+    if output.random_calls:  # Dynamo draws them once a call, which is once a solve
+        raise Refusal("it draws from Python's `random`. Use `torch.rand` or the like", _stack_of_draw(graph))
+    if output.side_effects.tensor_hooks:
+        raise Refusal(HOOK)
+    written, counters = written_inputs(graph), Counters(graph.graph)
+    mend(graph)
     check_side_effects(output, counters, _call.may_retrace)
     counters.remove_from(graph.graph)
     (detached,) = graph.graph.output_node().all_input_nodes
+    if "effects" not in detached.meta:
+        raise UnsupportedTorch("does not show the operations that it traces")
     detached.replace_all_uses_with(detached.all_input_nodes[0])
     graph.graph.erase_node(detached)
-    _rewrite_derivatives(graph)
-    trace = Trace(graph, observer.methods, counters)
+    graph.recompile()
+    trace = Trace(graph, counters, written)
 
     def note(*inputs: Any) -> tuple[Any, ...]:
         counters.check_unread(inputs)
         _call.found = trace, inputs
-        return None, *counters.after(_call.steps, inputs)
+        return None, *counters.after(_call.steps, _call.since or inputs)
 
     return note
 
 
-def _rewrite_derivatives(graph: fx.GraphModule) -> None:
-    """Apply `REWRITES` to the parts that `torch.func` differentiates, as an eager step does."""
-    depth, grad_enabled = 0, True
-    calls_autograd = any(node.target is torch.autograd.grad for node in graph.graph.nodes)
-    for node in graph.graph.nodes:
-        name, stack = str(getattr(node.target, "__name__", node.target)), stack_of(node)
-        depth += (name == "_grad_increment_nesting") - (name == "_grad_decrement_nesting")
-        grad_enabled = bool(node.args[0]) if name == "_set_grad_enabled" else grad_enabled or name.endswith("_nesting")
-        if depth and not grad_enabled and not name.startswith(("_", "set_")):
-            raise Refusal("the step differentiates it, but it runs under `no_grad`. Use `detach` instead", stack)
-        if is_custom_function(node) and (depth or calls_autograd):
-            forward = getattr(graph, str(node.all_input_nodes[0].target)).graph.nodes
-            stack = next((inner.meta["user_stack"] for inner in forward if "user_stack" in inner.meta), ())
-            cause = "the step differentiates an `autograd.Function`, which loses its second derivative when traced"
-            raise Refusal(f"{cause}. Write it in torch operations", stack)
-        called = getattr(Tensor, node.target, None) if node.op == "call_method" else node.target
-        rewrite = REWRITES.get(torch.pow if called is operator.pow else called)
-        if depth and rewrite and node.op in ("call_function", "call_method"):
-            node.op, node.target = "call_function", rewrite
-    graph.recompile()
-
-
-def is_custom_function(node: fx.Node) -> bool:
-    return getattr(node.target, "__name__", None) == "autograd_function_apply"
-
-
-def settings(config: Any, values: dict[str, Any]) -> AbstractContextManager[Any]:
-    """An option that this torch lacks is left out, as it then lacks what the option controls."""
-    return config.patch({name: value for name, value in values.items() if name in config._config})
-
-
-_traced_step = torch.compile(_step, backend=_record, fullgraph=True, dynamic=False)
-_step_if_traced = torch._dynamo.run(_step)
+def _stack_of_draw(graph: fx.GraphModule) -> Any:
+    """That of the first operation on a number from `random`."""
+    draws = (node for node in graph.graph.find_nodes(op="placeholder") if "random_value" in node.name)
+    return next((stack_of(user) for node in draws for user in node.users), ())

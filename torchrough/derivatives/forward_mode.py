@@ -13,6 +13,7 @@ from .transforms import outside_inference_mode
 # Forward mode has one level for all threads, so they take turns.
 _turn = threading.RLock()
 _threads_in_turn: list[int] = []
+_ANY_TENSOR = torch.zeros((), device="cpu")
 
 
 def forward_product(
@@ -32,4 +33,8 @@ def forward_product(
 
 def inside_forward_mode() -> bool:
     """Whether it is on, for another reason than another thread's `forward_product`."""
-    return _threads_in_turn[:1] in ([], [threading.get_ident()]) and forward_ad._current_level >= 0
+    return _threads_in_turn[:1] in ([], [threading.get_ident()]) and _has_dual_level()
+
+
+def _has_dual_level() -> bool:
+    return forward_ad.unpack_dual(_ANY_TENSOR).primal is not _ANY_TENSOR  # inside a level it is a view

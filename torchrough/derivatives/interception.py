@@ -1,94 +1,112 @@
 """Run a function with each of its torch calls passing through our code."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
-from .rewrites import REWRITES
-from .uncompiled import IN_KERNEL, eager_stance, swap_tracing_context
+from ..checks import warn
+from ..torch_compat.autograd import saved_tensor_hooks
+from ..torch_compat.dispatch import HAS_DISPATCH_MODES, DispatchMode, Operator, without_function_modes
+from ..torch_compat.names import UnsupportedTorch
+from ..torch_compat.stance import eager_stance
+from .rewrites import is_normalisation, rewrite_of
 
 _Result = TypeVar("_Result")
+TorchFunction = Callable[..., Any]
 
 
 class Interception(TorchFunctionMode):
-    """A torch function mode that applies `REWRITES`, and lists in `unseen` what bypassed it, as TorchScript does.
-
-    The modes are pushed directly, because entering a dispatch mode sets flags that all threads share.
-    """
+    """A torch function mode that applies the rewrites, and lists in `unseen` what bypassed it, as TorchScript does."""
 
     def __init__(self) -> None:
-        self.unseen: list[Any] = []
+        self.unseen: list[Operator] = []
         self.missed_rewrites = False
         self.ran_without_grad = False  # on a tensor that requires it, as under `no_grad` or in a custom function
+        self.is_in_call = False
 
-    def run(self, function: Callable[..., _Result], *args: Any) -> _Result:
-        self._hooks, self._context = _saved_tensor_hooks(), swap_tracing_context(IN_KERNEL)
-        tripwire = _Tripwire(self)  # held here, or torch 2.9 frees it when it is popped
-        torch._C._push_on_torch_function_stack(self)
-        torch._C._push_on_torch_dispatch_stack(tripwire)
+    def run(self, function: Callable[..., _Result], *args: object) -> _Result:
+        self._hooks, self._bypass = saved_tensor_hooks(), _Bypass(self)
         try:
-            with eager_stance:
+            if not HAS_DISPATCH_MODES:
+                _warn_of_missing_modes()
+                with eager_stance, self:
+                    return function(*args)
+            with eager_stance, self, self._bypass:
                 return function(*args)
         finally:
-            torch._C._pop_torch_dispatch_stack(None)
-            torch._C._pop_torch_function_stack()
-            swap_tracing_context(self._context)
+            self._bypass.interception = None  # a cycle would keep the tensors that a subclass holds
 
-    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if not torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in args):
             self.ran_without_grad = True
-        if func in REWRITES:
-            if _saved_tensor_hooks() == self._hooks:
-                return REWRITES[func](*args, **kwargs)
+        if (rewrite := rewrite_of(func)) is None:
+            self.missed_rewrites |= is_normalisation(func)
+        elif saved_tensor_hooks() == self._hooks:
+            return rewrite(*args, **kwargs)
+        else:
             self.missed_rewrites = True  # inside `torch.utils.checkpoint`, which will run it again as it is
         return func(*args, **kwargs)
 
     def note_constant(self, tensor: Tensor) -> None:
         """Called with a tensor made from NumPy or from a list."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not torch._C._len_torch_dispatch_stack():
-            return self.call(func, args, kwargs or {})
-        tripwire, context = torch._C._pop_torch_dispatch_stack(None), swap_tracing_context(self._context)
+    def note_unseen(self, operator: Operator, args: tuple[Any, ...], kwargs: dict[str, Any], result: object) -> None:
+        self.unseen.append(operator)
+
+    def __torch_function__(self, func: TorchFunction, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        was_in_call, self.is_in_call = self.is_in_call, True
         try:
-            return self.call(func, args, kwargs or {})
+            return self._bypass.suspended(self.call, func, args, kwargs or {})
         finally:
-            torch._C._push_on_torch_dispatch_stack(tripwire)
-            swap_tracing_context(context)
+            self.is_in_call = was_in_call
 
 
 class CopyingInferenceTensors(Interception):
     """Lets autograd run on tensors that were made in inference mode, which it refuses to save."""
 
-    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs))
-        return super().call(func, args, kwargs)
+    def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return super().call(func, _savable(args), {name: _savable(value) for name, value in kwargs.items()})
 
 
-def _saved_tensor_hooks() -> Any:
-    return torch._C._autograd._top_saved_tensors_default_hooks(True)
+def _savable(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_savable, value))
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
-class _Tripwire(TorchDispatchMode):
-    """A dispatch mode that is off during each intercepted call, and so sees only what bypassed them."""
+def tensors_in(values: Iterable[object]) -> Iterator[Tensor]:
+    """Those among the arguments or the results of a torch call."""
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, tuple | list):
+            yield from tensors_in(value)
+        elif isinstance(value, slice):
+            yield from tensors_in((value.start, value.stop))
+
+
+class _Bypass(DispatchMode):
+    """A dispatch mode that reports the operations which no intercepted call has made."""
 
     def __init__(self, interception: Interception) -> None:
-        self._interception = interception
+        self.interception: Interception | None = interception
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports Dynamo, which takes seconds
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
+    def __torch_dispatch__(self, func: Operator, types: object, args: Any = (), kwargs: Any = None) -> Any:
+        with without_function_modes():
             result = func(*args, **(kwargs or {}))
-        if func is torch.ops.aten.lift_fresh.default:
-            self._interception.note_constant(result)
-        else:
-            self._interception.unseen.append(func)
+            if self.interception is None or self.interception.is_in_call:
+                return result
+            if func is torch.ops.aten.lift_fresh.default:
+                self.interception.note_constant(result)
+            else:
+                self.interception.note_unseen(func, args, kwargs or {}, result)
         return result
+
+
+@functools.cache
+def _warn_of_missing_modes() -> None:
+    warn(str(UnsupportedTorch("lacks dispatch modes, so the checks of a field miss its C++ extensions and scripts")))

@@ -13,12 +13,15 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 from torch.compiler import is_dynamo_compiling
 
+from ..torch_compat.autograd import node_number
+from ..torch_compat.functorch import inside_transform
 from .forward_mode import forward_product, inside_forward_mode
 from .interception import CopyingInferenceTensors, Interception
 from .rewrites import mend_normalisation
-from .transforms import inside_transform, outside_inference_mode
+from .transforms import outside_inference_mode
 
 # The first result is differentiated, and any others come along.
 Function = Callable[..., tuple[Tensor, ...]]
@@ -201,10 +204,10 @@ class _ByAutograd(Linearisation):
 
     def _transposed(self) -> Callable[..., Tensor]:
         with _autograd_allowed(), torch.enable_grad():
-            cotangent, first_node = self._output.view_as(self._output), torch.autograd._get_sequence_nr()
+            cotangent = self._output.view_as(self._output)
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
         if self._may_hold_fused_layers:
-            for node in _graph_of(pulled, first_node):
+            for node in _graph_of(pulled, after=cotangent.grad_fn):
                 mend_normalisation(node)
         return lambda *direction: _gradients(pulled, [cotangent], direction, self._keeps_graph(direction))[0]
 
@@ -247,13 +250,13 @@ def _gradients(
     return tuple(torch.zeros_like(x) if grad is None else grad for x, grad in zip(inputs, found, strict=True))
 
 
-def _graph_of(outputs: Sequence[Tensor], first_node: int = 0) -> Iterator[Any]:
-    """The autograd nodes behind `outputs`, back to the sequence number `first_node`."""
+def _graph_of(outputs: Sequence[Tensor], after: Node | None = None) -> Iterator[Any]:
+    """The autograd nodes behind `outputs`, or those of them that were made `after` that one."""
     pending: list[Any] = [output.grad_fn for output in outputs]
-    visited = set()
+    visited, first = set(), None if after is None else node_number(after)
     while pending:
         node = pending.pop()
-        if node is not None and node not in visited and node._sequence_nr() >= first_node:
+        if node is not None and node not in visited and (first is None or node_number(node) > first):
             visited.add(node)
             yield node
             pending += [parent for parent, _ in node.next_functions]

@@ -5,11 +5,16 @@ needs. A root has an infinite slope at zero, which would turn the product into N
 """
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd.graph import Node
+
+from ..torch_compat.autograd import normalisation_behind
+from ..torch_compat.misc import fused_weight_norm
 
 
 def _standardised(x: Tensor, dims: list[int], eps: float) -> Tensor:
@@ -66,6 +71,29 @@ def _batch_norm(
     return _affine(_standardised(input, [0, *range(2, input.ndim)], eps), weight, bias, input.ndim - 2)
 
 
+def _native_layer_norm(
+    input: Tensor, normalized_shape: Sequence[int], weight: Tensor | None, bias: Tensor | None, eps: float
+) -> tuple[Tensor, ...]:
+    statistics = torch.native_layer_norm(input.detach(), normalized_shape, None, None, eps)[1:]
+    return _layer_norm(input, normalized_shape, weight, bias, eps), *statistics
+
+
+def _native_batch_norm(
+    input: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    training: bool,
+    momentum: float,
+    eps: float,
+) -> tuple[Tensor, ...]:
+    if not training:
+        return torch.native_batch_norm(input, weight, bias, running_mean, running_var, False, momentum, eps)
+    statistics = torch.native_batch_norm(input.detach(), None, None, running_mean, running_var, True, momentum, eps)[1:]
+    return _batch_norm(input, None, None, weight, bias, True, momentum, eps), *statistics
+
+
 def _with_weights_first(layer: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """For the twin in `torch` of a function in `torch.nn.functional`, whose arguments come in another order."""
 
@@ -105,14 +133,16 @@ def _pow(input: Any, exponent: Any, **out: Any) -> Tensor:
     return torch.where(at_zero, 1, input).pow(exponent).masked_fill(at_zero, 0)
 
 
-REWRITES: dict[Any, Callable[..., Any]] = {
+_REWRITES: dict[Any, Callable[..., Any]] = {
     F.layer_norm: _layer_norm,
     torch.layer_norm: _layer_norm,
     F.instance_norm: _instance_norm,
     F.batch_norm: _batch_norm,
     torch.instance_norm: _with_weights_first(_instance_norm),
     torch.batch_norm: _with_weights_first(_batch_norm),
-    torch._weight_norm: _weight_norm,
+    torch.native_layer_norm: _native_layer_norm,
+    torch.native_batch_norm: _native_batch_norm,
+    fused_weight_norm or _weight_norm: _weight_norm,
     F.hardsigmoid: _hardsigmoid,
     Tensor.__float__: lambda x: float(x.detach()),  # or torch warns of a gradient that the user never asked for
     **dict.fromkeys((torch.sqrt, Tensor.sqrt), _sqrt),
@@ -120,21 +150,29 @@ REWRITES: dict[Any, Callable[..., Any]] = {
 }
 
 
-def mend_normalisation(node: Any) -> None:
+@lru_cache(maxsize=4096)
+def rewrite_of(func: Callable[..., Any]) -> Callable[..., Any] | None:
+    """Also for the spelling `torch.ops.aten.name`, whose arguments are those of `torch.name`."""
+    packet = getattr(func, "overloadpacket", func)
+    if hasattr(packet, "overloads") and packet is getattr(torch.ops.aten, name := packet.__name__, None):
+        func = getattr(torch, name, func)
+    return _REWRITES.get(func)
+
+
+@lru_cache(maxsize=4096)
+def is_normalisation(func: Callable[..., Any]) -> bool:
+    return any(kind in getattr(func, "__name__", "") for kind in ("layer_norm", "batch_norm", "instance_norm"))
+
+
+def mend_normalisation(node: Node) -> None:
     """For a fused layer that could not be rewritten, as in TorchScript: write out its Jacobian-vector product.
 
     That is the derivative of the layer's backward pass in the gradient that it received, which `node` computes.
     """
-    if node.name() == "NativeLayerNormBackwardBackward0":
-        x, inverse_deviation = node._saved_input, node._saved_rstd
-        dims, trailing = list(range(-len(node._saved_normalized_shape), 0)), 0
-    elif node.name() == "NativeBatchNormBackwardBackward0" and node._saved_train:
-        x = node._saved_input
-        dims, trailing = [0, *range(2, x.ndim)], x.ndim - 2
-        inverse_deviation = node._saved_save_invstd[(..., *[None] * trailing)]
-    else:
+    if (saved := normalisation_behind(node)) is None:
         return
-    weight, padded_variance = node._saved_weight, inverse_deviation.detach() ** -2  # the node keeps no `eps`
+    x, inverse_deviation, weight, dims = saved
+    padded_variance = inverse_deviation.detach() ** -2  # the node keeps no `eps`
 
     def product(results: tuple[Any, ...], directions: tuple[Any, ...]) -> tuple[Any, ...] | None:
         direction = directions[0]
@@ -145,6 +183,6 @@ def mend_normalisation(node: Any) -> None:
         scale = (variance - variance.detach() + padded_variance).rsqrt()
         along = centred * scale**2 * (direction * centred).mean(dims, keepdim=True)
         change = scale * (direction - direction.mean(dims, keepdim=True) - along)
-        return _affine(change, weight, None, trailing), *results[1:]
+        return _affine(change, weight, None), *results[1:]
 
     node.register_hook(product)

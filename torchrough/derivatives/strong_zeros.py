@@ -14,18 +14,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..torch_compat.autograd import next_node, node_number, saves_tensors
+from ..torch_compat.dispatch import DispatchMode, is_mutating
 from ..untraced import untraced
 
 aten = torch.ops.aten
 _IN_PLACE = {aten.mul_.Tensor: aten.mul.Tensor, aten.div_.Tensor: aten.div.Tensor}
 _STAND_INS = 0.5, -1024.0  # far apart, so that rounding hides no dependence on them
-
-
-def next_node() -> int:
-    """The number that this thread's next node of the autograd graph will get."""
-    return torch.autograd._get_sequence_nr()
 
 
 def use_strong_zeros(results: Iterable[Tensor | None], first_node: int) -> None:
@@ -34,7 +30,7 @@ def use_strong_zeros(results: Iterable[Tensor | None], first_node: int) -> None:
     pending = [result.grad_fn for result in results if result is not None]
     while pending:
         node: Any = pending.pop()
-        if node is None or node in seen or node._sequence_nr() not in own:
+        if node is None or node in seen or node_number(node) not in own:
             continue
         seen.add(node)
         pending += [before for before, _ in node.next_functions]
@@ -47,29 +43,25 @@ def use_strong_zeros(results: Iterable[Tensor | None], first_node: int) -> None:
 def _may_multiply(name: str, kind: Any) -> bool:
     """A node that saves no tensor only moves and adds gradients. Those of custom functions do not tell."""
     is_torchs = name.rstrip("0123456789").endswith("Backward") and name[-1].isdigit()
-    return not is_torchs or (not name.startswith("Where") and any(key.startswith("_raw_saved") for key in dir(kind)))
+    return not is_torchs or (not name.startswith("Where") and saves_tensors(kind))
 
 
 @untraced
 def _enter(gradients: Any) -> None:
     _running.first_node = next_node()
     # If the node raises, autograd itself puts back the thread's stack of modes.
-    torch._C._push_on_torch_dispatch_stack(_mode)
+    _mode.__enter__()
 
 
 @untraced
 def _leave(found: tuple[Tensor | None, ...], gradients: Any) -> None:
-    torch._C._pop_torch_dispatch_stack(None)
+    _mode.__exit__()
     if torch.is_grad_enabled():  # for a second derivative
         use_strong_zeros(found, _running.first_node)
 
 
-class _StrongZeros(TorchDispatchMode):
+class _StrongZeros(DispatchMode):
     """Replaces a NaN by the value that it would have whatever stood for the operands that are not finite."""
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports Dynamo, which takes seconds
 
     @untraced
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -78,7 +70,7 @@ class _StrongZeros(TorchDispatchMode):
             return args[0].copy_(self.__torch_dispatch__(_IN_PLACE[func], types, args, kwargs))
         result = func(*args, **kwargs)
         results = result if isinstance(result, tuple) else (result,)
-        if func.is_view or func._schema.is_mutable or not any(map(_may_hold_nan, results)):
+        if func.is_view or is_mutating(func) or not any(map(_may_hold_nan, results)):
             return result
         if func is aten.mul.Tensor:
             return result.masked_fill_((args[0] == 0) | (args[1] == 0), 0)

@@ -1,13 +1,14 @@
 """Questions about autograd and `torch.func`, and ways to step outside them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+
+from ..torch_compat.functorch import inside_transform, outside_transforms
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -15,35 +16,19 @@ def is_tracked(tensor: Tensor) -> bool:
     return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def inside_transform() -> bool:
-    return torch._C._are_functorch_transforms_active()
-
-
 def is_plain(tensor: Tensor) -> bool:
     """Whether nothing records the operations on this tensor, so that their results may go to memory of our own."""
     return type(tensor) is Tensor and not (torch.jit.is_tracing() or inside_transform() or is_tracked(tensor))
 
 
-def count_transforms() -> int:
-    return torch._C._functorch.get_dynamic_layer_stack_depth()
-
-
-def inside_vmap() -> bool:
-    """Whether values cannot be inspected, because `torch.func.vmap` hides an axis of them."""
-    stack = torch._C._functorch.get_interpreter_stack() or []
-    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
-
-
-def outside_transforms() -> AbstractContextManager[Any]:
-    """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
-    return temporarily_clear_interpreter_stack() if inside_transform() else nullcontext()
-
-
 def unwrapped(tensor: Tensor) -> Tensor:
     """The values behind `torch.func`'s wrappers, with any axes that `vmap` hides. Read them `outside_transforms`."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return tensor
+    return torch.func.debug_unwrap(tensor)
+
+
+def storage_of(tensor: Tensor) -> int:
+    """The identity of its memory, which its views share."""
+    return id(unwrapped(tensor).untyped_storage() if tensor.layout is torch.strided else tensor)
 
 
 def holds_anywhere(condition: Tensor) -> bool:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ..checks import as_positive
-from ..derivatives.transforms import is_tracked, outside_transforms
+from ..derivatives.transforms import is_tracked
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
 from ..times import Array, Times, count_steps, nearest, scalar_times
+from ..torch_compat.functorch import outside_transforms
 from .factor import check_covariance, square_root
 from .polygon import Polygon
 from .polygonal_path import PolygonalPath

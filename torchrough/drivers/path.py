@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..checks import as_choice, as_real_tensor
-from ..derivatives.transforms import holds_anywhere, is_tracked, outside_transforms, unwrapped
+from ..derivatives.transforms import holds_anywhere, is_tracked, unwrapped
 from ..precision import unlowered
 from ..times import Array, Times, as_times
+from ..torch_compat.functorch import outside_transforms
 from .polygon import Polygon
 from .polygonal_path import PolygonalPath
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
 from ..times import Array, Times, as_times, scalar_times
+from ..torch_compat.misc import device_when_loaded
 from ..untraced import untrace_methods, untraced
 from . import time_drift
 from .fbm.whitening import Whitening
@@ -151,7 +152,7 @@ class PolygonalPath(torchsde.BaseBrownian):
                 f"{_FORMAT}. Upgrade torchrough."
             )
         self._t0, self._t1, self._single = state["span"]
-        self._size, self._dtype, self._device = state["size"], state["dtype"], _as_loaded(state["device"])
+        self._size, self._dtype, self._device = state["size"], state["dtype"], device_when_loaded(state["device"])
         self._levy_area_approximation = state["levy_area_approximation"]
         self._readings = state["readings"]
         self._restore(state)
@@ -296,13 +297,6 @@ def answer_query(window: Polygon, return_U: bool, return_A: bool) -> Any:
     if return_A:
         results.append(window.levy_areas()[0])
     return tuple(results) if len(results) > 1 else results[0]
-
-
-def _as_loaded(stored: str) -> torch.device:
-    """Where the `map_location` of a running `torch.load` would put a tensor from that device."""
-    if (mapping := torch.serialization._serialization_tls.map_location) is None:
-        return torch.device(stored)
-    return torch.serialization._get_restore_location(mapping)(torch.UntypedStorage(0, device="cpu"), stored).device
 
 
 def _as_device(device: Any) -> torch.device:

@@ -57,7 +57,7 @@ def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
     """`ys`, which another method computed, with this one's gradient; or None if it steps forwards only."""
     plan, rows = make_plan(problem, options)
     if plan is None:
-        return problem.equation.y.repeat(len(rows), 1, 1)
+        return problem.equation.start.repeat(len(rows), 1, 1)
     adjoint = Adjoint(plan, problem.equation.spec, problem.frozen)
     states = adjoint.retraced(ys[np.unique(rows, return_index=True)[1]])
     return None if states is None else finish(states, rows, problem.times)

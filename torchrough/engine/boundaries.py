@@ -1,6 +1,7 @@
 """The plan of a solve with `stop` or `project`."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ import torch
 from ..checks import warn
 from ..compiler.loop import CompiledLoop
 from ..derivatives.transforms import holds_anywhere
-from ..equation.lookups import Lookups, LookupWatch
+from ..equation.lookups import Lookups, lookups_in, may_read_time
 from ..random_state import keeping_random_state
 from ..schemes.euler import EulerMaruyama
 from ..schemes.holding import Holding
@@ -31,9 +32,9 @@ def with_owners(problem: Problem, options: Options) -> Problem:
 
 def make_bounded_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
     """As `make_plan`."""
-    equation, watch = problem.equation, LookupWatch()
-    stop = None if options.stop is None else watch.watching(options.stop)
-    trial = Boundary(stop, options.project, options.shape, equation.field)
+    equation, recording = problem.equation, problem.equation.recording
+    stop, project = (None if f is None else partial(recording.evaluate, f) for f in (options.stop, options.project))
+    trial = Boundary(stop, project, options.shape, equation.field)
     with equation.on_trial(), keeping_random_state(equation.y.device):
         if trial.stops:
             trial.stop(equation.t, equation.y)
@@ -46,20 +47,23 @@ def make_bounded_plan(problem: Problem, options: Options) -> tuple[Plan | None, 
     boundary = Boundary(options.stop, options.project, options.shape, equation.field)
     eager = BoundedLoop(plan.eager.scheme, plan.eager.field, boundary, equation.y.shape[1])
     traced = replace(eager, keeps_nan=problem.is_ito_beside_rough)
-    loop = CompiledLoop(traced, equation.requires_grad or requires_grad) if options.compile else eager
-    watched_at = _watched_times(problem, plan.path.times, plan.outputs[rows], watch.found().single)
-    plan = replace(plan, loop=loop, eager=eager, path=BoundedPath(**vars(plan.path), watched_at=watched_at))
+    reads_single = lookups_in(each for each in recording.evaluations if each.function is options.stop).single
+    watched_at = _watched_times(problem, plan.path.times, plan.outputs[rows], reads_single)
+    path = BoundedPath(**vars(plan.path), watched_at=watched_at)
+    loop = CompiledLoop(traced, recording, path, equation.requires_grad or requires_grad) if options.compile else eager
+    plan = replace(plan, loop=loop, eager=eager, path=path)
     if boundary.stops:
         plan = replace(plan, start=flagged(plan.start, torch.zeros_like(plan.start[:, :1])), has_ended=all_stopped)
     return plan, rows
 
 
 def _holding_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
-    y, options = problem.equation.y, replace(options, scheme=Holding(options.scheme))
+    y, options = problem.equation.start, replace(options, scheme=Holding(options.scheme))
     if not holds_anywhere(~y.isfinite()):
         return make_plan(problem, options)
     # Planning tries the field at the start, where a path that is already lost would choose the method for all.
-    plan, rows = make_plan(replace(problem, equation=replace(problem.equation, y=y.nan_to_num(1, 1, 1))), options)
+    equation = replace(problem.equation, start=y.nan_to_num(1, 1, 1), y=y.nan_to_num(1, 1, 1))
+    plan, rows = make_plan(replace(problem, equation=equation), options)
     return plan and replace(plan, start=torch.cat([y, plan.start[:, y.shape[1] :]], dim=1)), rows
 
 
@@ -77,7 +81,7 @@ def _watched_times(problem: Problem, steps: Array, due: Array, reads_single: boo
 def _warn_if_time_is_blurred(problem: Problem, options: Options) -> None:
     first, last = problem.times.values[[0, -1]].tolist()
     for name, function in (("stop", options.stop), ("project", options.project)):
-        reads_time = function is not None and LookupWatch().watching(function) is not function
+        reads_time = function is not None and may_read_time(function)
         if reads_time and problem.times.blurred_in(problem.equation.t.dtype):
             warn(
                 f"`{name}` gets `t` in float32, like the state, which cannot tell the times from {first} to {last} "

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives.transforms import holds_anywhere, inside_vmap
+from ..derivatives.transforms import holds_anywhere
 from ..drivers.fbm.whitening import Whitening
 from ..drivers.interface import Driver
 from ..equation.contract import Equation
 from ..equation.noise_shift import NoiseShift
 from ..solve.loop import Plan
 from ..times import Array
+from ..torch_compat.functorch import inside_vmap
 
 
 @dataclass(frozen=True)

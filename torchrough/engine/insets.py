@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.transforms import inside_vmap
 from ..drivers.discrete_path import Inset
 from ..equation.contract import Equation
 from ..equation.state_dependence import on_trial
 from ..schemes.base import Scheme
 from ..times import SINGLE_ROUNDING, Times
+from ..torch_compat.functorch import inside_vmap
 
 _DOUBLE_ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _DOUBLE_DRIFT = 1e-13  # of knots that are a cumulative sum

@@ -12,7 +12,7 @@ from ..drivers.new_brownian import NewBrownian
 from ..equation.probes import warn_if_time_is_blurred
 from ..equation.well_posedness import warn_if_areas_are_ignored, warn_if_too_rough
 from ..gradients.closures import without_gradient
-from ..schemes.recording import Recording
+from ..schemes.with_shift import WithShift
 from ..solve.adaptive import adapt
 from ..solve.grid import step_times
 from ..solve.loop import EagerLoop, Loop, Plan
@@ -31,7 +31,7 @@ def make_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
     equation, times, driver = problem.equation, problem.times, problem.driver
     scheme = problem.fit(options.scheme)
     if problem.divergence is not None:
-        scheme = Recording(scheme, problem.divergence.shift)
+        scheme = WithShift(scheme, problem.divergence.shift)
     eager, has_areas = EagerLoop(scheme, equation.field), scheme.depth > 1 or scheme.space_time
     with without_gradient(problem.frozen if scheme.carries_state else ()):
         start = scheme.initial_state(equation, problem.carried)
@@ -62,7 +62,7 @@ def make_plan(problem: Problem, options: Options) -> tuple[Plan | None, Array]:
     if times.falling:
         path, due = path.backwards(), path.steps - due[::-1]
     due, rows = np.unique(due, return_inverse=True) if problem.divergence is None else (np.arange(len(steps)), due)
-    loop: Loop = CompiledLoop(eager, equation.requires_grad) if options.compile else eager
+    loop: Loop = CompiledLoop(eager, equation.recording, path, equation.requires_grad) if options.compile else eager
     return Plan(loop, eager, path, due, start), rows
 
 

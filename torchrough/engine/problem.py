@@ -47,7 +47,7 @@ class Problem:
         t0 = torch.tensor(times.values[0], dtype=dtype, device=y0.device)
         equation = check_equation(well_posed_on(driver, spec), t0, y0.contiguous(), driver.shape)
         if is_ito_beside_rough(driver, spec):
-            equation = with_additive_channels(equation, y0.contiguous(), driver.hurst_indices() or [])
+            equation = with_additive_channels(equation, y0.contiguous().clone(), driver.hurst_indices() or [])
         return cls(equation, times, driver.with_shape((len(y0), equation.channels)))
 
     def with_divergence(self) -> "Problem":

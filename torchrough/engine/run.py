@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives.transforms import holds_anywhere, inside_vmap
+from ..derivatives.transforms import holds_anywhere
 from ..gradients.adjoint import Adjoint
 from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
@@ -20,6 +20,7 @@ from ..schemes.ito import warn_if_run_backwards
 from ..schemes.newton import NotConverged
 from ..solve.loop import Loop, Plan
 from ..times import Array, Times
+from ..torch_compat.functorch import inside_vmap
 from .boundaries import make_bounded_plan, with_owners
 from .options import Options
 from .planning import make_plan
@@ -41,7 +42,7 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, options: Options) -> Solution:
-    y0, unpacked = problem.equation.y, problem.equation.field.unpacked
+    y0, unpacked = problem.equation.start, problem.equation.field.unpacked
     problem = with_owners(problem, options) if options.is_bounded else problem
     with problem.driver.transaction(), options.precision(y0.device):
         plan, rows = _plan(problem, options)

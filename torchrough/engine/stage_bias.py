@@ -16,13 +16,14 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives.transforms import holds_anywhere, inside_vmap
+from ..derivatives.transforms import holds_anywhere
 from ..equation.contract import Equation
 from ..equation.probes import differ_beyond_rounding
 from ..equation.state_dependence import on_trial, time_at
 from ..schemes.base import Scheme
 from ..schemes.nodes_only import NodesOnly
 from ..times import Array
+from ..torch_compat.functorch import inside_vmap
 from .problem import Problem
 from .rough_channels import additive_rough_channels, channel_hursts, independent_brownian_channels
 

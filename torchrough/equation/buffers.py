@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..derivatives.transforms import inside_transform
+from ..torch_compat.functorch import inside_transform
+from ..torch_compat.misc import buffers_of
 
 _MOST_VALUES = 2**18  # a larger buffer is data, which would be dear to copy
 
@@ -18,9 +19,9 @@ class Buffers:
     def __init__(self, modules: Sequence[nn.Module], earlier: "Buffers | None" = None) -> None:
         self._modules = modules
         self._slots: list[tuple[Any, str, Any]] = [
-            (module._buffers, name, buffer)
+            (buffers_of(module), name, buffer)
             for module in (() if inside_transform() else modules)  # `torch.func` refuses to update them
-            for name, buffer in module._buffers.items()
+            for name, buffer in buffers_of(module).items()
             if _may_be_statistics(buffer)
         ]
         self._values: dict[int, Tensor] = {}

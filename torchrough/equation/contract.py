@@ -1,9 +1,9 @@
 """One evaluation of the user's functions, checked against the state and the driver."""
 
 import math
-import operator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +12,8 @@ from torch import Tensor
 from ..precision import is_lowered
 from .buffers import keeping_buffers
 from .field import ComplexField, Field
-from .lookups import Lookups, LookupWatch
+from .lookups import Lookups, lookups_in
+from .recording import Recording
 from .spec import SDESpec
 
 
@@ -26,8 +27,10 @@ class Equation:
     channels: int
     requires_grad: bool
     t: Tensor
-    y: Tensor  # (batch, state), real
+    start: Tensor  # (batch, state), real
+    y: Tensor  # a copy of it for trials, since a field may write into its argument
     lookups: Lookups
+    recording: Recording
 
     def on_trial(self) -> AbstractContextManager[None]:
         """For evaluations that are no part of a step, and so must leave running statistics alone."""
@@ -47,8 +50,8 @@ def nearby(y: Tensor) -> Tensor:
 
 
 def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
-    watch, (batch, *state) = LookupWatch(), y0.shape
-    functions = {key: watch.watching(function) for key, function in spec.functions.items()}
+    recording, (batch, *state), start, y0 = Recording(), y0.shape, y0, y0.clone()
+    functions = {key: partial(recording.evaluate, function) for key, function in spec.functions.items()}
     vectors, matrices = {}, {}
     if "f" in functions:
         vectors["f"] = functions["f"](t, y0)
@@ -78,17 +81,17 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
 
     requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
     field = (ComplexField if y0.is_complex() else Field)(spec, tuple(state), diagonal, y0.dtype)
-    y = field.packed(y0.reshape(batch, -1))
-    return Equation(field, spec, noise_type, channels, requires_grad, t, y, watch.found())
+    start, y = (field.packed(each.reshape(batch, -1)) for each in (start, y0))
+    lookups = lookups_in(recording.evaluations)
+    return Equation(field, spec, noise_type, channels, requires_grad, t, start, y, lookups, recording)
 
 
 def with_prior_drift(equation: Equation) -> Equation:
     """The same equation, for steps that also read `h`, which is checked as `f` was. Its state must be real and flat."""
-    watch = LookupWatch()
-    value = watch.watching(equation.spec.functions["h"])(equation.t, equation.y)
+    value = equation.recording.evaluate(equation.spec.functions["h"], equation.t, equation.y)
     _check_tensor("h", value, equation.y)
     check_shape("The result of `h`", value, equation.y.shape)
-    lookups = Lookups(*map(operator.or_, equation.lookups, watch.found()))
+    lookups = lookups_in(equation.recording.evaluations)
     return replace(equation, requires_grad=equation.requires_grad or value.requires_grad, lookups=lookups)
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from ..derivatives.linearisation import Linearisation, linearise, map_derivatives
-from ..derivatives.transforms import count_transforms
 from ..random_state import keeping_random_state
+from ..torch_compat.functorch import count_transforms
 from .bounds import Interval
 from .contract import Equation
 from .draws import DrawTest
@@ -55,7 +55,7 @@ class StratonovichForm:
         self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
         self._may_couple = not self._diagonal or equation.channels <= most_coupled
         self._transforms = count_transforms()
-        self._sources: dict[tuple[int, int], Tensor] | None = None
+        self._sources: dict[tuple[int, object], Tensor] | None = None
         self._structures: dict[Hashable, Structure] = {}
         t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
         try:

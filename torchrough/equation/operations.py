@@ -135,7 +135,7 @@ def operation_of(func: Any) -> Operation:
 
 
 def _is_seeded(spelled: str) -> bool:
-    packet = getattr(torch.ops.aten, spelled.split(".")[0], None)
-    if not isinstance(packet, torch._ops.OpOverloadPacket):
+    packet: Any = getattr(torch.ops.aten, spelled.split(".")[0], None)
+    if not hasattr(packet, "overloads"):
         return False
     return any(torch.Tag.nondeterministic_seeded in getattr(packet, name).tags for name in packet.overloads())

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from ..checks import warn
 from ..derivatives.linearisation import Linearisation, linearise
-from ..derivatives.transforms import holds_anywhere, inside_vmap
+from ..derivatives.transforms import holds_anywhere
 from ..times import Times
+from ..torch_compat.functorch import inside_vmap
 from .contract import Equation, nearby
 from .field import Field
 from .watch import Watch

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.interception import Interception
-from ..derivatives.transforms import outside_transforms, unwrapped
+from ..derivatives.interception import Interception, tensors_in
+from ..derivatives.transforms import storage_of, unwrapped
+from ..torch_compat.autograd import version_of
+from ..torch_compat.functorch import count_transforms, outside_transforms
 from .bounds import ANYTHING, Interval, avoids_singularity, interval_of
 from .operations import SHAPED_BY_VALUES, SINGULAR, Kind, Operation, operation_of
 from .spec import SDESpec, unbound
@@ -38,11 +40,11 @@ class Watch(Interception):
     def __init__(self, span: Interval = ANYTHING) -> None:
         super().__init__()
         self._span, self._size = span, 0
-        self._level = torch._C._functorch.maybe_current_level()
+        self._level = count_transforms()
         self._marks: dict[int, int] = {}
         self._alive: list[Tensor] = []  # so that no `id` is used twice
         self._constants: dict[int, Tensor] = {}
-        self.sources: dict[tuple[int, int], Tensor] = {}  # the tensors from outside, by identity and version
+        self.sources: dict[tuple[int, object], Tensor] = {}  # the tensors from outside, by identity and version
         self.python_inputs: list[Any] = []  # the operations, and the numbers, arrays and outside tensors that they got
         self._calls: dict[int, _Call] = {}
         self._written: dict[int, int] = {}  # marks of storages
@@ -50,7 +52,7 @@ class Watch(Interception):
         self._escaped = 0  # marks of the values that Python has read
 
     def start(self, t: Tensor, y: Tensor, dx: Tensor | None = None) -> None:
-        self._level, self._size = torch._C._functorch.maybe_current_level(), y.numel()
+        self._level, self._size = count_transforms(), y.numel()
         self._intervals[id(t)] = self._span
         for tensor, mark in ((t, TIME), (y, STATE), (dx, NOISE)):
             if tensor is not None:
@@ -84,11 +86,11 @@ class Watch(Interception):
         operation = operation_of(func)
         if operation.kind is Kind.METADATA:
             return func(*args, **kwargs)
-        if self._size and torch._C._functorch.maybe_current_level() != self._level:
+        if self._size and count_transforms() != self._level:
             self._escaped |= STATE  # a transform inside the field wraps tensors out of our sight
         call = _Call(operation, args[::-1] if operation.reflected else args, kwargs)
         self.python_inputs += (func, *_numbers_in((*args, *kwargs.values())))
-        inputs = list(_tensors_in((*args[operation.read], *kwargs.values())))
+        inputs = list(tensors_in((*args[operation.read], *kwargs.values())))
         marks = self._marks_of(inputs)
         self._note_sources(inputs[operation.in_place :])
         if operation.may_draw and operation.draws(args, kwargs):
@@ -99,7 +101,7 @@ class Watch(Interception):
         if marks:
             self._record(call, result, marks)
         else:
-            for output in _tensors_in((result,)):
+            for output in tensors_in((result,)):
                 self._constants[id(output)] = output
         return result
 
@@ -112,14 +114,14 @@ class Watch(Interception):
             if id(tensor) not in self._marks and id(tensor) not in self._constants:
                 self._constants[id(tensor)] = tensor
                 self.python_inputs.append(object() if _is_lent(tensor) else id(tensor))
-                self.sources[id(tensor), 0 if tensor.is_inference() else tensor._version] = tensor
+                self.sources[id(tensor), version_of(tensor)] = tensor
 
     def _marks_of(self, tensors: Iterable[Tensor]) -> int:
         marks = 0
         for tensor in tensors:
             marks |= self._marks.get(id(tensor), 0)
             if self._written:
-                marks |= self._written.get(_storage_of(tensor), 0)
+                marks |= self._written.get(storage_of(tensor), 0)
         return marks
 
     def _marks_after(self, call: _Call, inputs: list[Tensor], marks: int) -> int:
@@ -148,13 +150,13 @@ class Watch(Interception):
         return not options and avoids_singularity(operation.name, operands, self._bound, self._moves)
 
     def _record(self, call: _Call, result: Any, marks: int) -> None:
-        outputs = list(_tensors_in((result,)))
+        outputs = list(tensors_in((result,)))
         if call.operation.in_place or call.options.get("inplace") or call.options.get("out") is not None:
-            outputs = outputs or list(_tensors_in(call.operands[:1]))
+            outputs = outputs or list(tensors_in(call.operands[:1]))
             marks |= MIXED if marks & (STATE | NOISE) else 0
             for output in outputs:
                 hidden = ROUGH if marks & STATE and not output.requires_grad else 0
-                self._written[_storage_of(output)] = marks | hidden | self._marks_of([output])
+                self._written[storage_of(output)] = marks | hidden | self._marks_of([output])
         elif not outputs:
             self._escaped |= marks
         for output in outputs:
@@ -173,7 +175,7 @@ class Watch(Interception):
 
     def _bound(self, value: Any) -> Interval:
         """The range of `value` over all states and times."""
-        if self._escaped & TIME or (isinstance(value, Tensor) and _storage_of(value) in self._written):
+        if self._escaped & TIME or (isinstance(value, Tensor) and storage_of(value) in self._written):
             return ANYTHING
         if isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex()):
             return ANYTHING
@@ -227,7 +229,8 @@ def _is_entire(name: str, operands: tuple[Any, ...], moves: Callable[[Any], bool
 
 
 def diffusion_in(result: Any) -> Any:
-    return result[-1] if isinstance(result, tuple | list) and result else result
+    is_pair = isinstance(result, (tuple, list))  # torch 2.9 cannot trace `tuple | list`
+    return result[-1] if is_pair and result else result
 
 
 def _numbers_in(values: Iterable[Any]) -> Iterator[Any]:
@@ -242,20 +245,6 @@ def _numbers_in(values: Iterable[Any]) -> Iterator[Any]:
             yield value.tobytes()
 
 
-def _tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
-    for value in values:
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, tuple | list):
-            yield from _tensors_in(value)
-        elif isinstance(value, slice):
-            yield from _tensors_in((value.start, value.stop))
-
-
 def _is_lent(tensor: Tensor) -> bool:
     """Whether NumPy or the like shares its memory, and so can write to it unseen."""
     return tensor.layout is torch.strided and not unwrapped(tensor).untyped_storage().resizable()
-
-
-def _storage_of(tensor: Tensor) -> int:
-    return unwrapped(tensor).untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)

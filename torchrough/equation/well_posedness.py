@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ..checks import warn
-from ..derivatives.transforms import inside_vmap, is_tracked
+from ..derivatives.transforms import is_tracked
 from ..drivers.interface import Driver
 from ..times import Times
+from ..torch_compat.functorch import inside_vmap
 from .contract import Equation
 from .spec import SDESpec
 from .state_dependence import moves_with_state

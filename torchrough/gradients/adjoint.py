@@ -10,6 +10,7 @@ from ..equation.buffers import Buffers
 from ..equation.contract import Equation
 from ..random_state import keeping_random_state
 from ..times import Times
+from ..untraced import untraced
 from .closures import Closure
 from .reversible import Reversible
 
@@ -30,8 +31,8 @@ def keep_buffers_in_backward(ys: Tensor, equation: Equation) -> None:
     """For torchsde's backward pass, which evaluates the field again."""
     if ys.grad_fn is not None:
         modules, before = equation.spec.modules, []
-        ys.grad_fn.register_prehook(lambda *_: before.append(Buffers(modules)))
-        ys.grad_fn.register_hook(lambda *_: before.pop().restore())
+        ys.grad_fn.register_prehook(untraced(lambda *_: before.append(Buffers(modules))))
+        ys.grad_fn.register_hook(untraced(lambda *_: before.pop().restore()))
 
 
 def check_torchsde_adjoint(equation: Equation, driver: Driver, times: Times, known: Sequence[Tensor]) -> None:

@@ -8,10 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from ..derivatives.interception import tensors_in
 from ..derivatives.linearisation import is_temporary
+from ..torch_compat.autograd import next_node, node_number
+from ..torch_compat.dispatch import DispatchMode
+from ..torch_compat.stance import eager_stance
 
 _Edge = tuple[Any, int]  # a node of the autograd graph, and which of its outputs
 
@@ -36,24 +38,25 @@ class Closure:
     def watch(self, work: Callable[[], list[Tensor]], visibly: Callable[[], Any]) -> list[Tensor]:
         """The detached results of `work`. `visibly` does the same work in plain operations."""
         with torch.enable_grad():
-            first = torch.autograd._get_sequence_nr()
+            first = next_node()
             results = work()
-            own = range(first, torch.autograd._get_sequence_nr())
+            own = range(first, next_node())
             graph = _Graph(results, self._computed)
             if not self._is_all_its_own(graph, own):
                 # A graph gives the node that made a tensor, but not the tensor. What both runs read is from outside.
-                with self._without_trace(), _Arguments() as seen:
+                seen = _Arguments()
+                with self._without_trace(), eager_stance, seen:
                     visibly()
                 graph = _Graph(results, known := seen.by_edge | self._computed)
                 self._computed |= {edge: known[edge] for edge in graph.stops}
                 # Past any that stayed hidden, the gradient goes on to their leaves.
-                self._hidden |= {node for node in graph.nodes if node._sequence_nr() not in own}
+                self._hidden |= {node for node in graph.nodes if node_number(node) not in own}
             self._leaves |= {id(leaf): weakref.ref(leaf) for leaf in graph.leaves}
         return [result.detach() for result in results]
 
     def _is_all_its_own(self, graph: "_Graph", own: range) -> bool:
         """Each thread numbers its nodes from 0, so another's may have a number in `own` too."""
-        numbers = {node._sequence_nr() for node in graph.nodes}
+        numbers = {node_number(node) for node in graph.nodes}
         if len(numbers) < len(graph.nodes) or (numbers and (min(numbers) < own.start or max(numbers) >= own.stop)):
             return False
         # It could even have the number of a node that was dropped, but it would bring leaves of its own.
@@ -77,46 +80,22 @@ class _Graph:
                 self.stops.append(edge)
             elif node is not None and node not in visited:
                 visited.add(node)
-                if node.name() == "torch::autograd::AccumulateGrad":
+                if hasattr(node, "variable") and "AccumulateGrad" in node.name():
                     self.leaves.append(node.variable)
                 else:
                     self.nodes.append(node)
                     pending += node.next_functions
 
 
-class _Arguments(TorchDispatchMode):
+class _Arguments(DispatchMode):
     def __init__(self) -> None:
-        super().__init__()
         self.by_edge: dict[_Edge, Tensor] = {}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for value in tree_leaves((args, kwargs)):
-            if isinstance(value, Tensor) and value.grad_fn is not None:
+        for value in tensors_in((*args, *(kwargs or {}).values())):
+            if value.grad_fn is not None:
                 self.by_edge[value.grad_fn, value.output_nr] = value
         return func(*args, **(kwargs or {}))
-
-
-@contextmanager
-def stopping_at(tensors: Sequence[Tensor]) -> Iterator[None]:
-    """Let no gradient pass these tensors: if one was computed from another, it would count twice.
-
-    Their hooks and `retain_grad` are off meanwhile, since the outer backward pass brings them the whole gradient.
-    """
-
-    def blocker(output: int) -> Callable[[tuple[Any, ...]], tuple[Any, ...]]:
-        return lambda grads: (*grads[:output], None, *grads[output + 1 :])
-
-    with ExitStack() as stack:
-        for tensor in tensors:
-            if tensor.grad_fn is not None:
-                stack.enter_context(tensor.grad_fn.register_prehook(blocker(tensor.output_nr)))
-            if hooks := tensor._backward_hooks:
-                stack.callback(hooks.update, hooks.copy())
-                hooks.clear()
-            if tensor.retains_grad:
-                stack.callback(setattr, tensor, "grad", tensor.grad)
-                tensor.grad = None
-        yield
 
 
 @contextmanager

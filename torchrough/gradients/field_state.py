@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ..equation.buffers import Buffers
 from ..equation.spec import SDESpec
 from ..random_state import RandomState
+from ..torch_compat.misc import buffers_of, parameters_of
 
 
 class FieldState:
@@ -39,7 +40,7 @@ class Attributes:
 
     def __init__(self, spec: SDESpec, gets_gradient: Callable[[Tensor], bool]) -> None:
         tables = [getattr(owner, "__dict__", {}) for owner in spec.owners if not isinstance(owner, nn.Module)]
-        tables += [table for part in spec.modules for table in (vars(part), part._parameters, part._buffers)]
+        tables += [table for part in spec.modules for table in (vars(part), parameters_of(part), buffers_of(part))]
         self._slots = [
             (table, name, _reference(value, gets_gradient))
             for table in tables

@@ -12,14 +12,16 @@ from torch import Tensor
 
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
-from ..derivatives.transforms import inside_transform
+from ..derivatives.stopping import stopping_at
 from ..equation.buffers import keeping_buffers
 from ..precision import Autocast
 from ..solve.loop import Plan, integrate
 from ..times import Array
+from ..torch_compat.autograd import backward_keeps_graph
+from ..torch_compat.functorch import inside_transform
 from ..untraced import untraced
 from .base import GradientMode
-from .closures import Closure, stopping_at
+from .closures import Closure
 from .field_state import Attributes, FieldState
 
 _CHANGED = (
@@ -126,7 +128,7 @@ class _Recomputed(torch.autograd.Function):
         for tensor, grad in zip(tensors, found[2:], strict=True):
             if grad is None:
                 raise RuntimeError(_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if not backward_keeps_graph():
             vars(ctx).clear()  # as autograd frees what it saved, since the output may be kept for long
         return None, None, None, None, *found
 

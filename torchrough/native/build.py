@@ -10,6 +10,7 @@ import shutil
 import subprocess
 import tempfile
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -24,6 +25,7 @@ _FLAGS = "-std=c++17 -O2 -shared -fPIC -pipe -fvisibility=hidden -fno-exceptions
 _FLAGS += " -fno-fast-math -fno-math-errno -fno-trapping-math"
 # Compilers and processors differ in how they say "for this machine". The first that is understood is taken.
 _TARGETS = [["-march=native"], ["-mcpu=native"], []]
+_MOST_KEPT = 128  # libraries in this process, beyond those in use
 
 
 class BuildError(RuntimeError):
@@ -42,14 +44,17 @@ def build(source: str, dtype: torch.dtype, *, reproducible: bool = False, flags:
     """
     options = _options(dtype, reproducible, flags)
     request = (source, os.environ.get("CXX", ""), *options)
-    if request not in _built:
+    if (library := _built.get(request)) is None:
         with _building:
-            if request not in _built:
+            if (library := _built.get(request)) is None:
                 try:
-                    _built[request] = _cached_or_compiled(source, options)
+                    library = _cached_or_compiled(source, options)
                 except BuildError as error:  # remembered, because a failing compiler is as slow as a working one
-                    _built[request] = str(error)
-    if isinstance(library := _built[request], str):
+                    library = str(error)
+                _built[request] = library
+                if len(_built) > _MOST_KEPT:
+                    del _built[next(iter(_built))]
+    if isinstance(library, str):
         raise BuildError(library)
     return library
 
@@ -150,7 +155,10 @@ def _loaded(binary: bytes) -> ctypes.CDLL:
     for folder in _temporary_folders():
         try:
             (folder / "library.so").write_bytes(binary)
-            return ctypes.CDLL(str(folder / "library.so"))
+            library = ctypes.CDLL(str(folder / "library.so"))
+            if os.name == "posix":  # ctypes never unloads. Each of its functions keeps its library alive.
+                weakref.finalize(library, ctypes.CDLL(None).dlclose, ctypes.c_void_p(library._handle)).atexit = False
+            return library
         except OSError as error:  # the folder is full, or mounted noexec
             complaint = str(error)
     raise BuildError(f"what the C++ compiler built could not be loaded: {complaint}. Set TMPDIR to another folder.")

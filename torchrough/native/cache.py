@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _DIGEST_BYTES = 32
+MOST_BYTES = 2**27  # some thousands of libraries
 
 
 def folder() -> Path:
@@ -36,6 +37,8 @@ def read(key: str) -> bytes | None:
         if stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid() and not status.st_mode & 0o022:
             digest, binary = file.read(_DIGEST_BYTES), file.read()
             if digest == _digest(key, binary):
+                with suppress(OSError):
+                    os.utime(file.fileno())  # the time of last use, by which entries are evicted
                 return binary
     return None
 
@@ -51,6 +54,20 @@ def write(key: str, binary: bytes) -> None:
             os.replace(draft, place / key)
         finally:
             Path(draft).unlink(missing_ok=True)
+        _evict(place)
+
+
+def _evict(place: Path) -> None:
+    """Deletes the least recently used entries beyond `MOST_BYTES`. Other processes may be doing the same."""
+    entries = []
+    for path in place.iterdir():
+        with suppress(OSError):
+            if stat.S_ISREG((status := path.lstat()).st_mode):
+                entries.append((status.st_mtime_ns, status.st_size, path))
+    total = 0
+    for _, size, path in sorted(entries, reverse=True):
+        if (total := total + size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
 
 
 def _chosen_for_inductor() -> str | None:

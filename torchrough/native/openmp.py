@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from ..torch_compat.misc import EXTENSION_FILE
+
 _FORKED_WITHOUT_EXEC = 0x40  # among a process's flags
 _SOFT_PAUSE = 1
 
@@ -15,7 +17,7 @@ def _find_runtime() -> ctypes.CDLL | None:
         with open("/proc/self/stat", "rb") as status:  # the fork may have come before our import
             if int(status.read().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC:
                 return None
-        runtime = ctypes.CDLL(torch._C.__file__)  # which finds the symbols of its dependencies
+        runtime = ctypes.CDLL(EXTENSION_FILE)  # which finds the symbols of its dependencies
     except (OSError, ValueError, IndexError):
         return None
     return runtime if hasattr(runtime, "GOMP_parallel") and hasattr(runtime, "omp_pause_resource_all") else None

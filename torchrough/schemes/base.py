@@ -70,7 +70,7 @@ class Scheme(abc.ABC):
             raise ValueError(
                 f"This method keeps no state, but got {len(carried)} tensor(s). Drop `extra_solver_state`."
             )
-        return equation.y
+        return equation.start
 
     def carried(self, state: Tensor) -> tuple[Tensor, ...]:
         return ()

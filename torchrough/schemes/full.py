@@ -1,7 +1,8 @@
 """The paper's full Runge-Kutta method, whose coefficients are functions of the step's lift."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,10 +11,10 @@ from torch import Tensor
 
 from ..checks import as_integer
 from ..derivatives.linearisation import map_directions
-from ..derivatives.transforms import outside_transforms
 from ..equation.contract import Equation
 from ..signatures.backends import pysiglib_branched, pysiglib_lift
 from ..signatures.words import count_words, split_levels
+from ..torch_compat.functorch import outside_transforms
 from ..trees import elementary_weight, gamma, labelled_trees
 from .base import FieldFunction, StepInterval, require_independent_paths
 from .lifted import Lifted, along, channel_basis
@@ -72,9 +73,10 @@ class Full(Lifted):
 
     def fitted_to(self, equation: Equation) -> Lifted:
         fitted = super().fitted_to(equation)
+        recorded = replace(self.tableau, coefficients=partial(equation.recording.evaluate, self.tableau.coefficients))
         with outside_transforms(), torch.no_grad():
             points = _generic_polygons(equation.channels)
-            stages, weights = _evaluate(self.tableau, points, equation.y)
+            stages, weights = _evaluate(recorded, points, equation.y)
             misfit = float((weights.sum(2).cpu() - points[:, -1]).abs().max())
             delays, fitted.iterates = stages[:, -1].sum(2), bool(stages.triu().any())
             delay_varies = float((delays - delays[0]).abs().max()) > 1e-4

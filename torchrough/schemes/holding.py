@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..derivatives.strong_zeros import next_node, use_strong_zeros
+from ..derivatives.strong_zeros import use_strong_zeros
 from ..equation.contract import Equation
 from ..equation.field import Field
+from ..torch_compat.autograd import next_node
 from .base import FieldFunction, Scheme, StepInterval, Wrapper
 
 
@@ -77,7 +78,8 @@ class _HeldField(Field):
         return self._field.for_components(dx)
 
     def _held(self, y: Tensor) -> Tensor:
-        return torch.where(self._stopped, self._y, y)
+        # Not a copy of the step's own state, so that a write into it lasts as it does without `stop`.
+        return y if y is self._y else torch.where(self._stopped, self._y, y)
 
     def _zeroed(self, value: Tensor) -> Tensor:
         return torch.where(self._stopped if value.ndim == 2 else self._stopped[:, :, None], 0, value)

@@ -47,6 +47,8 @@ def _after_probes(
     left_point: Callable[..., "LeftPoint"],
 ) -> Scheme:
     t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
+    if not scheme.takes_ito and equation.recording.writes_into(equation.y):  # g must see what f wrote
+        return left_point(drift_first=True)
     repeatable = diffusion_is_repeatable(equation.field, t, y, dx)
     if not repeatable or not may_correct or scheme.order < 2:
         return left_point(drift_first=not repeatable)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import linearise, map_derivatives
-from ..derivatives.transforms import inside_transform, inside_vmap, is_tracked
+from ..derivatives.transforms import is_tracked
 from ..limits import MAX_VALUES, check_limit
+from ..torch_compat.functorch import inside_transform, inside_vmap
 
 Residual = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 50

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.transforms import inside_vmap
+from ..torch_compat.functorch import inside_vmap
 from .base import FieldFunction, Scheme, StepInterval
 from .explicit import Explicit
 from .tableau import Tableau

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..checks import as_number, as_positive, warn
-from ..derivatives.transforms import inside_vmap
 from ..drivers.discrete_path import Inset
 from ..drivers.interface import Driver
 from ..limits import MAX_STEPS, check_limit
 from ..times import Array, Times
+from ..torch_compat.functorch import inside_vmap
 from .grid import step_times
 from .loop import EagerLoop, integrate
 

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.strong_zeros import next_node, use_strong_zeros
+from ..derivatives.strong_zeros import use_strong_zeros
 from ..derivatives.transforms import holds_anywhere
 from ..drivers.discrete_path import DiscretePath
 from ..schemes.base import StepInterval
 from ..schemes.holding import HeldInterval, Holding
 from ..times import Array
+from ..torch_compat.autograd import next_node
 from .boundary import Boundary
-from .loop import EagerLoop
+from .loop import EagerLoop, own_copy
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class BoundedLoop(EagerLoop):
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
         if not self.stops:
             return super().__call__(y, intervals, controls, keep)
-        return self._until_stopped(y[:, :-1].contiguous(), y[:, -1:] != 0, intervals, controls.contiguous(), keep)
+        return self._until_stopped(own_copy(y[:, :-1]), y[:, -1:] != 0, intervals, own_copy(controls), keep)
 
     def step(self, times: tuple[Tensor, ...], y: Tensor, control: Tensor) -> Tensor:
         if not self.stops:
@@ -80,10 +81,13 @@ class BoundedLoop(EagerLoop):
 
     def _advance(self, times: tuple[Tensor, ...], y: Tensor, stopped: Tensor | None, control: Tensor) -> Tensor:
         start, end, h, _, exact_end = times
+        before = y
         if stopped is None:
             interval = StepInterval(start, end, h)
         else:
-            interval = cast(StepInterval, HeldInterval(start, end, h, stopped, y[:, : self.columns]))
+            y = y.clone()  # the field may write into it, which must not move a stopped path
+            held = y if y.shape[1] == self.columns else y[:, : self.columns]
+            interval = cast(StepInterval, HeldInterval(start, end, h, stopped, held))
             if not isinstance(self.scheme, Holding):  # the Itô fitting around it may predict a state by itself
                 control = torch.where(stopped, 0, control)
         moved = self.scheme.step(self.field, interval, y, control)
@@ -91,7 +95,7 @@ class BoundedLoop(EagerLoop):
             lost = moved.isnan() if self.keeps_nan else None
             moved = self.boundary.project(exact_end, moved)
             moved = moved if lost is None else torch.where(lost, torch.nan, moved)
-        return moved if stopped is None else torch.where(stopped, y, moved)
+        return moved if stopped is None else torch.where(stopped, before, moved)
 
 
 def flagged(y: Tensor, stopped: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..drivers.discrete_path import DiscretePath
@@ -35,14 +36,18 @@ class EagerLoop:
 
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
         step, wanted, states = self.step, set(keep), []
-        # Plain layouts, so that a field may call `view` on its arguments.
-        y, controls = y.contiguous(), controls.contiguous()
-        rows = zip(*intervals.unbind(1), strict=True)
-        for count, (times, control) in enumerate(zip(rows, controls, strict=True), start=1):
-            y = step(times, y, control)
-            if count in wanted:
+        rows, y = zip(*intervals.unbind(1), strict=True), y.contiguous()
+        is_kept = True
+        for count, (times, control) in enumerate(zip(rows, own_copy(controls), strict=True), start=1):
+            y = step(times, y.clone() if is_kept else y, control)
+            if is_kept := count in wanted:
                 states.append(y)
         return states
+
+
+def own_copy(tensor: Tensor) -> Tensor:
+    """For a field, which may write into its arguments, and call `view` on them."""
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 @dataclass(frozen=True)

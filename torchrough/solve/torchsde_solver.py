@@ -12,6 +12,7 @@ from ..drivers.polygonal import PolygonalDriver
 from ..drivers.polygonal_path import answer_query
 from ..times import Times
 from .grid import step_times
+from .loop import own_copy
 
 # step(start, end, bm, y, extra) -> (y, extra), where `bm` answers for that one step.
 TorchsdeStep = Callable[[Tensor, Tensor, Callable[..., Any], Tensor, Any], tuple[Tensor, Any]]
@@ -38,13 +39,14 @@ def run_torchsde_solver(
     polygon, order = driver.polygon(steps), -1 if mirrored else 1
     signed_times = torch.from_numpy(order * steps).to(like.dtype).to(like.device).unbind()
     wanted, states = set(due.tolist()), {count if mirrored else 0: y}
+    y = y.clone()  # here and after each output, since the field may write into it
     for low in range(0, count, _BLOCK_STEPS)[::order]:
-        increments = polygon.windows(low, min(low + _BLOCK_STEPS, count)).increments().contiguous()
+        increments = own_copy(polygon.windows(low, min(low + _BLOCK_STEPS, count)).increments())
         for index, increment in list(enumerate(increments, start=low))[::order]:
             start, end = (index, index + 1)[::order]
             y, extra = step(signed_times[start], signed_times[end], _answers(polygon, index, increment), y, extra)
             if end in wanted:
-                states[end] = y
+                states[end], y = y, y.clone()
     return torch.stack([states[index] for index in due.tolist()[::order]]), extra
 
 

@@ -16,8 +16,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ...derivatives.forward_mode import inside_forward_mode
-from ...derivatives.transforms import inside_transform, is_tracked
+from ...derivatives.transforms import is_tracked
 from ...times import Array
+from ...torch_compat.functorch import inside_transform
 from . import complex_step
 from .hurst import hurst_values, with_gradient
 from .law import increment_covariance

@@ -1,4 +1,4 @@
-"""Any scheme, with a record of the noise's shift at the start of each step."""
+"""Any scheme, whose state also holds the noise's shift at the start of the last step."""
 
 from typing import cast
 
@@ -13,7 +13,7 @@ from .euler import EulerMaruyama
 from .explicit import Explicit
 
 
-class Recording(Wrapper):
+class WithShift(Wrapper):
     """`scheme`, whose state ends with the shift of the step just taken. So every loop and gradient mode carries it."""
 
     def __init__(self, scheme: Scheme, shift: NoiseShift) -> None:

@@ -1,0 +1,192 @@
+"""A record of the torch calls that the user's functions make in one evaluation.
+
+A field that can be compiled has no branch on `t` or `y`, so the record is its whole program. Two fields with equal
+records compute the same function of the tensors that they read.
+"""
+
+import copy
+import sys
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from types import CodeType, FrameType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..derivatives.interception import Interception, TorchFunction, tensors_in
+from ..derivatives.transforms import storage_of, unwrapped
+from ..torch_compat.dispatch import HAS_DISPATCH_MODES, Operator
+from .operations import Kind, operation_of
+
+Source = Tensor | np.ndarray
+_PLAIN = (int, str, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format, range)
+
+
+class Slot(NamedTuple):
+    """Stands for a tensor in a record. Tensors are numbered as they first appear."""
+
+    number: int
+    dtype: torch.dtype
+
+
+class Call(NamedTuple):
+    """One torch call. Its tensors are slots, its floats are bits, and a value that Python reads is only its type."""
+
+    func: TorchFunction
+    args: tuple[Hashable, ...]
+    kwargs: tuple[tuple[str, Hashable], ...]
+    result: Hashable
+    grad_enabled: bool
+
+
+@dataclass
+class Evaluation:
+    """One call of a function of the user's, and what it did."""
+
+    function: Callable[..., Any]
+    args: tuple[Tensor, ...]
+    grad_enabled: bool
+    calls: list[Call] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)  # what it read besides its arguments
+    layouts: list[Hashable] = field(default_factory=list)  # of the arguments and the sources
+    code: dict[int, CodeType] = field(default_factory=dict)  # of the Python functions that led to a torch call
+    result: Hashable = None
+    reads: list[object] = field(default_factory=list)  # the values that Python took out of tensors, as by `item`
+    first_read: int | None = None  # its place in `calls`
+    written: set[int] = field(default_factory=set)  # storages
+    has_unseen_calls: bool = False  # which bypassed Python, as those of TorchScript do
+    is_complete: bool = HAS_DISPATCH_MODES  # whether `calls` tell all that it computes
+
+    @property
+    def program(self) -> Hashable:
+        return tuple(self.calls), tuple(self.layouts), self.result
+
+    @property
+    def key(self) -> Hashable:
+        """What holds for any values. The constants that follow a read may have been computed from it."""
+        if self.first_read is None:
+            return self.program, tuple(self.code.values())
+        later = tuple(call.func for call in self.calls[self.first_read :])
+        return tuple(self.calls[: self.first_read]), later, tuple(self.layouts), tuple(self.code.values())
+
+    def repeated(self, t: float, reads: Sequence[object] = ()) -> "Evaluation":
+        """At another time. Python gets `reads` in place of the values that it takes out of tensors."""
+        first, *others = (x.detach().requires_grad_(x.requires_grad).clone() for x in self.args)
+        args = (torch.full_like(first, t) if first.ndim == 0 else first, *others)
+        recorder = _Recorder(Evaluation(self.function, args, self.grad_enabled), iter(reads))
+        with torch.set_grad_enabled(self.grad_enabled), suppress(Exception):  # its calls until then still count
+            recorder.evaluate()
+        return recorder.evaluation
+
+
+class Recording:
+    """The evaluations of all the user's functions that the steps of one solve call."""
+
+    def __init__(self) -> None:
+        self.evaluations: list[Evaluation] = []
+
+    def evaluate(self, function: Callable[..., Any], *args: Tensor) -> Any:
+        evaluation = Evaluation(function, args, torch.is_grad_enabled())
+        self.evaluations.append(evaluation)
+        with suppress(Exception):  # some code cannot run under a torch mode. A real fault is raised again.
+            return _Recorder(evaluation, iter(())).evaluate()
+        evaluation.is_complete = False
+        return function(*args)
+
+    @property
+    def key(self) -> Hashable:
+        return tuple(evaluation.key for evaluation in self.evaluations)
+
+    @property
+    def sources(self) -> list[Source]:
+        return [source for evaluation in self.evaluations for source in evaluation.sources]
+
+    @property
+    def is_complete(self) -> bool:
+        return all(evaluation.is_complete for evaluation in self.evaluations)
+
+    def writes_into(self, tensor: Tensor) -> bool:
+        return any(storage_of(tensor) in each.written for each in self.evaluations if each.written)
+
+
+class _Recorder(Interception):
+    def __init__(self, evaluation: Evaluation, given_reads: Iterator[object]) -> None:
+        super().__init__()
+        self.evaluation, self._given_reads = evaluation, given_reads
+        self._slots: dict[int, Slot] = {}
+        self._alive: list[Tensor] = []  # so that no `id` is used twice
+        self._root: FrameType | None = None
+
+    def evaluate(self) -> Any:
+        evaluation = self.evaluation
+        for tensor in evaluation.args:
+            evaluation.layouts.append((self._output(tensor), tensor.shape, tensor.device))
+        self._root = sys._getframe()
+        try:
+            result = self.run(evaluation.function, *evaluation.args)
+        finally:
+            self._root = None
+        evaluation.result = self._input(result)
+        return result
+
+    def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        operation, evaluation = operation_of(func), self.evaluation
+        if operation.kind is Kind.METADATA and not operation.in_place:  # what follows from it shows in later calls
+            return func(*args, **kwargs)
+        frame: FrameType | None = sys._getframe(1)
+        while frame is not self._root and frame is not None:
+            evaluation.code[id(frame.f_code)], frame = frame.f_code, frame.f_back
+        result = func(*args, **kwargs)
+        if isinstance(result, int | float | complex | np.ndarray | list) and not [*tensors_in((result,))]:
+            result = next(self._given_reads, result)
+            evaluation.first_read = evaluation.first_read if evaluation.reads else len(evaluation.calls)
+            evaluation.reads.append(copy.deepcopy(result))
+        elif (operation.in_place and operation.kind is not Kind.METADATA) or kwargs.get("inplace") or "out" in kwargs:
+            evaluation.written.update(map(storage_of, tensors_in((args[:1] if result is None else result,))))
+        self._note(func, args, kwargs, result)
+        return result
+
+    def note_unseen(self, operator: Operator, args: tuple[Any, ...], kwargs: dict[str, Any], result: object) -> None:
+        self.evaluation.has_unseen_calls = True
+        self._note(operator, args, kwargs, result)
+
+    def _note(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any], result: object) -> None:
+        named = tuple([(name, self._input(value)) for name, value in kwargs.items()]) if kwargs else ()
+        call = Call(func, tuple(map(self._input, args)), named, self._output(result), torch.is_grad_enabled())
+        self.evaluation.calls.append(call)
+
+    def _input(self, value: object) -> Hashable:
+        if isinstance(value, Tensor):
+            return self._slots.get(id(value)) or self._slots.get(id(unwrapped(value))) or self._source(unwrapped(value))
+        if type(value) in _PLAIN:
+            return value
+        if isinstance(value, float):  # by its bits, which tell -0 from 0, and make NaN equal to itself
+            return float, value.hex()
+        if isinstance(value, tuple | list):
+            return isinstance(value, list), *map(self._input, value)
+        if isinstance(value, slice):
+            return slice, self._input(value.start), self._input(value.stop), self._input(value.step)
+        if isinstance(value, np.ndarray):
+            self.evaluation.sources.append(value)
+            return np.ndarray, value.shape, value.dtype
+        if isinstance(value, int | complex | str | np.generic):
+            return type(value).__name__, repr(value)
+        self.evaluation.is_complete = False  # such as a branch of `torch.cond`
+        return object, type(value).__qualname__
+
+    def _source(self, tensor: Tensor) -> Hashable:
+        self.evaluation.sources.append(tensor)
+        shape = None if tensor.is_nested else tensor.shape
+        self.evaluation.layouts.append((shape, tensor.device, tensor.layout, tensor.requires_grad))
+        return self._output(tensor)
+
+    def _output(self, value: object) -> Any:
+        if not isinstance(value, Tensor):
+            return tuple(map(self._output, value)) if isinstance(value, tuple | list) else type(value)
+        if (slot := self._slots.get(id(value := unwrapped(value)))) is None:
+            slot = self._slots[id(value)] = Slot(len(self._slots), value.dtype)
+            self._alive.append(value)
+        return slot

@@ -1,0 +1,54 @@
+"""Which transforms of `torch.func` are running, and a way to step outside them."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+
+from .names import UnsupportedTorch, optional, required
+
+
+class _OldStyle(torch.autograd.Function):
+    """Without `setup_context`, so that every transform refuses it."""
+
+    @staticmethod
+    def forward(ctx: object) -> None:
+        return None
+
+
+def _none_or_error() -> None:
+    try:
+        _OldStyle.apply()
+    except RuntimeError:
+        raise UnsupportedTorch("does not tell which transforms of `torch.func` are running") from None
+
+
+_interpreters: Any = optional("torch._C:_functorch.get_interpreter_stack") or _none_or_error
+_suspend = required("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
+
+
+def inside_transform() -> bool:
+    return bool(_interpreters())
+
+
+def count_transforms() -> int:
+    return len(_interpreters() or ())
+
+
+def inside_vmap() -> bool:
+    """Whether values cannot be inspected, because `torch.func.vmap` hides an axis of them."""
+    return _inside("Vmap")
+
+
+def inside_vjp() -> bool:
+    return _inside("Grad")
+
+
+def _inside(kind: str) -> bool:
+    stack = _interpreters()
+    return bool(stack) and any((key := level.key()) == getattr(type(key), kind) for level in stack)
+
+
+def outside_transforms() -> AbstractContextManager[object]:
+    """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
+    return _suspend() if inside_transform() else nullcontext()

@@ -1,0 +1,29 @@
+"""Private names in modules, serialisation and export."""
+
+import torch
+from torch import Tensor, nn
+
+from .names import optional, required
+
+EXTENSION_FILE = optional("torch._C:__file__")
+fused_weight_norm = optional("torch:_weight_norm")
+assert_in_graph = required("torch:_assert_async")
+_loading = optional("torch.serialization:_serialization_tls")
+_restore_location = required("torch.serialization:_get_restore_location")
+
+
+def buffers_of(module: nn.Module) -> dict[str, Tensor | None]:
+    """The module's own table, if torch has one, so that writing to it runs no hook."""
+    table = getattr(module, "_buffers", None)
+    return dict(module.named_buffers(recurse=False)) if table is None else table
+
+
+def parameters_of(module: nn.Module) -> dict[str, nn.Parameter | None]:
+    return module._parameters
+
+
+def device_when_loaded(stored: str) -> torch.device:
+    """Where the `map_location` of a running `torch.load` would put a tensor from that device."""
+    if (mapping := getattr(_loading, "map_location", None)) is None:
+        return torch.device(stored)
+    return _restore_location(mapping)(torch.UntypedStorage(0, device="cpu"), stored).device

@@ -1,0 +1,70 @@
+"""Makes `torch.compile`d parts of a field run their Python, which a torch mode can see and autograd can follow twice.
+
+torch's switch for that, the stance, is shared by all threads. So our own calls of Dynamo wait until it is off.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+import torch
+
+_LONGEST_WAIT = 10  # seconds, in case a field itself waits for the thread that wants Dynamo
+
+
+class _EagerStance:
+    """A context that keeps the stance "force_eager" on until the last thread has left it."""
+
+    def __init__(self) -> None:
+        self._stance: AbstractContextManager[None] | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        self._changed, self._dynamo = threading.Condition(), threading.RLock()
+        self._depths: dict[int, int] = {}  # by thread
+        self._end()
+
+    @property
+    def is_on_in_this_thread(self) -> bool:
+        return threading.get_ident() in self._depths
+
+    def __enter__(self) -> None:
+        if (thread := threading.get_ident()) in self._depths:
+            self._depths[thread] += 1
+            return
+        with self._dynamo, self._changed:
+            # Until Dynamo is imported, which takes seconds, nothing is compiled.
+            if self._stance is None and "torch._dynamo" in sys.modules:
+                self._stance = torch.compiler.set_stance("force_eager")
+            self._depths[thread] = 1
+
+    def __exit__(self, *error: object) -> None:
+        if self._depths.get(thread := threading.get_ident(), 1) > 1:
+            self._depths[thread] -= 1
+            return
+        with self._changed:
+            self._depths.pop(thread, None)
+            if not self._depths:
+                self._end()
+                self._changed.notify_all()
+
+    def _end(self) -> None:
+        if self._stance is not None:
+            self._stance.__exit__(None, None, None)
+            self._stance = None
+
+    @contextmanager
+    def excluded(self) -> Iterator[None]:
+        """For one thread at a time, since Dynamo and Inductor keep their state in globals."""
+        with self._dynamo:
+            if self._depths:
+                with self._changed:
+                    self._changed.wait_for(lambda: not self._depths, _LONGEST_WAIT)
+            yield
+
+
+eager_stance = _EagerStance()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=eager_stance.reset)  # the other threads are not in the child
