@@ -9,7 +9,7 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from compiler_helpers import EULER, assert_same_with_gradients, both, leaf
+from compiler_helpers import EULER, assert_same_with_gradients, both, leaf, needs_newer_torch
 from equations import F64, assert_close, fbm, ones, start
 
 import torchrough
@@ -93,7 +93,7 @@ A, B = ones(2), 2 * ones(2)
 # Each is a field with a setting, and two values of that.
 SWEEPS = {
     "a class": (lambda x, t, y: x()(y), torch.nn.Tanh, torch.nn.Sigmoid),
-    "a method": (lambda x, t, y: x(y), torch.Tensor.tanh, torch.Tensor.sigmoid),
+    "a method": (lambda x, t, y: getattr(y, x)(), "tanh", "sigmoid"),
     "a number": (lambda x, t, y: x * y, 1.0, 2.0),
     "a zero's sign": (lambda x, t, y: torch.copysign(y, torch.tensor(x)), 0.0, -0.0),
     "an option": (lambda x, t, y: y.flip(x), (1,), ()),
@@ -141,6 +141,7 @@ def test_an_attribute_that_appears(mix):
         config.rate = 2.0
 
 
+@needs_newer_torch
 def test_a_changed_backward_pass(in_kernel):
     class Spike(torch.autograd.Function):
         @staticmethod

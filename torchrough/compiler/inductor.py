@@ -5,7 +5,6 @@ import struct
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -54,8 +53,7 @@ _INDUCTOR = {
     "alignment_asserts": False,
     "joint_graph_constant_folding": False,  # it takes 0 × NaN for 0
     "post_grad_custom_post_pass": _StoreCostlyValues(),
-    # A step is many small calls, which Python would make slowly. Not every torch installs what the wrapper imports.
-    "cpp_wrapper": find_spec("setuptools") is not None,
+    "cpp_wrapper": True,  # a step is many small calls, which Python would make slowly
 }
 
 
