@@ -28,7 +28,7 @@ def print_row(*cells: str) -> None:
 
 def print_ratio(work: str, peer: str, our_time: float, peer_time: float, note: str = "") -> None:
     """A row of the table whose columns are `RATIO_COLUMNS`."""
-    times = (f"{1e3 * value:,.1f}" for value in (our_time, peer_time))
+    times = (f"{1e3 * value:,.{1 if value > 0.01 else 2}f}" for value in (our_time, peer_time))
     print_row(work, peer, *times, f"{peer_time / our_time:.2f}×", note)
 
 

@@ -2,23 +2,24 @@
 
 from . import nn, trees
 from . import pickling as _pickling
-from . import plugin as _plugin
+from . import torchsde_plugin as _torchsde_plugin
 from .convergence import ConvergenceStudy, convergence_study
 from .drivers.covariances import bifractional_covariance, riemann_liouville_covariance
 from .drivers.fractional import FractionalBrownianInterval
 from .drivers.gaussian import GaussianDriver
 from .drivers.path import PathDriver
 from .drivers.volterra import VolterraDriver
+from .engine.solution import Solution
 from .lifts.branched import BranchedSignature, branched_signature, rough_distance
 from .lifts.geometric import log_signature, signature
-from .monte_carlo import monte_carlo
-from .multilevel.estimate import MultilevelEstimate
-from .multilevel.expectation import expectation
-from .plugin import register_method
+from .means.estimate import MultilevelEstimate
+from .means.expectation import expectation
+from .means.monte_carlo import monte_carlo
 from .rdeint import rdeint
 from .schemes.full import FullTableau
 from .schemes.methods import get_tableau
 from .schemes.tableau import Tableau
+from .torchsde_plugin import register_method
 
 __all__ = [
     "BranchedSignature",
@@ -28,6 +29,7 @@ __all__ = [
     "GaussianDriver",
     "MultilevelEstimate",
     "PathDriver",
+    "Solution",
     "Tableau",
     "VolterraDriver",
     "bifractional_covariance",
@@ -48,4 +50,4 @@ __all__ = [
 
 MultilevelEstimate.__module__ = VolterraDriver.__module__ = __name__  # their names in pickles
 _pickling.install()
-_plugin.install()
+_torchsde_plugin.install()

@@ -149,7 +149,7 @@ def convergence_study(
                 pairs += [(polygon, truth[::stride]), (ys, polygon)]
             errors.insert(0, [(a - b).reshape(*a.shape[:2], -1).norm(dim=2).amax(0).cpu().double() for a, b in pairs])
     total, *terms = (torch.stack(column) for column in zip(*errors, strict=True))
-    h, hursts = span / np.array(counts), driver.hurst_indices()
+    h, hursts = span / np.array(counts), driver.law().hursts
     applies = hursts is not None and len(hursts) > 1 and min(hursts) > 0.25 and scheme.depth == 1 and scheme.order > 2
     theory = 2 * min(hursts) - 0.5 if hursts and applies else None
     rate, interval = _fit(h, total.numpy())

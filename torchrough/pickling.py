@@ -2,7 +2,6 @@
 
 import copyreg
 import sys
-from importlib.util import find_spec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -13,8 +12,8 @@ from .drivers.fractional import FractionalBrownianInterval
 from .drivers.gaussian import GaussianDriver
 from .drivers.path import PathDriver
 from .lifts.branched import BranchedSignature
-from .monte_carlo import Estimate
-from .nn import _Field
+from .means.monte_carlo import Estimate
+from .nn.neural_rde import _Field
 from .schemes.area_rk import AreaRK
 from .schemes.explicit import Explicit
 from .schemes.full import FullTableau
@@ -46,15 +45,22 @@ def install() -> None:
     package = sys.modules[str(__package__)]
     for old_name, cls in OLD_NAMES.items():
         module, name = old_name.rsplit(".", 1)
-        if module not in sys.modules and find_spec(module) is None:
-            sys.modules[module] = ModuleType(module)
-        setattr(sys.modules[module], name, cls)
+        setattr(_module(module), name, cls)
         if name in package.__all__:
             cls.__module__ = package.__name__
             # `weights_only` knows a class by its present name alone, so users cannot allow the old one with it.
             torch.serialization.add_safe_globals([(cls, old_name)])
+    Estimate.__module__ = "torchrough.monte_carlo"
     get_tableau.__module__ = package.__name__
     copyreg.pickle(FullTableau, _reduce_full_tableau)
+
+
+def _module(name: str) -> ModuleType:
+    """The module of that name, or an empty one in its place if it has moved."""
+    if name not in sys.modules:
+        _module(name.rpartition(".")[0])
+        sys.modules[name] = ModuleType(name)
+    return sys.modules[name]
 
 
 def _reduce_full_tableau(tableau: FullTableau) -> tuple[Any, ...]:

@@ -1,34 +1,41 @@
-"""`rdeint`, the door to the engine that has none of torchsde's limits."""
+"""`rdeint`: solve an equation with any state shape, forwards or backwards in time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
+from torchsde import BaseBrownian
 
 from .checks import as_flag, as_tensor
 from .drivers.adapters import as_driver
-from .engine.default_method import UNNAMED, with_default
+from .drivers.interface import Driver
+from .engine.given_lift import GivenLift
 from .engine.options import Options
 from .engine.problem import Problem
-from .engine.run import solve
+from .engine.solve import solve
 from .equation.spec import SDESpec
+from .loops.adaptive import Tolerances
 from .precision import unlowered
-from .schemes.full import FullTableau
-from .schemes.tableau import Tableau
-from .solve.adaptive import Tolerances
-from .times import as_times
+from .schemes.methods import Method
+from .times import Reals, Time, TimesLike, as_times
 from .untraced import refuse_export, untraced
+
+
+class _Default(str):
+    """The default in the signature. It shows as the usual choice, and is told from that name given by the user."""
+
+
+_UNNAMED = _Default("heun3")
 
 
 @untraced
 def rdeint(
-    sde: Any,
-    y0: Any,
-    ts: Any,
-    bm: Any,
-    method: str | Tableau | FullTableau | None = UNNAMED,
-    dt: Any = None,
+    sde: object,
+    y0: Reals,
+    ts: TimesLike,
+    bm: BaseBrownian | Driver | None,
+    method: Method | None = _UNNAMED,
+    dt: Time | None = None,
     *,
     drift: Callable[[Tensor, Tensor], Tensor] | None = None,
     compile: bool = False,
@@ -38,11 +45,12 @@ def rdeint(
     rtol: float = 1e-5,
     atol: float = 1e-4,
     dt_min: float = 1e-5,
-    lift: Any = None,
+    lift: GivenLift | None = None,
     tolerance: float | None = None,
     stop: Callable[[Tensor, Tensor], Tensor] | None = None,
     project: Callable[[Tensor, Tensor], Tensor] | None = None,
-) -> Tensor:
+    full_output: bool = False,
+) -> Any:
     """Solve dy = f(t, y) dt + g(t, y) dX, and return the states at `ts`, of shape (len(ts), batch, *state).
 
     Args:
@@ -69,14 +77,21 @@ def rdeint(
         stop: stop(t, y) gives (batch,) booleans. From the first step at whose start it is true, that path stays
             where it is. The solve ends once every path has stopped.
         project: project(t, y) replaces the state of each running path after each step, which ends at `t`.
+        full_output: Return a `Solution`, with the states, the time at which each path stopped, and the loop that ran.
     """
     refuse_export(draws_noise=bm is None)
     limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
-    rest = {"compile": compile, "gradient": gradient, "progress": progress, "lift": lift, "tolerance": tolerance}
-    method = UNNAMED if method is None else method
-    options = Options.checked(method, dt, limits, rest | {"stop": stop, "project": project})
+    rest: dict[str, object] = {
+        "compile": compile,
+        "gradient": gradient,
+        "progress": progress,
+        "lift": lift,
+        "tolerance": tolerance,
+    }
+    full_output = as_flag("full_output", full_output)
     start = unlowered(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
+    rest |= {"stop": stop, "project": project}
+    options = Options.checked(None if method is _UNNAMED else method, dt, limits, rest, tuple(start.shape))
     times = as_times(ts, may_fall=True, may_tie=True)
-    problem = Problem.checked(SDESpec.of(sde, drift), start, times, as_driver(bm, start))
-    options = with_default(replace(options, shape=tuple(start.shape)), method, problem)
-    return solve(problem, options).ys.reshape(-1, *start.shape)
+    outcome = solve(Problem.checked(SDESpec.of(sde, drift), start, times, as_driver(bm, start)), options)
+    return outcome.solution(options.shape, times) if full_output else outcome.ys.reshape(-1, *start.shape)

@@ -1,6 +1,7 @@
 """Times as float64 on the host, with the rounding error that they arrived with."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,10 @@ from .limits import MAX_STEPS, check_limit
 from .torch_compat.functorch import outside_transforms
 
 Array = NDArray[Any]
+# What users may pass.
+Time = float | Tensor
+TimesLike = Sequence[Time] | Array | Tensor
+Reals = float | Sequence[Any] | Array | Tensor
 
 SINGLE_ROUNDING = 3 * float(np.finfo(np.float32).eps)
 _DOUBLE_ROUNDING = 4 * float(np.finfo(np.float64).eps)
@@ -57,9 +62,11 @@ class Times:
         return np.minimum(np.maximum(double, guessed), spacing / 4)
 
 
-def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False, may_tie: bool = False) -> Times:
+def as_times(ts: object, name: str = "ts", *, may_fall: bool = False, may_tie: bool = False) -> Times:
     """Check a sequence of times, which must be monotonic."""
-    if isinstance(ts, list | tuple) and any(isinstance(t, Tensor) for t in ts):
+    if isinstance(ts, list | tuple) and all(type(t) in (int, float) for t in ts):
+        times = Times(np.array(ts, np.float64))
+    elif isinstance(ts, list | tuple) and any(isinstance(t, Tensor) for t in ts):
         times = scalar_times(**{f"{name}[{index}]": t for index, t in enumerate(ts)})
     else:
         if isinstance(ts, Tensor) and ts.requires_grad:
@@ -83,7 +90,7 @@ def as_times(ts: Any, name: str = "ts", *, may_fall: bool = False, may_tie: bool
     return times
 
 
-def scalar_times(**named: Any) -> Times:
+def scalar_times(**named: object) -> Times:
     values = np.array([as_number(name, value) for name, value in named.items()])
     dtypes = [str(getattr(value, "dtype", "")) for value in named.values()]
     return Times(values, any(dtype.endswith(("float32", "float16")) for dtype in dtypes))
@@ -102,6 +109,13 @@ def subdivide(times: Array, counts: Array) -> Array:
     owner = np.repeat(np.arange(len(counts)), counts)
     part = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
     return np.append(times[owner] + np.diff(times)[owner] * (part / counts[owner]), times[-1])
+
+
+def are_nodes(nodes: Array, times: Array) -> bool:
+    """Whether each of the rising `times` is one of the sorted `nodes`."""
+    if len(times) > 2 and np.array_equal(nodes[nodes.searchsorted(times[0]) :][: len(times)], times):
+        return True  # neighbours, as with an output at every step, need no search
+    return bool((nodes.take(nodes.searchsorted(times), mode="clip") == times).all())
 
 
 def nearest(points: Array, values: Array) -> Array:

@@ -5,6 +5,7 @@ import operator
 import torch
 from torch import Tensor, fx
 
+from ..times import Array
 from .plain import run_graph
 from .prelude import as_module
 
@@ -15,17 +16,19 @@ _MOST_STEPS = 4
 class Block:
     """A step `(y, *rows, *constants)` as a loop that calls Inductor's code for a few steps at a time."""
 
+    name = "inductor"
+
     def __init__(self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], why: str) -> None:
         from . import inductor  # which takes seconds to import
 
-        self.name, self._step = f"in Inductor's blocks, and not in the kernel, because {why}", step
+        self.place, self._step = f"in Inductor's blocks, and not in the kernel, because {why}", step
         fitting = _NODES_IN_BLOCK // len(step.graph.nodes)
         self.steps_at_once = min(_MOST_STEPS, 1 << max(0, fitting.bit_length() - 1))
         tables = [torch.stack([row.detach()] * self.steps_at_once).requires_grad_(row.requires_grad) for row in rows]
         self._run = inductor.compile_graph(_unrolled(step, len(rows), self.steps_at_once), [y, *tables, *constants])
 
-    def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]) -> list[Tensor]:
-        blocks, wanted, states, count = keep[-1] // self.steps_at_once, set(keep), [], 0
+    def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
+        blocks, wanted, states, count = int(keep[-1]) // self.steps_at_once, set(keep.tolist()), [], 0
         whole, y = blocks * self.steps_at_once, y.contiguous()
         if torch.is_grad_enabled() and not y.requires_grad:
             y = y.detach().requires_grad_()
@@ -35,8 +38,9 @@ class Block:
             states += [state for done, state in enumerate(reached, start=count + 1) if done in wanted]
             y, count = reached[-1], count + self.steps_at_once
         # Padding with idle steps could put 0 × inf into a gradient, so the few that are left run uncompiled.
-        rest = [done - whole for done in keep if done > whole]
-        return states + run_graph(self._step, y, [table[whole:] for table in rows], constants, rest)
+        if whole < keep[-1]:
+            states += run_graph(self._step, y, [table[whole:] for table in rows], constants, keep[keep > whole] - whole)
+        return torch.stack(states)
 
 
 def _unrolled(step: fx.GraphModule, rows: int, steps: int) -> fx.GraphModule:

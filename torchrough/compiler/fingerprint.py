@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equation.recording import Recording, Source
+from ..equation.recording import Recording, Source, value_bytes
 
 
 def wiring(recording: Recording, inputs: Sequence[object]) -> tuple[int | bytes, ...]:
@@ -26,10 +26,7 @@ def _by_memory(source: Source, inputs: Sequence[object]) -> int | bytes:
         for place, x in enumerate(inputs):
             if isinstance(x, Tensor) and _memory_of(x) == memory:
                 return place
-    if isinstance(source, Tensor):
-        values = source.detach().to_dense().cpu().resolve_conj().resolve_neg()
-        source = values.reshape(-1).clone(memory_format=torch.contiguous_format).view(torch.uint8).numpy()
-    return hashlib.sha256(source.tobytes()).digest()
+    return hashlib.sha256(value_bytes(source)).digest()
 
 
 def _memory_of(x: Source) -> Hashable:

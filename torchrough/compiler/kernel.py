@@ -1,4 +1,4 @@
-"""The kernel: one C++ function that holds the loops over steps and over paths, and its twin for the gradient."""
+"""The kernel: one C++ function that holds the loops over steps and over paths, and a second one for the gradient."""
 
 import ctypes
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from ..native import threads
 from ..native.build import build
 from ..native.pages import on_huge_pages
 from ..schemes.newton import NotConverged
+from ..times import Array
 from ..torch_compat.autograd import next_node
 from .aten import as_aten, backward_step
 from .graph import is_custom_function
@@ -34,7 +35,7 @@ class Kernel:
     If it `stops`, the last column of `y` tells which paths have stopped.
     """
 
-    name, steps_at_once = "in the kernel", 1
+    name, place, steps_at_once = "kernel", "in the kernel", 1
 
     def __init__(
         self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], stops: bool
@@ -55,34 +56,34 @@ class Kernel:
             self._backward = _Pass(program, backward=True)
         self._forward = _Pass(forward, backward=False)
 
-    def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]) -> list[Tensor]:
+    def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
         """Raises `NotConverged` if Newton's method fails."""
         if self._backward is None:
-            return list(self.forward(keep, y, [*rows, *constants], None).unbind())
+            return self.forward(keep, y, [*rows, *constants], None)
         # What gets no gradient stays out of autograd's graph, as it does eagerly.
         inputs = [
             x if i in self._backward.gradients else x.detach() for i, x in enumerate((*rows, *constants), start=2)
         ]
-        return list(_Differentiable.apply(self, keep, y, *inputs).unbind())
+        return _Differentiable.apply(self, keep, y, *inputs)
 
-    def forward(self, keep: list[int], y: Tensor, inputs: Sequence[Tensor], trail: Tensor | None) -> Tensor:
+    def forward(self, keep: Array, y: Tensor, inputs: Sequence[Tensor], trail: Tensor | None) -> Tensor:
         kept = on_huge_pages(y.new_empty(len(keep), *y.shape))
         self._forward.run(inputs, keep, kept, y.contiguous(), trail)
         return kept
 
-    def backward(self, keep: list[int], gradient: Tensor, trail: Tensor, inputs: Sequence[Tensor]) -> list[Any]:
+    def backward(self, keep: Array, gradient: Tensor, trail: Tensor, inputs: Sequence[Tensor]) -> list[Any]:
         assert self._backward is not None
         in_start = gradient.new_empty(gradient.shape[1:])
         found = self._backward.run([trail.mT, *inputs], keep, gradient.contiguous(), in_start, None)
         return [in_start, *found[1:]]
 
-    def differentiable_backward(self, keep: list[int], gradient: Tensor, inputs: Sequence[Tensor]) -> list[Any]:
+    def differentiable_backward(self, keep: Array, gradient: Tensor, inputs: Sequence[Tensor]) -> list[Any]:
         """For `create_graph=True`. Views, so that an input that was computed from another is not counted twice."""
         y, *others = inputs = [x.view_as(x) for x in inputs]
         if not y.requires_grad:
             y = y.detach().requires_grad_()
         first_node = next_node()
-        states = torch.stack(run_graph(self._step, y, others[: self._rows], others[self._rows :], keep))
+        states = run_graph(self._step, y, others[: self._rows], others[self._rows :], keep)
         if self._stops:
             use_strong_zeros([states], first_node)
         wanted = [x for x in inputs if x.requires_grad]
@@ -94,8 +95,8 @@ class _Differentiable(torch.autograd.Function):
     """The autograd node of a block of steps. It keeps the state before each, from which the backward step starts."""
 
     @staticmethod
-    def forward(ctx: Any, kernel: Kernel, keep: list[int], y: Tensor, *inputs: Tensor) -> Tensor:
-        trail = on_huge_pages(y.new_empty(keep[-1], *y.shape[::-1]))
+    def forward(ctx: Any, kernel: Kernel, keep: Array, y: Tensor, *inputs: Tensor) -> Tensor:
+        trail = on_huge_pages(y.new_empty(int(keep[-1]), *y.shape[::-1]))
         ctx.kernel, ctx.keep = kernel, keep
         kept = kernel.forward(keep, y, inputs, trail)
         ctx.save_for_backward(trail, y, *inputs)
@@ -126,10 +127,10 @@ class _Pass:
         self._scratch = self._library.scratch_bytes()
 
     def run(
-        self, inputs: Sequence[Tensor], keep: list[int], kept: Tensor, start: Tensor, trail: Tensor | None
+        self, inputs: Sequence[Tensor], keep: Array, kept: Tensor, start: Tensor, trail: Tensor | None
     ) -> list[Tensor | None]:
         """The gradient of each input, or None. The other results are written to the tensors given."""
-        batch, steps = len(start), keep[-1]
+        batch, steps = len(start), int(keep[-1])
         arrays = {place: self._paths_last(place, inputs[place - 1]) for place in self._read}
         per_path = {
             place: start.new_zeros(self._moved(place, inputs[place - 1]).shape)
@@ -146,7 +147,7 @@ class _Pass:
         totals, failed = np.zeros((tasks, self._sums[False] + steps * self._sums[True])), np.zeros(1, np.int64)
         addresses = [self._addresses(tensors) for tensors in (arrays, per_path)]
         arguments = (
-            np.array(keep, np.int64),
+            np.ascontiguousarray(keep, np.int64),
             len(keep),
             kept,
             start,

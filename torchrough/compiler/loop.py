@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +12,10 @@ from ..checks import warn
 from ..derivatives.forward_mode import inside_forward_mode
 from ..drivers.discrete_path import DiscretePath
 from ..equation.recording import Recording
+from ..loops.eager import EagerLoop
 from ..random_state import keeping_random_state
 from ..schemes.newton import NotConverged
-from ..solve.loop import EagerLoop
+from ..times import Array
 from ..torch_compat.functorch import inside_transform
 from ..torch_compat.names import UnsupportedTorch, is_tested_version
 from ..torch_compat.stance import eager_stance
@@ -31,18 +33,21 @@ class CompiledLoop:
     def __init__(self, eager: EagerLoop, recording: Recording, path: DiscretePath, field_requires_grad: bool) -> None:
         self._eager, self._recording, self._path = eager, recording, path
         self._field_requires_grad = field_requires_grad
+        self.name = "eager"  # until a block of steps has run compiled
         self._steps: dict[tuple[bool, bool], CompiledStep | None] = {}
 
-    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         step = self._step_for(y, intervals, controls)
         if step is not None and step.may_lose_gradient and torch.is_grad_enabled():
             # The first evaluation of the field does not show all that a step reads, such as a learnt tableau.
             with keeping_random_state(y.device):
-                self._field_requires_grad = self._eager(y, intervals[:1], controls[:1], [1])[0].requires_grad
+                self._field_requires_grad = self._eager(y, intervals[:1], controls[:1], np.array([1])).requires_grad
             step.may_lose_gradient, step = False, self._step_for(y, intervals, controls)
         if step is not None:
             try:
-                return step(y, intervals, controls, keep)
+                states = step(y, intervals, controls, keep)
+                self.name = step.name
+                return states
             except NotConverged:  # the eager loop names the step and the paths
                 logger.info("A block of steps runs eagerly, because Newton's method failed in the kernel.")
         return self._eager(y, intervals, controls, keep)
@@ -60,7 +65,7 @@ class CompiledLoop:
         try:
             if inside_transform() or inside_forward_mode():
                 raise Refusal("the solve is inside a `torch.func` transform or forward-mode autograd.")
-            if self._eager.scheme.subdivides:
+            if self._eager.scheme.traits.subdivides:
                 raise Refusal("this method cuts each step until it converges, which no graph can hold.")
             with eager_stance.excluded():
                 step = _load_compiler()(self._eager, self._recording, self._path, y, times, control, tracked)
@@ -72,7 +77,7 @@ class CompiledLoop:
                 warn(f"The solve runs eagerly, because it could not be compiled: {cause}")
                 _reported.add(cause)
             return None
-        logger.info("The solve runs %s.", step.name)
+        logger.info("The solve runs %s.", step.place)
         return step
 
 

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor, fx
 
 from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
+from ..times import Array
 
 
-def run_graph(
-    step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: list[int]
-) -> list[Tensor]:
-    wanted, states, is_tracked = set(keep), [], torch.is_grad_enabled()
+def run_graph(step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
+    wanted, states, is_tracked = set(keep.tolist()), [], torch.is_grad_enabled()
     has_loop = any(node.target is torch.ops.torchrough.root for node in step.graph.nodes)
     run = _WithNewton(step, garbage_collect_values=False).run if has_loop else step
     for count, row in enumerate(zip(*(table.contiguous() for table in rows), strict=True), start=1):
@@ -19,7 +18,7 @@ def run_graph(
         y = y if is_tracked else y.detach()
         if count in wanted:
             states.append(y)
-    return states
+    return torch.stack(states)
 
 
 class _WithNewton(fx.Interpreter):

@@ -17,8 +17,8 @@ from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
 
 # The role of each input of a traced step: the state, the control, the interval's times, then constants.
-# An interval has three times, or five with `stop` or `project`.
-STATE, CONTROL, TIME, CONSTANT = 0, 1, 2, 7
+# An interval has three times, or six numbers with `stop` or `project`.
+STATE, CONTROL, TIME, CONSTANT = 0, 1, 2, 8
 _NO_TIMES = (None,) * (CONSTANT - TIME)
 _SCALARS = (torch.SymInt, torch.SymFloat, torch.SymBool)
 _READS = operator.getitem, torch.ops.aten.sym_size.int, torch.ops.aten.sym_storage_offset.default

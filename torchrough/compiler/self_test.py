@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..derivatives.linearisation import derivative_along
 from ..derivatives.transforms import outside_inference_mode
+from ..loops.eager import EagerLoop
 from ..schemes.euler import EulerMaruyama
-from ..solve.loop import EagerLoop
 from .graph import effects_in
 from .refusals import explain
 from .tracing import Trace, Tracer

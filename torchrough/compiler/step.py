@@ -1,6 +1,5 @@
 """The step of one solve, traced and built: its prelude, and the kernel or Inductor's blocks for the rest."""
 
-import bisect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,9 +14,11 @@ from ..derivatives.strong_zeros import use_strong_zeros
 from ..derivatives.transforms import outside_inference_mode
 from ..drivers.discrete_path import DiscretePath
 from ..equation.recording import Recording
+from ..loops.eager import EagerLoop
+from ..loops.run import in_blocks
 from ..native.build import find_compiler
 from ..random_state import keeping_random_state
-from ..solve.loop import EagerLoop
+from ..times import Array
 from ..torch_compat.autograd import next_node, saved_tensor_hooks
 from ..torch_compat.stance import eager_stance
 from .block import Block
@@ -33,7 +34,7 @@ from .verification import Comparison, Point
 
 _TABLE_VALUES = 2**22
 _TRIAL_TIMES = (0.382, 0.944, 0.618)  # shares of the solve's steps
-_Runner = Callable[[Tensor, list[Tensor], list[Tensor], list[int]], list[Tensor]]
+_Runner = Callable[[Tensor, list[Tensor], list[Tensor], Array], Tensor]
 
 
 @dataclass
@@ -72,10 +73,10 @@ class CompiledStep:
         if isinstance(build.outcome, str):
             raise Refusal(build.outcome)
         self._split, self._loop = build.outcome
-        self.name = self._loop.name
+        self.name, self.place = self._loop.name, self._loop.place
         self.may_lose_gradient = not tracked and any(getattr(x, "requires_grad", False) for x in self._given)
 
-    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]) -> list[Tensor]:
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         states = self._run(self._split, self._loop, y, intervals, controls, keep)
         if self._trace.counters:
             with eager_stance.excluded(), _without_saved_tensor_hooks():
@@ -83,22 +84,23 @@ class CompiledStep:
         return states
 
     def _run(
-        self, split: SplitStep, loop: _Runner, y: Tensor, intervals: Tensor, controls: Tensor, keep: list[int]
-    ) -> list[Tensor]:
-        steps, states = len(controls), list[Tensor]()
+        self, split: SplitStep, loop: _Runner, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array
+    ) -> Tensor:
+        def run_section(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+            first_node = next_node()
+            rows, constants = split.inputs(intervals, controls, self._given)
+            if self._eager.stops:  # a table may be singular for a path after its end
+                use_strong_zeros([*rows, *constants], first_node)
+            return loop(y, rows, constants, keep)
+
         most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
-            for low in range(0, steps, most):
-                high = min(low + most, steps)
-                due = [count - low for count in keep[len(states) : bisect.bisect_right(keep, high)]]
-                first_node = next_node()
-                rows, constants = split.inputs(intervals[low:high], controls[low:high], self._given)
-                if self._eager.stops:  # a table may be singular for a path after its end
-                    use_strong_zeros([*rows, *constants], first_node)
-                reached = loop(y, rows, constants, due if high - low in due[-1:] else [*due, high - low])
-                y = reached[-1]
-                states += reached[: len(due)]
-        return states
+            if len(controls) <= most:
+                return run_section(y, intervals, controls, keep)
+            sections = ((low, min(low + most, len(controls))) for low in range(0, len(controls), most))
+            return in_blocks(
+                run_section, lambda low, high, y: (intervals[low:high], controls[low:high]), sections, y, keep
+            )
 
     def _find_build(self) -> _Build:
         self._find_trace()
@@ -132,7 +134,7 @@ class CompiledStep:
         if wiring(self._recording, self._inputs) != build.wiring:
             return False
         if build.replays:
-            with self._without_trace():
+            with self._restoring():
                 if not all(replay.holds_for(self._recording) for replay in build.replays):
                     return False
         if isinstance(build.outcome, str) or (self._recording.is_complete and not build.hides_code):
@@ -141,7 +143,7 @@ class CompiledStep:
 
     def _new_build(self) -> _Build:
         times = [float(interval[0] + 0.618 * interval[2]) for interval in self._trial_intervals()[:2]]
-        with self._without_trace():
+        with self._restoring():
             build = _Build(wiring(self._recording, self._inputs), replays_of(self._recording, times))
         build.hides_code = self._tracked and any(map(is_custom_function, self._trace.graph.graph.nodes))
         try:
@@ -170,9 +172,9 @@ class CompiledStep:
             learnt=learnt if self._tracked else None,
             wants_control=self._control_is_tracked,
             eps=coarsest_rounding(graph),
-            without_trace=self._without_trace,
+            restoring=self._restoring,
             stops=eager.stops,
-            iterates=eager.scheme.iterates,
+            iterates=eager.scheme.traits.iterates,
         )
         return comparison.difference(self._start, self._trial_intervals())
 
@@ -181,7 +183,7 @@ class CompiledStep:
         return [self._path.intervals(step, step + 1, self._start.y)[0] for step in steps]
 
     @contextmanager
-    def _without_trace(self) -> Iterator[None]:
+    def _restoring(self) -> Iterator[None]:
         """Undoes all that a traced field can change: the generators, the tensors that it writes, and its counters."""
         written = [(self._inputs[place], self._inputs[place].detach().clone()) for place in self._trace.written]
         try:
@@ -194,7 +196,7 @@ class CompiledStep:
                 self._traced(since=self._inputs)
 
     def _compile(self, y: Tensor, times: Tensor, control: Tensor) -> tuple[SplitStep, Kernel | Block]:
-        if self._eager.scheme.iterates and self._trace.counters:
+        if self._eager.scheme.traits.iterates and self._trace.counters:
             raise Refusal("the field counts its calls, and Newton's method makes other calls in the kernel.")
         least, most = (SplitStep(self._trace.graph, self._roles, y.dtype, all_of_time) for all_of_time in (False, True))
         for split in (least, most) if least.signature != most.signature else (least,):
@@ -203,7 +205,7 @@ class CompiledStep:
             except Exception as error:  # even with no compiler: Inductor knows some that we do not, such as MSVC
                 why = str(error) if isinstance(error, NotKernel) else f"its build failed: {explain(error)}"
                 logger.debug("What stopped the kernel:", exc_info=True)
-        if self._eager.scheme.iterates:
+        if self._eager.scheme.traits.iterates:
             raise Refusal(f"Newton's method is compiled in the kernel alone, and the step misses it, because {why}.")
         if self._eager.stops and self._tracked:  # Inductor's backward pass would multiply 0 by a stopped path's NaN
             raise Refusal(

@@ -19,7 +19,7 @@ from torch._dynamo.symbolic_convert import InstructionTranslator
 from torch._subclasses import FakeTensorMode
 from torch.distributions import Distribution
 
-from ..solve.loop import EagerLoop
+from ..loops.eager import EagerLoop
 from ..torch_compat.names import UnsupportedTorch
 from .counters import Counters, FoundIntegers, check_side_effects
 from .graph import HOOK, mend, written_inputs

@@ -5,12 +5,14 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
 from ..derivatives.stopping import stopping_at
-from ..solve.loop import Loop
+from ..loops.eager import Loop
+from ..loops.state import BEFORE_STATUS, STATUS, with_status
 
 _WEIGHTED_PATHS = 16  # in the gradient. Among many more, some path would lie within rounding of a ReLU's kink.
 _PAST_A_JUMP = 1e-3  # a relative change of the inputs
@@ -34,7 +36,7 @@ class Comparison:
         steps: How many steps each takes, so that the compiled one runs its own code.
         learnt: The tensors that they read and whose gradients count, or None if there is no gradient.
         eps: The machine epsilon of the step's least precise value.
-        without_trace: Undoes what a run does to the generators and to the field.
+        restoring: Undoes what a run does to the generators and to the field.
     """
 
     eager: Loop
@@ -43,8 +45,8 @@ class Comparison:
     learnt: Sequence[Tensor] | None
     wants_control: bool  # whether its gradient counts too
     eps: float
-    without_trace: Callable[[], AbstractContextManager[None]]
-    stops: bool  # whether the state's last column is a flag
+    restoring: Callable[[], AbstractContextManager[None]]
+    stops: bool  # whether the state's last column is a status
     iterates: bool  # by Newton's method
 
     def difference(self, start: Point, intervals: Sequence[Tensor]) -> str | None:
@@ -77,13 +79,13 @@ class Comparison:
             scale = torch.where(control == 0, interval[2].abs().sqrt() / 4, control.abs() / 4)
             inside = interval.clone()  # off the grid, where the knots of a table are
             inside[0], inside[1] = (torch.lerp(interval[0], interval[1], share) for share in (0.137, 0.911))
-            inside[3:] = inside[: len(inside) - 3]
-            yield Point(self._with_flags(state, y), inside, control + scale * self._noise(control))
+            inside[3:5] = inside[: len(inside[3:5])]  # the times for `stop` and `project`
+            yield Point(self._with_status(state, y), inside, control + scale * self._noise(control))
 
     def _difference_at(self, point: Point) -> str | None:
         """A difference counts only if it is no jump that rounding has crossed, and no ill-conditioning."""
         weights = self._noise(point.y) * (self._noise(point.y[:, :1]).argsort(0) < _WEIGHTED_PATHS)
-        weights = self._with_flags(weights, torch.zeros_like(weights))
+        weights = self._with_status(weights, torch.zeros_like(weights))
         suspect: list[Tensor] | None = None
         for at in (point, self._nudged(point, _PAST_A_JUMP * self._signs(point))):
             expected, found = (self._results(loop, at, weights) for loop in (self.eager, self.compiled))
@@ -108,9 +110,9 @@ class Comparison:
         control = point.control.clone().requires_grad_(self.wants_control)
         inputs = [y, *([control] if control.requires_grad else []), *self._sources]
         try:
-            with self.without_trace(), torch.set_grad_enabled(tracked):
+            with self.restoring(), torch.set_grad_enabled(tracked):
                 intervals, controls = (torch.stack([row] * self.steps) for row in (point.interval, control))
-                (end,) = loop(y, intervals, controls, [self.steps])
+                (end,) = loop(y, intervals, controls, np.array([self.steps]))
                 with stopping_at(inputs):
                     found = _gradients(end, inputs, weights) if tracked else []
         except Exception as error:
@@ -148,11 +150,11 @@ class Comparison:
     def _nudged(self, point: Point, shares: Tensor) -> Point:
         share, interval = shares[0, 0], point.interval
         later = (share * interval[:1].abs()).clamp(-interval[2].abs() / 16, interval[2].abs() / 16)
-        interval = torch.cat([interval[:2] + later, interval[2:3], interval[3:] + later])
-        return Point(self._with_flags(point.y * (1 + shares), point.y), interval, point.control * (1 + share))
+        interval = torch.cat([interval[:2] + later, interval[2:3], interval[3:5] + later, interval[5:]])
+        return Point(self._with_status(point.y * (1 + shares), point.y), interval, point.control * (1 + share))
 
-    def _with_flags(self, state: Tensor, flagged: Tensor) -> Tensor:
-        return torch.cat([state[:, :-1], flagged[:, -1:]], dim=1) if self.stops else state
+    def _with_status(self, state: Tensor, source: Tensor) -> Tensor:
+        return with_status(state[:, BEFORE_STATUS], source[:, STATUS]) if self.stops else state
 
     def _noise(self, like: Tensor) -> Tensor:
         return torch.randn(like.shape, dtype=like.dtype, device="cpu", generator=self._generator).to(like.device)

@@ -1,4 +1,4 @@
-"""From a user's `bm` to a `Driver`. The doors call this, and nothing else asks what class a driver has."""
+"""From a user's `bm` to a `Driver`. The entry points call this, and nothing else asks what class a driver has."""
 
 import torchsde
 from torch import Tensor
@@ -18,7 +18,7 @@ def as_driver(bm: object, y0: Tensor) -> Driver:
         case Driver():
             return bm
         case PolygonalPath():
-            return PolygonalDriver(bm)
+            return bm._driver
         case torchsde.ReverseBrownian(base_brownian=base):
             is_plain = type(bm).__call__ is torchsde.ReverseBrownian.__call__ and is_our_path(base)
             return Reversed(as_driver(base, y0)) if is_plain else QueriedReversal(as_driver(base, y0), bm)
@@ -29,7 +29,7 @@ def as_driver(bm: object, y0: Tensor) -> Driver:
 
 def as_polygonal(bm: object) -> PolygonalDriver | None:
     """The driver of one of our own paths, or None for anything else."""
-    return PolygonalDriver(bm) if isinstance(bm, PolygonalPath) else None
+    return bm._driver if isinstance(bm, PolygonalPath) else None
 
 
 def is_our_path(bm: object) -> bool:

@@ -1,7 +1,7 @@
 """Fractional Brownian motion as a torchsde driver."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
 from typing import Any
@@ -13,7 +13,7 @@ from torch import Tensor
 from ..checks import as_integer, as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_STEPS, MAX_VALUES, check_limit
-from ..times import Array, Times, scalar_times
+from ..times import Array, Reals, Time, Times, scalar_times
 from .factor import correlation_root
 from .fbm import complex_step
 from .fbm.areas import Areas, check_matched, count_pairs
@@ -21,9 +21,9 @@ from .fbm.hurst import hurst_values, with_gradient
 from .fbm.level import Level
 from .fbm.noise import is_better_redrawn
 from .fbm.sample import Sample
-from .fbm.whitening import Whitening
-from .hurst_path import HurstPath
+from .hurst_path import HurstDriver, HurstPath
 from .polygon import Polygon, antisymmetric
+from .polygonal import Device
 from .streams import Streams, paths_and_channels
 
 _MOST_CELLS_FOR_A_STRAY_QUERY = 1024
@@ -40,7 +40,220 @@ class _Record:
     given_away: bool = False  # whether a sample has been handed to the user and not kept
 
 
-class FractionalBrownianInterval(HurstPath):
+class FractionalDriver(HurstDriver):
+    """The driver behind a `FractionalBrownianInterval`."""
+
+    name = "FractionalBrownianInterval"
+    refinable = _is_fbm = True
+    _area_approximations = (*HurstDriver._area_approximations, "matched")
+
+    def __init__(
+        self,
+        t0: Time,
+        t1: Time,
+        size: tuple[int, ...] | None,
+        dtype: torch.dtype | None,
+        device: Device,
+        entropy: int | None,
+        dt: Time | None,
+        hurst: Reals,
+        correlation: Reals | None,
+        levy_area_approximation: str,
+        first_path: int,
+    ) -> None:
+        super().__init__(scalar_times(t0=t0, t1=t1), size, dtype, device, levy_area_approximation)
+        self._set_law(hurst, correlation)
+        self._check_matched()
+        self._record = _Record()
+        if dt is not None:
+            self._add_level(self._count_cells(as_positive("dt", dt)))
+        self.streams = Streams.seeded(entropy, first_path, self.shape)
+
+    def subdivide(self, factor: int) -> None:
+        if not self._record.levels:
+            raise ValueError("The driver has no grid to refine yet. Make it with `dt`, or use it once first.")
+        with self.transaction():
+            self._add_level(factor)
+            self._drawn()
+
+    def _mixing(self) -> Tensor | None:
+        return None if self._correlation is None else correlation_root(self._correlation, self._hursts())
+
+    def _check_matched(self) -> None:
+        if self.levy_area_approximation == "matched":
+            check_matched(self._hursts(), self.shape)
+
+    def _nodes(self) -> Array | None:
+        return self._record.levels[-1].nodes if self._record.levels else None
+
+    def grid_key(self) -> Hashable | None:
+        levels = self._record.levels
+        if levels and len(levels[-1].points):
+            return None
+        return self.name, self.t0, self.t1, self.single, levels[-1].cells if levels else None
+
+    def _add_level(self, factor: int) -> None:
+        levels = self._record.levels
+        if levels and factor == 1:
+            return
+        level = levels[-1].refined(factor) if levels else Level(self.t0, self.t1, factor)
+        # Points that become nodes must be conditioned on too.
+        self._check_size(replace(level, points=levels[-1].points) if levels else level)
+        self._record.levels = (*levels, level)
+
+    def _check_size(self, level: Level) -> None:
+        paths, channels = paths_and_channels(self.shape)
+        level.check_size(paths * channels, laws=1 if len(hurst_values(self.hurst)) == 1 else channels)
+        if self.has_matched_areas:
+            fix = "Use a larger `dt`, a smaller batch or fewer channels."
+            check_limit("matched areas", level.cells * paths * count_pairs(channels), MAX_VALUES, fix)
+
+    def _prepare_steps(self, dt: float, finer: int) -> None:
+        cells, levels = self._count_cells(dt), self._record.levels
+        if levels:
+            self._add_level(-(-cells // levels[-1].cells))
+        else:
+            # In two stages, so that one seed gives one path at the steps, whatever the method.
+            self._add_level(cells)
+            self._add_level(finer)
+
+    def _prepare_query(self, times: Times) -> None:
+        windows, length = len(times.values) - 1, times.values[-1] - times.values[0]
+        levels = self._record.levels
+        if length == 0 or (levels and windows == 1):
+            return
+        cells = max(1, round(min((self.t1 - self.t0) * windows / length, 2 * MAX_STEPS)))
+        fits = cells <= MAX_STEPS and Level(self.t0, self.t1, cells).holds(times)
+        if not levels:
+            self._add_level(cells if fits else min(cells, _MOST_CELLS_FOR_A_STRAY_QUERY))
+        elif fits and cells % levels[-1].cells == 0 and 2 * windows >= cells:
+            self._add_level(cells // levels[-1].cells)
+
+    def _has_point(self, time: float) -> bool:
+        return time in self._record.levels[-1].points
+
+    def _snap(self, times: Times) -> Times:
+        times = super()._snap(times)  # which refuses a driver that has no grid
+        return self._record.levels[-1].snap_to_points(times)
+
+    def _polygon(self, times: Times) -> Polygon:
+        if (level := self._record.levels[-1].with_times(times)) is not self._record.levels[-1]:
+            self._check_size(level)
+            self._record.levels = (*self._record.levels[:-1], level)
+        sample, (nodes, cells), mixing = self._drawn(), self._crop(times), self._mixing()
+
+        def as_tensor(array: Array) -> Tensor:
+            tensor = with_gradient(array, self.hurst, self.shape)
+            if mixing is None:
+                return tensor
+            # As a batched product from the left, which keeps paths last in memory.
+            return (mixing.expand(*tensor.shape[:-2], -1, -1) @ tensor.mT).mT
+
+        polygon = Polygon(times.values, nodes, as_tensor(sample.cells[cells]), self.dtype, self.device)
+        if self.has_matched_areas:
+            polygon = replace(polygon, areas=self._areas_of(cells, mixing))
+        if len(level.points) and (off_grid := (rows := level.point_rows(times.values)) >= 0).any():
+            detours = np.concatenate([np.zeros_like(sample.cells[:1]), sample.points.detours[rows[off_grid]]])
+            return replace(polygon, detours=as_tensor(detours), detour_rows=np.cumsum(off_grid) * off_grid)
+        return polygon
+
+    def _areas_of(self, cells: slice, mixing: Tensor | None) -> Tensor:
+        hurst, channels = self.hurst, self.last_axis
+        rows, columns = torch.triu_indices(channels, channels, 1, device="cpu")
+        if isinstance(hurst, Tensor) and hurst.numel() > 1:  # an area's law is symmetric in its two indices
+            hurst = (hurst[rows] + hurst[columns]) / 2
+        areas = with_gradient(self._drawn_areas().values[cells], hurst, (self.shape[0], len(rows)))
+        return areas if mixing is None else (mixing @ antisymmetric(areas, channels) @ mixing.T)[..., rows, columns]
+
+    def own_increments(self, times: Times) -> Tensor:
+        """A first use that takes the whole grid is often the only use. It gets the sample itself, and not a copy."""
+        record = self._record
+        if not (
+            record.sample is None
+            and not record.given_away
+            and len(record.levels) == 1
+            and self.dtype == torch.float64
+            and np.array_equal(self._snap_to_nodes(times).values, record.levels[0].nodes)
+            and is_better_redrawn(record.levels[0].cells, self.streams)
+        ):
+            return super().own_increments(times)
+        unshared = copy.copy(self)
+        unshared._record, record.given_away = _Record(record.levels), True
+        return unshared.query(times).increments()
+
+    def _hurst_to_draw(self) -> Array:
+        self._check_matched()
+        values = hurst_values(self.hurst)
+        hurst = np.array(values if len(values) == 1 else values * (self.streams.channels // len(values)))
+        if isinstance(self.hurst, Tensor) and is_tracked(self.hurst):
+            hurst = complex_step.seed(hurst)
+        return hurst
+
+    def _drawn_areas(self) -> Areas:
+        hurst, level, areas = self._hurst_to_draw()[:1], self._record.levels[-1], self._record.areas
+        if areas is None or not areas.serves(hurst, level):
+            areas = self._record.areas = Areas.drawn(hurst, level, self.streams)
+        return areas
+
+    def _drawn(self) -> Sample:
+        """Draw whatever the levels ask for and the sample lacks; all of it again if H has changed."""
+        hurst, sample, levels = self._hurst_to_draw(), self._record.sample, self._record.levels
+        if sample is None or not sample.serves(hurst):
+            sample = Sample.start(levels[0], hurst, self.streams)
+        self._record.sample = sample.caught_up(levels, self.streams)
+        return self._record.sample
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        levels, sample, areas = self._record.levels, self._record.sample, self._record.areas
+        try:
+            yield
+        except BaseException:
+            self._record.levels, self._record.sample, self._record.areas = levels, sample, areas
+            raise
+
+    def other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "FractionalDriver":
+        other = copy.copy(self)
+        other.shape = (paths, *self.shape[1:])
+        other.streams = replace(self.streams, entropy=entropy, first_path=first_path, paths=paths)
+        other._record, other._readings = _Record(self._record.levels), dict(self._readings)
+        if halvings:
+            other._record, other._readings = _Record(), {}
+            other._add_level((len(self.fixed_nodes()) - 1) << halvings)
+        elif other._record.levels:
+            other._check_size(other._record.levels[-1])
+        return other
+
+    def coarsened(self) -> "FractionalDriver":
+        coarse, level = copy.copy(self), Level(self.t0, self.t1, self._record.levels[-1].cells // 2)
+        coarse._record, coarse._readings = _Record((level,), self._drawn().coarsened()), {}
+        # Whatever it draws later must be independent of the finer path, which its own seed has drawn.
+        coarse.streams = self.streams.derived(_COARSENED)
+        if self.has_matched_areas:
+            coarse._record.areas = Areas.drawn_below(self._hurst_to_draw()[:1], level, self.streams)
+        return coarse
+
+    def _stored(self) -> dict[str, Any]:
+        # The values are stored with the seed, because another release may draw differently from it.
+        return {
+            "hurst": self.hurst,
+            "correlation": self._correlation,
+            "streams": astuple(self.streams),
+            "levels": [(level.cells, level.points, level.slack) for level in self._record.levels],
+            "sample": self._drawn().stored() if self._record.levels else None,
+            "areas": tuple(self._drawn_areas()) if self._record.levels and self.has_matched_areas else None,
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self.hurst, self._correlation = state["hurst"], state["correlation"]
+        self.streams = Streams(*state["streams"])
+        levels = tuple(Level(self.t0, self.t1, *level) for level in state["levels"])
+        self._record = _Record(levels, Sample.restored(levels, state["sample"]) if levels else None)
+        if (areas := state.get("areas")) is not None:
+            self._record.areas = Areas(*areas)
+
+
+class FractionalBrownianInterval(HurstPath[FractionalDriver]):
     """Fractional Brownian motion, exact in law at every time: `torchsde.BrownianInterval` for any H.
 
     A uniform grid of N cells is drawn by circulant embedding in O(N log N). Any other time is drawn from
@@ -64,211 +277,28 @@ class FractionalBrownianInterval(HurstPath):
         first_path: The index of the batch's first path in the seed's sequence of paths.
     """
 
-    _refinable = True
-    _area_approximations = (*HurstPath._area_approximations, "matched")
+    _driver_type = FractionalDriver
 
     def __init__(
         self,
-        t0: Any = 0.0,
-        t1: Any = 1.0,
+        t0: Time = 0.0,
+        t1: Time = 1.0,
         size: tuple[int, ...] | None = None,
         dtype: torch.dtype | None = None,
-        device: Any = None,
+        device: Device = None,
         entropy: int | None = None,
-        dt: Any = None,
+        dt: Time | None = None,
         *,
-        hurst: Any,
-        correlation: Any = None,
+        hurst: Reals,
+        correlation: Reals | None = None,
         levy_area_approximation: str = "none",
         first_path: int = 0,
     ) -> None:
-        super().__init__(scalar_times(t0=t0, t1=t1), size, dtype, device, levy_area_approximation)
-        self._set_law(hurst, correlation)
-        self._check_matched()
-        self._record = _Record()
-        if dt is not None:
-            self._add_level(self._count_cells(as_positive("dt", dt)))
-        self._streams = Streams.seeded(entropy, first_path, self._size)
+        self._driver = FractionalDriver(
+            t0, t1, size, dtype, device, entropy, dt, hurst, correlation, levy_area_approximation, first_path
+        )
 
     def refine(self, factor: int) -> "FractionalBrownianInterval":
         """Cut each cell into `factor`, in place, exactly, and keeping every value. Returns the driver."""
-        factor = as_integer("factor", factor)
-        if not self._record.levels:
-            raise ValueError("The driver has no grid to refine yet. Make it with `dt`, or use it once first.")
-        with self._transaction():
-            self._add_level(factor)
-            self._drawn()
+        self._driver.subdivide(as_integer("factor", factor))
         return self
-
-    def _mixing(self) -> Tensor | None:
-        return None if self._correlation is None else correlation_root(self._correlation, self._roughness())
-
-    def _whitening(self) -> Whitening:
-        return Whitening(self._hurst)
-
-    def _check_matched(self) -> None:
-        if self._levy_area_approximation == "matched":
-            check_matched(self._roughness(), self._size)
-
-    def _nodes(self) -> Array | None:
-        return self._record.levels[-1].nodes if self._record.levels else None
-
-    def _add_level(self, factor: int) -> None:
-        levels = self._record.levels
-        if levels and factor == 1:
-            return
-        level = levels[-1].refined(factor) if levels else Level(self._t0, self._t1, factor)
-        # Points that become nodes must be conditioned on too.
-        self._check_size(replace(level, points=levels[-1].points) if levels else level)
-        self._record.levels = (*levels, level)
-
-    def _check_size(self, level: Level) -> None:
-        paths, channels = paths_and_channels(self._size)
-        level.check_size(paths * channels, laws=1 if len(hurst_values(self._hurst)) == 1 else channels)
-        if self._has_matched_areas():
-            fix = "Use a larger `dt`, a smaller batch or fewer channels."
-            check_limit("matched areas", level.cells * paths * count_pairs(channels), MAX_VALUES, fix)
-
-    def _prepare_steps(self, dt: float, finer: int) -> None:
-        cells, levels = self._count_cells(dt), self._record.levels
-        if levels:
-            self._add_level(-(-cells // levels[-1].cells))
-        else:
-            # In two stages, so that one seed gives one path at the steps, whatever the method.
-            self._add_level(cells)
-            self._add_level(finer)
-
-    def _prepare_query(self, times: Times) -> None:
-        windows, length = len(times.values) - 1, times.values[-1] - times.values[0]
-        levels = self._record.levels
-        if length == 0 or (levels and windows == 1):
-            return
-        cells = max(1, round(min((self._t1 - self._t0) * windows / length, 2 * MAX_STEPS)))
-        fits = cells <= MAX_STEPS and Level(self._t0, self._t1, cells).holds(times)
-        if not levels:
-            self._add_level(cells if fits else min(cells, _MOST_CELLS_FOR_A_STRAY_QUERY))
-        elif fits and cells % levels[-1].cells == 0 and 2 * windows >= cells:
-            self._add_level(cells // levels[-1].cells)
-
-    def _has_point(self, time: float) -> bool:
-        return time in self._record.levels[-1].points
-
-    def _snap(self, times: Times) -> Times:
-        return self._record.levels[-1].snap_to_points(super()._snap(times))
-
-    def _polygon(self, times: Times) -> Polygon:
-        level = self._record.levels[-1].with_times(times)
-        self._check_size(level)
-        self._record.levels = (*self._record.levels[:-1], level)
-        sample, (nodes, cells), mixing = self._drawn(), self._crop(times), self._mixing()
-
-        def as_tensor(array: Array) -> Tensor:
-            tensor = with_gradient(array, self._hurst, self._size)
-            if mixing is None:
-                return tensor
-            # As a batched product from the left, which keeps paths last in memory.
-            return (mixing.expand(*tensor.shape[:-2], -1, -1) @ tensor.mT).mT
-
-        polygon = Polygon(times.values, nodes, as_tensor(sample.cells[cells]), self._dtype, self._device)
-        if self._has_matched_areas():
-            polygon = replace(polygon, areas=self._areas_of(cells, mixing))
-        rows = level.point_rows(times.values)
-        if (off_grid := rows >= 0).any():
-            detours = np.concatenate([np.zeros_like(sample.cells[:1]), sample.points.detours[rows[off_grid]]])
-            return replace(polygon, detours=as_tensor(detours), detour_rows=np.cumsum(off_grid) * off_grid)
-        return polygon
-
-    def _areas_of(self, cells: slice, mixing: Tensor | None) -> Tensor:
-        hurst, channels = self._hurst, self._channels
-        rows, columns = torch.triu_indices(channels, channels, 1, device="cpu")
-        if isinstance(hurst, Tensor) and hurst.numel() > 1:  # an area's law is symmetric in its two indices
-            hurst = (hurst[rows] + hurst[columns]) / 2
-        areas = with_gradient(self._drawn_areas().values[cells], hurst, (self._size[0], len(rows)))
-        return areas if mixing is None else (mixing @ antisymmetric(areas, channels) @ mixing.T)[..., rows, columns]
-
-    def _own_increments(self, times: Times) -> Tensor:
-        """A first use that takes the whole grid is often the only use. It gets the sample itself, and not a copy."""
-        record = self._record
-        if not (
-            record.sample is None
-            and not record.given_away
-            and len(record.levels) == 1
-            and self._dtype == torch.float64
-            and np.array_equal(self._snap_to_nodes(times).values, record.levels[0].nodes)
-            and is_better_redrawn(record.levels[0].cells, self._streams)
-        ):
-            return super()._own_increments(times)
-        lender = copy.copy(self)
-        lender._record, record.given_away = _Record(record.levels), True
-        return lender._query(times).increments()
-
-    def _hurst_to_draw(self) -> Array:
-        self._check_matched()
-        values = hurst_values(self._hurst)
-        hurst = np.array(values if len(values) == 1 else values * (self._streams.channels // len(values)))
-        if isinstance(self._hurst, Tensor) and is_tracked(self._hurst):
-            hurst = complex_step.seed(hurst)
-        return hurst
-
-    def _drawn_areas(self) -> Areas:
-        hurst, level, areas = self._hurst_to_draw()[:1], self._record.levels[-1], self._record.areas
-        if areas is None or not areas.serves(hurst, level):
-            areas = self._record.areas = Areas.drawn(hurst, level, self._streams)
-        return areas
-
-    def _drawn(self) -> Sample:
-        """Draw whatever the levels ask for and the sample lacks; all of it again if H has changed."""
-        hurst, sample, levels = self._hurst_to_draw(), self._record.sample, self._record.levels
-        if sample is None or not sample.serves(hurst):
-            sample = Sample.start(levels[0], hurst, self._streams)
-        self._record.sample = sample.caught_up(levels, self._streams)
-        return self._record.sample
-
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        levels, sample, areas = self._record.levels, self._record.sample, self._record.areas
-        try:
-            yield
-        except BaseException:
-            self._record.levels, self._record.sample, self._record.areas = levels, sample, areas
-            raise
-
-    def _other_paths(
-        self, entropy: int, first_path: int, paths: int, halvings: int = 0
-    ) -> "FractionalBrownianInterval":
-        other = copy.copy(self)
-        other._size = (paths, *self._size[1:])
-        other._streams = replace(self._streams, entropy=entropy, first_path=first_path, paths=paths)
-        other._record, other._readings = _Record(self._record.levels), dict(self._readings)
-        if halvings:
-            other._record, other._readings = _Record(), {}
-            other._add_level((len(self._fixed_nodes()) - 1) << halvings)
-        return other
-
-    def _coarsened(self) -> "FractionalBrownianInterval":
-        coarse, level = copy.copy(self), Level(self._t0, self._t1, self._record.levels[-1].cells // 2)
-        coarse._record, coarse._readings = _Record((level,), self._drawn().coarsened()), {}
-        # Whatever it draws later must be independent of the finer path, which its own seed has drawn.
-        coarse._streams = self._streams.derived(_COARSENED)
-        if self._has_matched_areas():
-            coarse._record.areas = Areas.drawn_below(self._hurst_to_draw()[:1], level, self._streams)
-        return coarse
-
-    def _stored(self) -> dict[str, Any]:
-        # The values are stored with the seed, because another release may draw differently from it.
-        return {
-            "hurst": self._hurst,
-            "correlation": self._correlation,
-            "streams": astuple(self._streams),
-            "levels": [(level.cells, level.points, level.slack) for level in self._record.levels],
-            "sample": self._drawn().stored() if self._record.levels else None,
-            "areas": tuple(self._drawn_areas()) if self._record.levels and self._has_matched_areas() else None,
-        }
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._hurst, self._correlation = state["hurst"], state["correlation"]
-        self._streams = Streams(*state["streams"])
-        levels = tuple(Level(self._t0, self._t1, *level) for level in state["levels"])
-        self._record = _Record(levels, Sample.restored(levels, state["sample"]) if levels else None)
-        if (areas := state.get("areas")) is not None:
-            self._record.areas = Areas(*areas)

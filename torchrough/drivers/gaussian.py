@@ -13,10 +13,12 @@ from torch import Tensor
 from ..checks import as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
-from ..times import Array, Times, count_steps, nearest, scalar_times
+from ..times import Array, Time, Times, count_steps, nearest, scalar_times
 from ..torch_compat.functorch import outside_transforms
 from .factor import check_covariance, square_root
+from .law import Law
 from .polygon import Polygon
+from .polygonal import Device, PolygonalDriver
 from .polygonal_path import PolygonalPath
 from .streams import Streams, as_driver_shape, paths_and_channels
 
@@ -24,45 +26,31 @@ Covariance = Callable[[Tensor, Tensor], Tensor]
 _PLACES = 9  # on the grid, at which the roughness is read
 
 
-class GaussianDriver(PolygonalPath):
-    """A centred Gaussian process with independent channels, exact on a uniform grid.
+class DenseDriver(PolygonalDriver):
+    """The driver behind a `GaussianDriver`."""
 
-    Making one costs O(N³) time and O(N²) memory for N cells. Times off the grid are refused.
-
-    Args:
-        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. If its result
-            requires grad it is evaluated again at each use, and gradients reach its parameters.
-        t0, t1: The first and the last time.
-        size: The shape of an increment, usually (batch, channels).
-        dtype, device: Of the results.
-        entropy: The seed. By default it is drawn from torch's generator.
-        dt: The largest spacing of the grid. The default is torchsde's default step.
-        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
-        first_path: The index of the batch's first path in the seed's sequence of paths.
-    """
-
-    _streams: Streams
+    name = "GaussianDriver"
+    streams: Streams
 
     def __init__(
         self,
         covariance: Covariance,
-        t0: Any,
-        t1: Any,
+        t0: Time,
+        t1: Time,
         size: tuple[int, ...],
-        dtype: torch.dtype | None = None,
-        device: Any = None,
-        entropy: int | None = None,
-        dt: Any = 1e-3,
-        *,
-        levy_area_approximation: str = "none",
-        first_path: int = 0,
+        dtype: torch.dtype | None,
+        device: Device,
+        entropy: int | None,
+        dt: Time,
+        levy_area_approximation: str,
+        first_path: int,
     ) -> None:
         super().__init__(scalar_times(t0=t0, t1=t1), size, dtype, device, levy_area_approximation)
         if not callable(covariance):
             raise ValueError(f"`covariance` must be a function of two times, but got {covariance!r}.")
-        cells = count_steps(self._t1 - self._t0, as_positive("dt", dt))
+        cells = count_steps(self.t1 - self.t0, as_positive("dt", dt))
         self._set_grid(cells, "Use a larger `dt`.")
-        self._check_memory(self._size)
+        self._check_memory(self.shape)
         with torch.inference_mode(False), torch.enable_grad():
             factor = self._factorise(covariance, cells)
         self._learnt_covariance = covariance if is_tracked(factor) else None
@@ -70,12 +58,12 @@ class GaussianDriver(PolygonalPath):
         self._covariance: Covariance | None = lambda s, t: covariance(s, t)
         with outside_transforms():
             self._factor = factor.detach().numpy()
-        self._draw(Streams.seeded(entropy, first_path, self._size))
+        self._draw(Streams.seeded(entropy, first_path, self.shape))
 
     def _set_grid(self, cells: int, fix: str) -> None:
         fix += " For fBm, `FractionalBrownianInterval` has no such limit."
         check_limit("cells of a dense covariance", cells, MAX_DENSE_GRID, fix)
-        self._times = np.linspace(self._t0, self._t1, cells + 1)
+        self._times = np.linspace(self.t0, self.t1, cells + 1)
 
     def _check_memory(self, size: tuple[int, ...]) -> None:
         paths, channels = paths_and_channels(size)
@@ -83,12 +71,12 @@ class GaussianDriver(PolygonalPath):
         check_limit("values in the driver", values, MAX_VALUES, "Use a smaller batch, or `monte_carlo`.")
 
     def _draw(self, streams: Streams) -> None:
-        self._streams = streams
+        self.streams = streams
         self._normals = streams.normals((), self._factor.shape[1])
 
     def _factorise(self, covariance: Covariance, cells: int) -> Tensor:
         """A square root of the covariance of the increments over so many cells."""
-        times = torch.from_numpy(np.linspace(self._t0, self._t1, cells + 1))
+        times = torch.from_numpy(np.linspace(self.t0, self.t1, cells + 1))
         matrix = covariance(times[:, None], times[None, :])
         if not isinstance(matrix, Tensor) or matrix.shape != (len(times), len(times)):
             raise ValueError(
@@ -112,7 +100,10 @@ class GaussianDriver(PolygonalPath):
         factor = self._factorise(self._learnt_covariance, normals)
         return factor if cells == normals else factor.unflatten(0, (cells, -1)).sum(1)
 
-    def _roughness(self) -> list[float] | None:
+    def law(self) -> Law:
+        return replace(super().law(), hursts=self._hursts())
+
+    def _hursts(self) -> tuple[float, ...] | None:
         """Rounded to the digits that two scales agree on, since rules that ask for H = 1/2 or H <= 1/4 are sharp."""
         factor = self._current_factor().detach()
         if (fine := _local_index(factor, 1)) is None:
@@ -120,7 +111,7 @@ class GaussianDriver(PolygonalPath):
         coarse = _local_index(factor, 2)
         doubt = 1e-7 + (0 if coarse is None else 2 * abs(coarse - fine))
         roundings = (round(fine, digits) for digits in range(1, 9))
-        return [next(index for index in roundings if abs(index - fine) <= doubt)] * self._channels
+        return (next(index for index in roundings if abs(index - fine) <= doubt),) * self.last_axis
 
     def _nodes(self) -> Array:
         return self._times
@@ -135,16 +126,16 @@ class GaussianDriver(PolygonalPath):
             )
         nodes, cells = self._crop(times)
         increments = torch.tensordot(self._current_factor()[cells], torch.from_numpy(self._normals), dims=1)
-        return Polygon(times.values, nodes, as_driver_shape(increments, self._size), self._dtype, self._device)
+        return Polygon(times.values, nodes, as_driver_shape(increments, self.shape), self.dtype, self.device)
 
-    def _other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "GaussianDriver":
+    def other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "DenseDriver":
         other = self._halved(halvings) if halvings else copy.copy(self)
-        other._size = (paths, *self._size[1:])
-        other._check_memory(other._size)
-        other._draw(replace(self._streams, entropy=entropy, first_path=first_path, paths=paths))
+        other.shape = (paths, *self.shape[1:])
+        other._check_memory(other.shape)
+        other._draw(replace(self.streams, entropy=entropy, first_path=first_path, paths=paths))
         return other
 
-    def _halved(self, halvings: int) -> "GaussianDriver":
+    def _halved(self, halvings: int) -> "DenseDriver":
         """The law on a finer grid, with no paths drawn. It is that of the covariance's present parameters."""
         covariance, cells = self._learnt_covariance or self._covariance, len(self._factor)
         if covariance is None:
@@ -166,7 +157,7 @@ class GaussianDriver(PolygonalPath):
         finer._factor, finer._learnt_covariance, finer._readings = factor.numpy(), None, {}
         return finer
 
-    def _coarsened(self) -> "GaussianDriver":
+    def coarsened(self) -> "DenseDriver":
         coarse = copy.copy(self)
         coarse._times, coarse._readings = self._times[::2], {}
         coarse._factor = self._factor[::2] + self._factor[1::2]
@@ -175,13 +166,51 @@ class GaussianDriver(PolygonalPath):
     def _stored(self) -> dict[str, Any]:
         # The factor stands in for the function, which is often a lambda that pickle cannot store.
         factor = self._current_factor().detach().numpy()
-        return {"factor": factor, "normals": self._normals, "streams": astuple(self._streams)}
+        return {"factor": factor, "normals": self._normals, "streams": astuple(self.streams)}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._factor, self._normals, self._learnt_covariance = state["factor"], state["normals"], None
         self._covariance = None
-        self._streams = Streams(*state["streams"])
-        self._times = np.linspace(self._t0, self._t1, len(self._factor) + 1)
+        self.streams = Streams(*state["streams"])
+        self._times = np.linspace(self.t0, self.t1, len(self._factor) + 1)
+
+
+class GaussianDriver(PolygonalPath[DenseDriver]):
+    """A centred Gaussian process with independent channels, exact on a uniform grid.
+
+    Making one costs O(N³) time and O(N²) memory for N cells. Times off the grid are refused.
+
+    Args:
+        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. If its result
+            requires grad it is evaluated again at each use, and gradients reach its parameters.
+        t0, t1: The first and the last time.
+        size: The shape of an increment, usually (batch, channels).
+        dtype, device: Of the results.
+        entropy: The seed. By default it is drawn from torch's generator.
+        dt: The largest spacing of the grid. The default is torchsde's default step.
+        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
+        first_path: The index of the batch's first path in the seed's sequence of paths.
+    """
+
+    _driver_type = DenseDriver
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        t0: Time,
+        t1: Time,
+        size: tuple[int, ...],
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+        entropy: int | None = None,
+        dt: Time = 1e-3,
+        *,
+        levy_area_approximation: str = "none",
+        first_path: int = 0,
+    ) -> None:
+        self._driver = DenseDriver(
+            covariance, t0, t1, size, dtype, device, entropy, dt, levy_area_approximation, first_path
+        )
 
 
 def _local_index(factor: Tensor, lag: int) -> float | None:

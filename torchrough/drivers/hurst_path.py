@@ -1,6 +1,8 @@
 """What fBm and Volterra drivers share: a seed, a Hurst index for each channel, and a correlation."""
 
-from typing import Any
+import abc
+import functools
+from typing import TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -9,44 +11,64 @@ from ..derivatives.transforms import is_tracked
 from ..times import Times, count_steps
 from .factor import as_correlation
 from .fbm.hurst import as_hurst, hurst_values
+from .law import Law
+from .polygonal import PolygonalDriver
 from .polygonal_path import PolygonalPath
 from .streams import Streams
 
 
-class HurstPath(PolygonalPath):
+class HurstDriver(PolygonalDriver):
     """A random path on a uniform grid. Its `hurst` and `correlation` are read at each use, since they may be learnt."""
 
-    _streams: Streams
+    streams: Streams
+    _is_fbm = False
 
-    def _set_law(self, hurst: Any, correlation: Any) -> None:
-        self._hurst = as_hurst(hurst, self._channels)
-        self._correlation = None if correlation is None else as_correlation(correlation, self._channels)
+    def _set_law(self, hurst: object, correlation: object) -> None:
+        self.hurst = as_hurst(hurst, self.last_axis)
+        self._correlation = None if correlation is None else as_correlation(correlation, self.last_axis)
         self._mixing()  # refuses a bad correlation at once
+
+    @abc.abstractmethod
+    def _mixing(self) -> Tensor | None:
+        """A square root of the channels' correlation matrix, if they have one."""
+
+    def _hursts(self) -> list[float]:
+        values = hurst_values(self.hurst)
+        return values * (self.last_axis // len(values))
+
+    def law(self) -> Law:
+        hursts, description = self._hursts(), Law.description
+        if others := [hurst for hurst in hursts if hurst != 0.5]:
+            description = f"the driver has hurst={others[0]:.8g}"
+        elif is_learnt := isinstance(self.hurst, Tensor) and is_tracked(self.hurst):
+            description = "the driver's `hurst` requires grad, and so is free to move"
+        is_brownian, fbm_hurst = not others and not is_learnt, self.hurst if self._is_fbm else None
+        return Law(tuple(hursts), is_brownian, description, self._mixing(), fbm_hurst, self.has_matched_areas)
+
+    def _count_cells(self, dt: float) -> int:
+        return _count_cells(self.t0, self.t1, self.single, dt)
+
+
+@functools.lru_cache(maxsize=64)
+def _count_cells(t0: float, t1: float, single: bool, dt: float) -> int:
+    return count_steps(t1 - t0, dt, Times(np.array([t0, t1]), single).rounding(t0, dt, guess_single=False).sum())
+
+
+_Driver = TypeVar("_Driver", bound=HurstDriver)
+
+
+class HurstPath(PolygonalPath[_Driver]):
+    """A random path with a Hurst index."""
 
     @property
     def hurst(self) -> float | Tensor:
         """The Hurst index, as a float if it was given as one, and otherwise as a tensor."""
-        return self._hurst
+        return self._driver.hurst
 
     @property
     def entropy(self) -> int:
         """The seed."""
-        return self._streams.entropy
+        return self._driver.streams.entropy
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, hurst={self._hurst}, entropy={self.entropy})"
-
-    def _roughness(self) -> list[float]:
-        values = hurst_values(self._hurst)
-        return values * (self._channels // len(values))
-
-    def _why_not_brownian(self) -> str | None:
-        if other := [hurst for hurst in self._roughness() if hurst != 0.5]:
-            return f"the driver has hurst={other[0]:.8g}"
-        if isinstance(self._hurst, Tensor) and is_tracked(self._hurst):
-            return "the driver's `hurst` requires grad, and so is free to move"
-        return None
-
-    def _count_cells(self, dt: float) -> int:
-        ends = Times(np.array([self._t0, self._t1]), self._single)
-        return count_steps(self._t1 - self._t0, dt, ends.rounding(self._t0, dt, guess_single=False).sum())
+        return f"{super().__repr__()[:-1]}, hurst={self.hurst}, entropy={self.entropy})"

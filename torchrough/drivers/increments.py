@@ -1,17 +1,17 @@
 """Increments that are already known, as a driver for one solve on their own times."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..times import Array, Times
 from .polygon import Polygon
-from .polygonal_path import PolygonalPath
+from .polygonal import PolygonalDriver
 
 
-class Increments(PolygonalPath):
+class Increments(PolygonalDriver):
     """A path given by its increments: `cells[i]`, of shape (batch, channels), is that from `times[i]` onwards."""
+
+    name = "sequence of increments"
 
     def __init__(self, times: Array, cells: Tensor, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(Times(times), tuple(cells.shape[1:]), dtype, device, "none")
@@ -22,10 +22,4 @@ class Increments(PolygonalPath):
 
     def _polygon(self, times: Times) -> Polygon:
         nodes, cells = self._crop(times)
-        return Polygon(times.values, nodes, self._cells[cells], self._dtype, self._device)
-
-    def _stored(self) -> dict[str, Any]:
-        return {"times": self._times, "cells": self._cells}
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        self._times, self._cells = state["times"], state["cells"]
+        return Polygon(times.values, nodes, self._cells[cells], self.dtype, self.device)

@@ -2,14 +2,14 @@
 
 import abc
 import math
+from collections.abc import Hashable
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
-from torch import Tensor
 
 from ..times import Array, Times
 from .discrete_path import ControlType, DiscretePath
-from .fbm.whitening import Whitening
+from .law import Law
 
 # Cells to a step on a grid that the solve itself fixes, if a lift or adaptive steps will look inside steps.
 CELLS_PER_STEP = 16
@@ -25,7 +25,6 @@ class Driver(abc.ABC):
     dtype: torch.dtype
     device: torch.device
     straight_between_nodes = False  # whether a time off the grid is as cheap as one on it
-    has_matched_areas = False  # whether its lifts hold areas that its increments do not show
 
     @abc.abstractmethod
     def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
@@ -53,20 +52,14 @@ class Driver(abc.ABC):
         """Undoes any change to the driver if the block fails."""
         return nullcontext()
 
-    def hurst_indices(self) -> list[float] | None:
-        """The roughness of each channel, or one value for all, if the path has a law."""
-        return [0.5]
+    def law(self) -> Law:
+        """The law as it is now. A subclass may instead define the three methods that are named here."""
+        hursts = getattr(self, "hurst_indices", lambda: [0.5])()
+        mixing, reason = (getattr(self, name, lambda: None)() for name in ("correlation_root", "why_not_brownian"))
+        return Law(None if hursts is None else tuple(hursts), not reason, reason or Law.description, mixing)
 
-    def correlation_root(self) -> Tensor | None:
-        """A square root of the channels' correlation matrix, or None if they are independent."""
-        return None
-
-    def why_not_brownian(self) -> str | None:
-        """Why there is no Itô integral, as a clause for an error, or None if there is one."""
-        return None
-
-    def whitening(self) -> Whitening | None:
-        """For an fBm: the map that makes the increments white, before `correlation_root` mixes its channels."""
+    def grid_key(self) -> Hashable | None:
+        """A value that decides what `locate` and `grid` give, so that a plan can be kept; or None."""
         return None
 
     def requires_grad(self, times: Times) -> bool:

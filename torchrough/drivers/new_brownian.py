@@ -1,6 +1,7 @@
 """The driver of a call without `bm`: a Brownian motion that is drawn as the steps are taken."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..times import Array, Times, subdivide
 from .discrete_path import ControlType, DiscretePath
 from .increments import Increments
 from .interface import CELLS_PER_STEP, Driver
-from .polygonal import PolygonalDriver
+from .law import Law
 from .sampler.keys import Keys
 from .sampler.white import white_noise
 from .streams import Streams
@@ -19,6 +20,7 @@ from .torchsde_brownian import TorchsdeBrownian, new_brownian_interval
 
 # Up to here paths lie last in memory, as the kernel reads them. Wider noise goes to loops that want the plain layout.
 _FEW_CHANNELS = 16
+_STANDARD = Law()
 
 
 @dataclass
@@ -57,6 +59,12 @@ class NewBrownian(Driver):
         keys = self._keys(channels)
         return DiscretePath.reading(read, steps, control_type, self.channels, values + cells * self.batch * channels)
 
+    def law(self) -> Law:
+        return _STANDARD
+
+    def grid_key(self) -> Hashable:
+        return ()
+
     def repeatable(self, span: Times, dt: float | None, with_areas: bool) -> Driver:
         if dt is None:
             raise ValueError("`dt` is needed, because a new Brownian motion has no grid. Pass `dt`.")
@@ -74,7 +82,7 @@ class NewBrownian(Driver):
 
     def _polygon(self, keys: Keys, times: Array, first_cell: int) -> Driver:
         cells = _increments(keys, times, first_cell, torch.float64)
-        return PolygonalDriver(Increments(times, cells, self.dtype, self.device))
+        return Increments(times, cells, self.dtype, self.device)
 
 
 def _increments(keys: Keys, times: Array, first_cell: int, dtype: torch.dtype) -> Tensor:

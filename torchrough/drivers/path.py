@@ -9,30 +9,20 @@ from torch import Tensor
 from ..checks import as_choice, as_real_tensor
 from ..derivatives.transforms import holds_anywhere, is_tracked, unwrapped
 from ..precision import unlowered
-from ..times import Array, Times, as_times
+from ..times import Array, Reals, Times, TimesLike, as_times
 from ..torch_compat.functorch import outside_transforms
 from .polygon import Polygon
+from .polygonal import PolygonalDriver
 from .polygonal_path import PolygonalPath
 
 
-class PathDriver(PolygonalPath):
-    """The polygon through observed values, differentiable in them.
+class DataDriver(PolygonalDriver):
+    """The driver behind a `PathDriver`."""
 
-    Args:
-        values: A tensor or array of shape (batch, length, channels). NaN means missing. A tensor that
-            requires grad is read at each use, so an optimiser's steps are seen; anything else is copied.
-        ts: Strictly increasing times of shape (length,), at any spacing. Defaults to 0, 1, 2, ...
-        missing: "hold" keeps a channel's last value, which is causal, and makes NaN padding serve for
-            unequal lengths. "linear" interpolates across gaps, and so looks ahead. With either, a channel
-            stands still before its first value and after its last.
-        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
-    """
+    name = "PathDriver"
+    straight_between_nodes = True
 
-    _straight_between_nodes = True
-
-    def __init__(
-        self, values: Any, ts: Any = None, *, missing: str = "hold", levy_area_approximation: str = "none"
-    ) -> None:
+    def __init__(self, values: Reals, ts: TimesLike | None, missing: str, levy_area_approximation: str) -> None:
         values = unlowered(as_real_tensor("values", values))
         if values.ndim != 3 or values.shape[1] < 2:
             raise ValueError(
@@ -57,7 +47,7 @@ class PathDriver(PolygonalPath):
         rows = slice(cells.start, cells.stop + 1)
         values = self._filled(self._values) if _has_gaps(self._values[:, rows]) else self._values
         increments = values[:, rows].diff(dim=1).transpose(0, 1)
-        return Polygon(times.values, nodes, increments, self._dtype, self._device)
+        return Polygon(times.values, nodes, increments, self.dtype, self.device)
 
     def _filled(self, values: Tensor) -> Tensor:
         if not _has_gaps(values):
@@ -81,6 +71,32 @@ class PathDriver(PolygonalPath):
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._values, self._times, self._missing = state["values"], state["times"], state["missing"]
+
+
+class PathDriver(PolygonalPath[DataDriver]):
+    """The polygon through observed values, differentiable in them.
+
+    Args:
+        values: A tensor or array of shape (batch, length, channels). NaN means missing. A tensor that
+            requires grad is read at each use, so an optimiser's steps are seen; anything else is copied.
+        ts: Strictly increasing times of shape (length,), at any spacing. Defaults to 0, 1, 2, ...
+        missing: "hold" keeps a channel's last value, which is causal, and makes NaN padding serve for
+            unequal lengths. "linear" interpolates across gaps, and so looks ahead. With either, a channel
+            stands still before its first value and after its last.
+        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
+    """
+
+    _driver_type = DataDriver
+
+    def __init__(
+        self,
+        values: Reals,
+        ts: TimesLike | None = None,
+        *,
+        missing: str = "hold",
+        levy_area_approximation: str = "none",
+    ) -> None:
+        self._driver = DataDriver(values, ts, missing, levy_area_approximation)
 
 
 def last_seen(seen: Tensor) -> Tensor:

@@ -4,12 +4,11 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import torchsde
-from torch import Tensor
 
 from ..times import Array, Times
 from .discrete_path import ControlType, DiscretePath
-from .fbm.whitening import Whitening
 from .interface import Driver
+from .law import Law
 from .torchsde_brownian import TorchsdeBrownian
 
 
@@ -19,7 +18,6 @@ class Reversed(Driver):
     def __init__(self, driver: Driver) -> None:
         self._driver, self.straight_between_nodes = driver, driver.straight_between_nodes
         self.shape, self.dtype, self.device = driver.shape, driver.dtype, driver.device
-        self.has_matched_areas = driver.has_matched_areas
 
     def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
         _refuse_lifts(control_type)
@@ -40,17 +38,8 @@ class Reversed(Driver):
     def transaction(self) -> AbstractContextManager[None]:
         return self._driver.transaction()
 
-    def hurst_indices(self) -> list[float] | None:
-        return self._driver.hurst_indices()
-
-    def correlation_root(self) -> Tensor | None:
-        return self._driver.correlation_root()
-
-    def why_not_brownian(self) -> str | None:
-        return self._driver.why_not_brownian()
-
-    def whitening(self) -> Whitening | None:
-        return self._driver.whitening()  # fBm's increments have one law in both directions
+    def law(self) -> Law:
+        return self._driver.law()  # fBm's increments have one law in both directions
 
     def requires_grad(self, times: Times) -> bool:
         return self._driver.requires_grad(times.negated())

@@ -41,10 +41,12 @@ class TorchsdeBrownian(Driver):
 
     def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
         """Past its span a `BrownianInterval` would only warn, and return too little noise."""
+        return clip_to_span(times, *span) if (span := self.grid_key()) else times
+
+    def grid_key(self) -> tuple[float, ...]:
+        """The two ends of its span, if it has one."""
         interval = getattr(self._bm, "_interval", self._bm)
-        if not isinstance(interval, torchsde.BrownianInterval):
-            return times
-        return clip_to_span(times, interval._start, interval._end)
+        return (interval._start, interval._end) if isinstance(interval, torchsde.BrownianInterval) else ()
 
     def _check(self, control_type: ControlType) -> None:
         depth, name, areas = control_type.depth, type(self._bm).__name__, self._bm.levy_area_approximation

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 import torch
@@ -10,9 +11,8 @@ from torch import Tensor
 from ..equation.buffers import Buffers
 from ..gradients.adjoint import Adjoint
 from .options import Options
-from .planning import make_plan
 from .problem import Problem
-from .run import Solution, finish, solve
+from .solve import Outcome, finish, prepare, solve
 
 
 def solve_with_adjoint(
@@ -21,20 +21,20 @@ def solve_with_adjoint(
     backward: Options,
     same_method: bool,
     by_torchsde: Callable[[], tuple[Tensor, tuple[Tensor, ...]]] | None,
-) -> Solution:
-    """`by_torchsde` runs the forward pass if its solver is torchsde's. `forward` is then its twin, if it has one."""
+) -> Outcome:
+    """`by_torchsde` runs the forward pass if its solver is torchsde's. `forward` is then our port of it, if any."""
 
-    def in_one_pass(gradient: str) -> Solution:
+    def in_one_pass(gradient: str) -> Outcome:
         assert forward is not None
         return solve(problem, replace(forward, gradient=gradient, compile=forward.compile or backward.compile))
 
     if forward is not None:
-        takes_left_point = backward.scheme.takes_ito and problem.equation.spec.ito
+        takes_left_point = backward.scheme.traits.takes_ito and problem.equation.spec.ito
         if takes_left_point or "checkpoint" in (forward.gradient, backward.gradient):
             return in_one_pass("checkpoint")
         if same_method and not backward.adaptive:
             return in_one_pass("adjoint")
-    if backward.scheme.carries_state:
+    if backward.scheme.traits.carries_state:
         raise ValueError('adjoint_method="reversible_heun" undoes no other method. Drop it.')
 
     # Two passes must see one path.
@@ -42,22 +42,22 @@ def solve_with_adjoint(
     with problem.driver.transaction():
         before = Buffers(problem.equation.spec.modules)
         with torch.no_grad():
-            ys, carried = by_torchsde() if by_torchsde else in_one_pass("backprop")
+            ys, carried = by_torchsde() if by_torchsde else attrgetter("ys", "carried")(in_one_pass("backprop"))
         with before.restored(), backward.precision(ys.device):
             retraced = _retraced(replace(problem, carried=()), backward, problem.equation.field.packed(ys))
         if retraced is None and forward is None:
             raise ValueError('This `adjoint_method` cannot step backwards. Use one such as "midpoint".')
         if retraced is not None:
-            return Solution(problem.equation.field.unpacked(retraced), tuple(carried))
+            return Outcome(problem.equation.field.unpacked(retraced), tuple(carried))
         before.restore()
         return in_one_pass("checkpoint")
 
 
 def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
     """`ys`, which another method computed, with this one's gradient; or None if it steps forwards only."""
-    plan, rows = make_plan(problem, options)
-    if plan is None:
-        return problem.equation.start.repeat(len(rows), 1, 1)
-    adjoint = Adjoint(plan, problem.equation.spec, problem.frozen)
-    states = adjoint.retraced(ys[np.unique(rows, return_index=True)[1]])
-    return None if states is None else finish(states, rows, problem.times)
+    plan, run = prepare(problem, options)
+    if run is None:
+        return problem.equation.start.repeat(len(ys), 1, 1)
+    adjoint = Adjoint(run, problem.equation.spec, problem.frozen)
+    states = adjoint.retraced(ys.clone() if plan.rows is None else ys[np.unique(plan.rows, return_index=True)[1]])
+    return None if states is None else finish(states, plan.rows, problem.times)

@@ -1,20 +1,22 @@
 """A branched lift that the user gives in place of the driver's own."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 
 from ..drivers.discrete_path import DiscretePath
-from ..lifts.branched import truncated_lift
+from ..equation.contract import Equation
+from ..lifts.branched import BranchedSignature, truncated_lift
 from ..schemes.taylor import branched_controls
-from .problem import Problem
+
+GivenLift = BranchedSignature | Callable[[Tensor], BranchedSignature]
 
 
-def with_lift(path: DiscretePath, lift: Any, problem: Problem, depth: int) -> DiscretePath:
+def with_lift(path: DiscretePath, lift: GivenLift, equation: Equation, depth: int) -> DiscretePath:
     """`lift` is a `BranchedSignature` over the steps, or a function from their times to one."""
-    equation = problem.equation
     if equation.spec.ito:
         raise ValueError(
             '`lift` says by itself which integral is meant, so sde_type="ito" would correct the drift twice. '

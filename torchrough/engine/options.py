@@ -1,61 +1,105 @@
 """The checked options of a solve: everything but its equation, times and driver."""
 
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..checks import as_choice, as_flag, as_positive
+from ..equation.facts import FieldFacts
+from ..equation.time_use import may_read_time
+from ..loops.adaptive import Tolerances
+from ..loops.boundary import StateFunction
 from ..precision import in_full_precision
 from ..schemes.base import Scheme
-from ..schemes.methods import METHODS, TORCHSDE_SCHEMES, as_scheme
+from ..schemes.full import Full
+from ..schemes.methods import METHODS, TORCHSDE_SCHEMES, Method, as_scheme
 from ..schemes.milstein import Milstein
 from ..schemes.taylor import Taylor
 from ..schemes.wong_zakai import WongZakai
-from ..solve.adaptive import Tolerances
-from ..solve.boundary import StateFunction
+from ..torch_compat.functorch import inside_vmap
+from .given_lift import GivenLift
+
+_DEFAULTS: dict[str, object] = {"compile": False, "gradient": "backprop", "progress": False}
+_DEFAULTS |= dict.fromkeys(("lift", "tolerance", "stop", "project"))
+_GRAD_FREE = Milstein(grad_free=True)
 
 
 @dataclass(frozen=True)
 class Options:
     """How to solve: the scheme, the steps, the loop and the gradient mode."""
 
-    scheme: Scheme
+    scheme: Scheme  # heun3 if none is named, which decides the same checks as any other default
+    is_named: bool
     dt: float | None
     adaptive: Tolerances | None
     compile: bool
     gradient: str  # the user's choice, or "adjoint": "reversible" for any scheme
     progress: bool
-    lift: Any
-    exact_times: bool = False  # whether the field gets them even where it jumps, as it does in torchsde
-    stop: StateFunction | None = None
-    project: StateFunction | None = None
-    shape: tuple[int, ...] = ()  # of the user's `y0`, in which those two get the state
+    lift: GivenLift | None
+    stop: StateFunction | None
+    project: StateFunction | None
+    shape: tuple[int, ...]  # of the user's `y0`, in which those two get the state
+    exact_times: bool  # whether the field gets them even where it jumps, as it does in torchsde
 
     @property
-    def is_bounded(self) -> bool:
+    def has_boundary(self) -> bool:
         return self.stop is not None or self.project is not None
 
+    @property
+    def key(self) -> Hashable | None:
+        """All of them that a plan depends on, or None if it depends on the path or holds the user's code."""
+        if self.adaptive is not None or isinstance(self.scheme, Full):
+            return None
+        return self.scheme, self.is_named, self.dt, self.exact_times
+
     def precision(self, device: torch.device) -> AbstractContextManager[None]:
-        return nullcontext() if self.scheme.allows_autocast else in_full_precision(device)
+        return nullcontext() if self.scheme.traits.allows_autocast else in_full_precision(device)
+
+    def time_warnings(self, facts: FieldFacts) -> Iterator[str]:
+        """The user's functions get `t` in the state's dtype, and float32 cannot tell timestamps apart."""
+        if not facts.times.blurred_in(facts.equation.t.dtype):
+            return
+        first, last = facts.times.values[[0, -1]].tolist()
+        for name, function in (("stop", self.stop), ("project", self.project)):
+            if function is not None and may_read_time(function):
+                yield (
+                    f"`{name}` gets `t` in float32, like the state, which cannot tell the times from {first} to {last} "
+                    "well apart. Start time at 0, or solve in float64."
+                )
+        if not inside_vmap() and facts.changes_with_time():
+            yield (
+                f"The field gets `t` in float32, like the state, which rounds the times from {first} to {last} to "
+                f"multiples of {abs(np.spacing(np.float32(last))):g}. Start time at 0, or solve in float64."
+            )
 
     @classmethod
-    def checked(cls, method: Any, dt: Any, adaptive: Tolerances | None, options: dict[str, Any]) -> "Options":
-        given: dict[str, Any] = {"compile": False, "gradient": "backprop", "progress": False}
-        given |= {"lift": None, "tolerance": None, "stop": None, "project": None}
+    def checked(
+        cls,
+        method: Method | None,
+        dt: object,
+        adaptive: Tolerances | None,
+        options: Mapping[str, object],
+        shape: tuple[int, ...] = (),
+        exact_times: bool = False,
+    ) -> "Options":
+        given: dict[str, Any] = dict(_DEFAULTS)
+        is_named, method = method is not None, "heun3" if method is None else method
         scheme = as_scheme(method)
         given |= {"grad_free": False} if isinstance(scheme, Milstein) else {}
         for key, value in options.items():
             given[as_choice("An option", key, given)] = value
         if given.get("grad_free"):
-            scheme = Milstein(grad_free=True)
+            scheme = _GRAD_FREE
         gradient = as_choice("gradient", given["gradient"], ("backprop", "checkpoint", "reversible"))
         for name in ("stop", "project"):
             if given[name] is not None:
                 _check_boundary(name, given[name], scheme, gradient, adaptive)
-        if gradient == "reversible" and not scheme.reversible:
-            reversible = [name for name, other in (METHODS | TORCHSDE_SCHEMES).items() if other.reversible]
+        if gradient == "reversible" and not scheme.traits.reversible:
+            reversible = [name for name, other in (METHODS | TORCHSDE_SCHEMES).items() if other.traits.reversible]
             raise ValueError(
                 f'gradient="reversible" needs a method that undoes itself, and {method!r} does not. Use one of '
                 f'{reversible}, or gradient="checkpoint".'
@@ -68,12 +112,11 @@ class Options:
             scheme = WongZakai(as_positive("tolerance", given["tolerance"]))
         dt = None if dt is None else as_positive("dt", dt)
         compile, progress = (as_flag(name, given[name]) for name in ("compile", "progress"))
-        return cls(
-            scheme, dt, adaptive, compile, gradient, progress, given["lift"], False, given["stop"], given["project"]
-        )
+        lift, stop, project = given["lift"], given["stop"], given["project"]
+        return cls(scheme, is_named, dt, adaptive, compile, gradient, progress, lift, stop, project, shape, exact_times)
 
 
-def _check_boundary(name: str, function: Any, scheme: Scheme, gradient: str, adaptive: Tolerances | None) -> None:
+def _check_boundary(name: str, function: object, scheme: Scheme, gradient: str, adaptive: Tolerances | None) -> None:
     if not callable(function):
         example = "y[:, 0] >= 1" if name == "stop" else "y.abs()"
         raise ValueError(f"`{name}` must be a function such as `lambda t, y: {example}`, but got {function!r}.")
@@ -81,11 +124,11 @@ def _check_boundary(name: str, function: Any, scheme: Scheme, gradient: str, ada
         raise ValueError(f'gradient="reversible" steps back, which cannot undo `{name}`. Use gradient="checkpoint".')
     if adaptive:
         raise ValueError(
-            f"`{name}` acts between steps, and adaptive steps can be of any length where the field is tame, so they "
-            "would step over a boundary. Drop `adaptive=True`, and choose `dt`."
+            f"`{name}` acts between steps, and adaptive steps can be of any length where the field varies little, so "
+            "they would step over a boundary. Drop `adaptive=True`, and choose `dt`."
         )
-    if name == "project" and scheme.carries_state:
+    if name == "project" and scheme.traits.carries_state:
         raise ValueError(
-            '`project` would part the state from the copy that "reversible_heun" carries from step to step. Use a '
+            '`project` cannot be used with "reversible_heun", whose second state would not be projected. Use a '
             'method such as "midpoint" or "heun3".'
         )

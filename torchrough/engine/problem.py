@@ -1,23 +1,27 @@
 """A checked equation with its start, output times and driver."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..checks import as_float_dtype
 from ..drivers.interface import Driver
+from ..drivers.law import Law
 from ..equation.additive_channels import with_additive_channels
 from ..equation.contract import Equation, check_equation, with_prior_drift
+from ..equation.facts import FieldFacts
 from ..equation.spec import SDESpec
+from ..equation.trials import trial
 from ..equation.well_posedness import is_ito_beside_rough, well_posed_on
 from ..limits import MAX_VALUES, check_limit
+from ..loops.boundary import Boundary
 from ..schemes.base import Scheme
-from ..schemes.euler import EulerMaruyama
-from ..schemes.ito import fitted_to_ito
-from ..schemes.milstein import Milstein
+from ..schemes.ito import ItoFitting, fitted_to_ito
 from ..times import Times
-from .divergence import Divergence
+from .kl_divergence import KLDivergence
+from .options import Options
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,14 @@ class Problem:
     equation: Equation
     times: Times
     driver: Driver
+    law: Law  # the driver's, at the time of the call
     carried: tuple[Tensor, ...] = ()  # torchsde's `extra_solver_state`
     frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient, in the modes that keep no graph
     may_correct: bool = True  # whether a smooth Itô equation may be solved in its Stratonovich form
-    divergence: Divergence | None = None  # for `logqp` on fBm
+    divergence: KLDivergence | None = None  # for `logqp` on fBm
 
     @classmethod
-    def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver) -> "Problem":
+    def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver, law: Law | None = None) -> "Problem":
         dtype = as_float_dtype("The dtype of `y0`", y0.dtype.to_real() if y0.is_complex() else y0.dtype)
         if y0.ndim == 0 or y0.numel() == 0:
             raise ValueError(f"`y0` must have shape (batch, *state) and hold values, but has {tuple(y0.shape)}.")
@@ -45,36 +50,54 @@ class Problem:
                 f"driver with dtype={dtype} and that device, or convert one of them with `.to`."
             )
         t0 = torch.tensor(times.values[0], dtype=dtype, device=y0.device)
-        equation = check_equation(well_posed_on(driver, spec), t0, y0.contiguous(), driver.shape)
-        if is_ito_beside_rough(driver, spec):
-            equation = with_additive_channels(equation, y0.contiguous().clone(), driver.hurst_indices() or [])
-        return cls(equation, times, driver.with_shape((len(y0), equation.channels)))
+        law = law or driver.law()
+        equation = check_equation(well_posed_on(law, spec), t0, y0.contiguous(), driver.shape)
+        if is_ito_beside_rough(law, spec):
+            equation = with_additive_channels(equation, y0.contiguous().clone(), law.channel_hursts(equation.channels))
+        return cls(equation, times, driver.with_shape((len(y0), equation.channels)), law)
 
     def with_divergence(self) -> "Problem":
         equation = with_prior_drift(self.equation)
-        return replace(self, equation=equation, divergence=Divergence.checked(equation, self.driver))
+        return replace(self, equation=equation, divergence=KLDivergence.checked(equation, self.law))
+
+    def with_boundary(self, options: Options) -> "Problem":
+        """With `stop` and `project` checked and recorded, and their modules counted among the field's."""
+        equation, functions = self.equation, [f for f in (options.stop, options.project) if f is not None]
+        owners = (*equation.spec.owners, *functions, *(f.__self__ for f in functions if hasattr(f, "__self__")))
+        spec, record = replace(equation.spec, owners=owners), equation.recording.evaluate
+        stop = None if options.stop is None else partial(record, "stop", options.stop)
+        project = None if options.project is None else partial(record, "project", options.project)
+        boundary = Boundary(stop, project, options.shape, equation.field)
+        with trial(spec, equation.y.device):
+            if boundary.stops:
+                boundary.stop(equation.t, equation.y)
+            requires_grad = boundary.projects and boundary.project(equation.t, equation.y.clone()).requires_grad
+        # A path that is already lost must not choose the method for all.
+        y = equation.y.nan_to_num(1, 1, 1) if boundary.stops else equation.y
+        return replace(
+            self, equation=replace(equation, spec=spec, y=y, requires_grad=equation.requires_grad or requires_grad)
+        )
+
+    def facts(self) -> FieldFacts:
+        return FieldFacts(self.equation, self.times)
 
     @property
     def has_ito_integral(self) -> bool:
         """Whether the equation is Itô on Brownian motion. In other channels an Itô equation's noise is additive."""
-        return self.equation.spec.ito and (self.is_ito_beside_rough or not self.driver.why_not_brownian())
+        return self.equation.spec.ito and (self.law.is_brownian or self.is_ito_beside_rough)
 
     @property
     def is_ito_beside_rough(self) -> bool:
-        return is_ito_beside_rough(self.driver, self.equation.spec)
+        return is_ito_beside_rough(self.law, self.equation.spec)
 
-    def fit(self, scheme: Scheme) -> Scheme:
+    def fit(self, scheme: Scheme, facts: FieldFacts) -> Scheme | ItoFitting:
         """The scheme as it must be to solve this problem, or an error if it cannot."""
-        if self.equation.spec.ito and scheme.takes_ito and self.times.falling:
+        if self.equation.spec.ito and scheme.traits.takes_ito and self.times.falling:
             raise ValueError(
                 f"This method steps an Itô equation forwards only, but `ts` falls from {self.times.values[0]} to "
                 f'{self.times.values[-1]}. Use a method such as "heun3".'
             )
-        if self.is_ito_beside_rough and isinstance(scheme, Milstein):
-            # Its term takes each coefficient to read its own component alone, and would leak into the rough ones.
-            scheme = EulerMaruyama()
         if self.has_ito_integral:
             # Beside a rough channel the Stratonovich correction may be infinite.
-            may_correct = self.may_correct and not self.is_ito_beside_rough
-            return fitted_to_ito(scheme, self.equation, self.driver.correlation_root(), self.times, may_correct)
-        return scheme.fitted_to(self.equation)
+            return fitted_to_ito(scheme, facts, self.law.mixing, self.may_correct and not self.is_ito_beside_rough)
+        return scheme.fitted_to(facts)

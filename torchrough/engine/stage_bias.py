@@ -15,17 +15,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import warn
 from ..derivatives.transforms import holds_anywhere
+from ..drivers.law import Law
 from ..equation.contract import Equation
+from ..equation.facts import FieldFacts, attempt
 from ..equation.probes import differ_beyond_rounding
-from ..equation.state_dependence import on_trial, time_at
 from ..schemes.base import Scheme
 from ..schemes.nodes_only import NodesOnly
 from ..times import Array
 from ..torch_compat.functorch import inside_vmap
-from .problem import Problem
-from .rough_channels import additive_rough_channels, channel_hursts, independent_brownian_channels
+from .default_method import additive_rough_channels, independent_brownian_channels
 
 # From this index on, a few more steps cure the bias, as they do any other error of the method.
 _SLOW_BELOW = 0.3
@@ -46,26 +45,30 @@ def without_stage_warning() -> Iterator[None]:
         _is_muted.reset(token)
 
 
-def warn_if_stages_bias(problem: Problem, scheme: Scheme, steps: Array) -> None:
+def stage_warnings_are_muted() -> bool:
+    return _is_muted.get()
+
+
+def stage_bias_warnings(facts: FieldFacts, law: Law, scheme: Scheme, steps: Array) -> Iterator[str]:
     """`scheme` is as the user named it, and `steps` are the rising times of the solve."""
-    if _is_muted.get() or scheme.reads_start_alone or isinstance(scheme, NodesOnly) or len(steps) < 2:
+    if _is_muted.get() or scheme.traits.reads_start_alone or isinstance(scheme, NodesOnly) or len(steps) < 2:
         return
-    equation, hursts, span = problem.equation, channel_hursts(problem), steps[-1] - steps[0]
-    if min(hursts, default=1) >= _SLOW_BELOW or not any(additive := additive_rough_channels(problem)):
+    equation, hursts, span = facts.equation, law.channel_hursts(facts.equation.channels), steps[-1] - steps[0]
+    if min(hursts, default=1) >= _SLOW_BELOW or not any(additive := additive_rough_channels(facts, law)):
         return
     hurst, lengths = min(hursts), np.diff(steps)
     deviations = equation.generic_increment() * equation.y.new_tensor([span**h * (h < _SLOW_BELOW) for h in hursts])
     deviations = deviations * deviations.new_tensor(additive) / 2**0.5
-    with on_trial(equation):
+    with facts.trial("bias of the stages"):
         variance = span ** (2 * hurst)
         if (rate := _reversion_rate(equation, deviations)) > 0:  # that of a stationary Ornstein-Uhlenbeck process
             variance = min(variance, math.gamma(2 * hurst + 1) / 2 / rate ** (2 * hurst))
         lacking = min(float(lengths / span @ lengths ** (2 * hurst)) / variance / 6, 0.5)
         if lacking < _TOLERATED_SHARE:
             return
-        part = next(_biased_parts(problem, scheme, deviations), None)
+        part = next(_biased_parts(facts, law, scheme, deviations), None)
     if part is not None:
-        warn(
+        yield (
             f"At H = {hurst:.3g} this method sees too little of the noise between the nodes: in {len(lengths)} steps "
             f"it lacks about {lacking:.1%} of the variance. {part}, so means are biased, and more steps help slowly. "
             'Name no method: the default reads only the nodes, as "euler" does for an Itô equation.'
@@ -74,45 +77,39 @@ def warn_if_stages_bias(problem: Problem, scheme: Scheme, steps: Array) -> None:
 
 def _reversion_rate(equation: Equation, deviations: Tensor) -> float:
     """How fast the drift pulls back a small push of the noise, at the start."""
-    if inside_vmap():
-        return 0.0
     field, t, y = equation.field, equation.t, equation.y.detach()
-    try:
-        push = field.noise(t, y, deviations / 16).detach().clone()
-        here, pushed = (field.drift_or_zeros(t, z, deviations).detach().clone() for z in (y, y + push))
-    except Exception:  # the solve itself may never come to this state
+    if inside_vmap() or (push := attempt(field.noise, t, y, deviations / 16)) is None:
         return 0.0
-    rates = ((here - pushed) * push).sum(1) / push.square().sum(1)
-    return float(rates.nan_to_num(0, 0, 0).median())
+    here, pushed = (attempt(field.drift_or_zeros, t, z, deviations) for z in (y, y + push))
+    if here is None or pushed is None:
+        return 0.0
+    return float((((here - pushed) * push).sum(1) / push.square().sum(1)).nan_to_num(0, 0, 0).median())
 
 
-def _biased_parts(problem: Problem, scheme: Scheme, deviations: Tensor) -> Iterator[str]:
-    equation, brownian = problem.equation, independent_brownian_channels(problem)
+def _biased_parts(facts: FieldFacts, law: Law, scheme: Scheme, deviations: Tensor) -> Iterator[str]:
+    equation, brownian = facts.equation, independent_brownian_channels(law, facts.equation.channels)
     field, y = equation.field, equation.nearby_state()
     dw = equation.generic_increment() * y.new_tensor(brownian)
-    averages_brownian = any(brownian) and not (equation.spec.ito or scheme.forward_only)
+    averages_brownian = any(brownian) and not (equation.spec.ito or scheme.traits.forward_only)
 
-    def along(function: Callable[..., Tensor], t: Tensor, shifts: tuple[float, ...]) -> list[Tensor]:
+    def along(function: Callable[..., Tensor], shifts: tuple[float, ...], t: Tensor) -> Tensor:
         shift = field.noise(t, y, deviations).clone()
-        return [function(t, y + factor * shift, dw).clone() for factor in shifts]
+        return torch.stack([function(t, y + factor * shift, dw).clone() for factor in shifts])
 
     for shifts, share in product(_SHIFTS, _TIMES):
-        values = partial(along, t=time_at(share, equation, problem.times), shifts=shifts)
-        try:
-            if not scheme.reads_nodes_alone and _bends(values(field.drift_or_zeros), shifts):
-                yield "The drift is curved in a rough component"
-            if averages_brownian:
-                here, *others = values(field.noise)
-                if any(differ_beyond_rounding(here, other) for other in others):
-                    yield "A Brownian channel's coefficient reads a rough component"
-        except Exception:  # the solve itself may never come to these states
-            continue
+        t = facts.time_at(share)
+        drifts = None if scheme.traits.reads_nodes_alone else attempt(partial(along, field.drift_or_zeros, shifts), t)
+        if drifts is not None and _bends(drifts, shifts):
+            yield "The drift is curved in a rough component"
+        noises = attempt(partial(along, field.noise, shifts), t) if averages_brownian else None
+        if noises is not None and any(differ_beyond_rounding(noises[0], other) for other in noises[1:]):
+            yield "A Brownian channel's coefficient reads a rough component"
 
 
-def _bends(values: list[Tensor], shifts: tuple[float, ...]) -> bool:
+def _bends(values: Tensor, shifts: tuple[float, ...]) -> bool:
     """Whether the values at the shifts lie off a line."""
     here, *others = values
     slopes = torch.stack([(other - here) / factor for other, factor in zip(others, shifts[1:], strict=True)])
-    size = torch.stack(values).nan_to_num(0, 0, 0).abs().amax((0, 2))[:, None]
+    size = values.nan_to_num(0, 0, 0).abs().amax((0, 2))[:, None]
     is_straight = (slopes - slopes[0]).abs() <= torch.finfo(here.dtype).eps ** 0.5 * size
     return holds_anywhere(~is_straight & here.isfinite())

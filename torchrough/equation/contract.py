@@ -1,7 +1,6 @@
 """One evaluation of the user's functions, checked against the state and the driver."""
 
 import math
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,18 +9,17 @@ import torch
 from torch import Tensor
 
 from ..precision import is_lowered
-from .buffers import keeping_buffers
-from .field import ComplexField, Field
-from .lookups import Lookups, lookups_in
+from .field import ComplexField, UserField
 from .recording import Recording
 from .spec import SDESpec
+from .trials import trial
 
 
 @dataclass(frozen=True)
 class Equation:
     """A field whose shapes are known to fit, and the point at which they were checked."""
 
-    field: Field
+    field: UserField
     spec: SDESpec
     noise_type: str
     channels: int
@@ -29,12 +27,7 @@ class Equation:
     t: Tensor
     start: Tensor  # (batch, state), real
     y: Tensor  # a copy of it for trials, since a field may write into its argument
-    lookups: Lookups
     recording: Recording
-
-    def on_trial(self) -> AbstractContextManager[None]:
-        """For evaluations that are no part of a step, and so must leave running statistics alone."""
-        return keeping_buffers(self.spec.modules)
 
     def nearby_state(self) -> Tensor:
         return nearby(self.y)
@@ -51,7 +44,7 @@ def nearby(y: Tensor) -> Tensor:
 
 def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
     recording, (batch, *state), start, y0 = Recording(), y0.shape, y0, y0.clone()
-    functions = {key: partial(recording.evaluate, function) for key, function in spec.functions.items()}
+    functions = {key: partial(recording.evaluate, key, function) for key, function in spec.functions.items()}
     vectors, matrices = {}, {}
     if "f" in functions:
         vectors["f"] = functions["f"](t, y0)
@@ -80,19 +73,17 @@ def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int,
         check_shape(f"The result of `{name}`", value, y0.shape)
 
     requires_grad = any(value.requires_grad for value in (*vectors.values(), *matrices.values()))
-    field = (ComplexField if y0.is_complex() else Field)(spec, tuple(state), diagonal, y0.dtype)
-    start, y = (field.packed(each.reshape(batch, -1)) for each in (start, y0))
-    lookups = lookups_in(recording.evaluations)
-    return Equation(field, spec, noise_type, channels, requires_grad, t, start, y, lookups, recording)
+    field = (ComplexField if y0.is_complex() else UserField)(spec, tuple(state), diagonal, y0.dtype)
+    start, y = (field.packed(each if len(state) == 1 else each.reshape(batch, -1)) for each in (start, y0))
+    return Equation(field, spec, noise_type, channels, requires_grad, t, start, y, recording)
 
 
 def with_prior_drift(equation: Equation) -> Equation:
     """The same equation, for steps that also read `h`, which is checked as `f` was. Its state must be real and flat."""
-    value = equation.recording.evaluate(equation.spec.functions["h"], equation.t, equation.y)
+    value = equation.recording.evaluate("h", equation.spec.functions["h"], equation.t, equation.y)
     _check_tensor("h", value, equation.y)
     check_shape("The result of `h`", value, equation.y.shape)
-    lookups = lookups_in(equation.recording.evaluations)
-    return replace(equation, requires_grad=equation.requires_grad or value.requires_grad, lookups=lookups)
+    return replace(equation, requires_grad=equation.requires_grad or value.requires_grad)
 
 
 def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, matrices: list[Tensor]) -> int:
@@ -116,7 +107,7 @@ def _noise_type_of(spec: SDESpec, g: Tensor, t: Tensor, y0: Tensor) -> str:
         return "general"
     if y0.ndim == 2 and 1 < y0.shape[0] == y0.shape[1]:
         try:
-            with keeping_buffers(spec.modules):
+            with trial(spec, y0.device):
                 ignores_batch = spec.functions["g"](t, y0[:1]).shape == g.shape
         except (RuntimeError, ValueError):  # it holds a value for each path, or normalises over the batch
             ignores_batch = False
@@ -129,13 +120,13 @@ def _noise_type_of(spec: SDESpec, g: Tensor, t: Tensor, y0: Tensor) -> str:
     return "diagonal"
 
 
-def _as_pair(name: str, value: Any) -> tuple[Any, Any]:
+def _as_pair(name: str, value: object) -> tuple[Any, Any]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise ValueError(f"`{name}` must return two tensors, but returned {type(value).__name__}.")
     return value[0], value[1]
 
 
-def _check_tensor(name: str, value: Any, y0: Tensor) -> None:
+def _check_tensor(name: str, value: object, y0: Tensor) -> None:
     if not isinstance(value, Tensor):
         raise ValueError(f"`{name}` must return a tensor, but returned {value!r}. Try `torch.full_like(y, ...)`.")
     if value.device != y0.device or (value.dtype != y0.dtype and not _converts(value, y0)):

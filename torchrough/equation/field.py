@@ -9,24 +9,38 @@ from .spec import SDESpec, unbound
 class Field:
     """The vector field F(t, y, h, dx) = f h + g dx. `y` is (batch, state), `dx` is (batch, channels), `t` is 0-d.
 
-    It gives the user's functions their own shape of state, and converts their results to the state's `dtype`.
+    A subclass supplies those of `terms`, `drift`, `noise`, `matrix` and `coefficients` that its schemes call.
     """
 
     is_complex = False
 
-    def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool, dtype: torch.dtype) -> None:
-        functions = {key: unbound(function) for key, function in spec.functions.items()}
-        self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
-        self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
-        self._state, self._diagonal, self._dtype = state, diagonal, dtype
-        # Of several spellings, those that torchsde would pick.
-        self._joint = self._f_and_g_prod is not None or (
-            self._f_and_g is not None and (self._f is None or self._g_prod is None)
-        )
-        self.by_product = self._f_and_g_prod is not None or (self._g_prod is not None and not self._joint)
+    def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
+        drift, noise = self.terms(t, y, dx)
+        return noise if drift is None else torch.addcmul(noise, drift, h)
 
-    def with_functions(self, spec: SDESpec) -> "Field":
-        return type(self)(spec, self._state, self._diagonal, self._dtype)
+    def terms(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor | None, Tensor]:
+        """f, if there is one, and g dx."""
+        raise NotImplementedError
+
+    def drift(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor | None:
+        """f. Only `f_and_g_prod` needs `dx`."""
+        raise NotImplementedError
+
+    def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        """g dx."""
+        raise NotImplementedError
+
+    def matrix(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        """g, of shape (batch, state) for diagonal noise and else (batch, state, channels). `dx` gives a shape."""
+        raise NotImplementedError
+
+    def coefficients(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
+        """`drift_or_zeros` and `matrix`."""
+        raise NotImplementedError
+
+    def drift_or_zeros(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        drift = self.drift(t, y, dx)
+        return torch.zeros_like(y) if drift is None else drift
 
     def packed(self, y: Tensor) -> Tensor:
         """The user's flattened states as schemes take them."""
@@ -39,12 +53,39 @@ class Field:
         """Diagonal or scalar noise, in a shape that broadcasts against the state."""
         return dx
 
-    def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
-        drift, noise = self.terms(t, y, dx)
-        return noise if drift is None else torch.addcmul(noise, drift, h)
+    def product(self, g: Tensor, dx: Tensor) -> Tensor:
+        if g.ndim == 2:
+            return g * self.for_components(dx)
+        # ATen sums over a short last axis slowly, so each number of channels has its own fastest form.
+        if g.shape[2] <= (8 if torch.compiler.is_dynamo_compiling() else 2):
+            columns, weights = g.unbind(2), dx.unsqueeze(1).unbind(2)
+            total = columns[0] * weights[0]
+            for channel in range(1, len(columns)):
+                total = torch.addcmul(total, columns[channel], weights[channel])
+            return total
+        if g.shape[2] < 16 and not torch.is_autocast_enabled(g.device.type):  # which would round `bmm` to 16 bits
+            return torch.bmm(g, dx.unsqueeze(2)).squeeze(2)
+        return (g * dx.unsqueeze(1)).sum(2)
+
+
+class UserField(Field):
+    """The user's functions, in whichever spelling is cheapest. They get their own shape of state."""
+
+    def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool, dtype: torch.dtype) -> None:
+        functions = {key: unbound(function) for key, function in spec.functions.items()}
+        self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
+        self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
+        self._state, self._diagonal, self._dtype = state, diagonal, dtype
+        # Of several spellings, those that torchsde would pick.
+        self._joint = self._f_and_g_prod is not None or (
+            self._f_and_g is not None and (self._f is None or self._g_prod is None)
+        )
+        self.by_product = self._f_and_g_prod is not None or (self._g_prod is not None and not self._joint)
+
+    def with_functions(self, spec: SDESpec) -> "UserField":
+        return type(self)(spec, self._state, self._diagonal, self._dtype)
 
     def terms(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor | None, Tensor]:
-        """f and g dx."""
         drift = None if self._joint else self.drift(t, y, dx)
         g, *joint_drift = self.diffusion(t, y, dx)
         return joint_drift[0] if joint_drift else drift, g if self.by_product else self.product(g, dx)
@@ -61,25 +102,18 @@ class Field:
         return (self.noise(t, y, dx) if self.by_product else self.matrix(t, y, dx),)
 
     def drift(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor | None:
-        """f, without the cost of g where the spelling allows. Only `f_and_g_prod` needs `dx`."""
         if self._f is not None:
             return self._flat(self._f(t, self._shaped(y)))
         if self._f_and_g is not None:
             return self._flat(self._f_and_g(t, self._shaped(y))[0])
         return self.diffusion(t, y, dx)[1] if self._joint else None
 
-    def drift_or_zeros(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        drift = self.drift(t, y, dx)
-        return torch.zeros_like(y) if drift is None else drift
-
     def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        """g dx, without the cost of f where the spelling allows."""
         if self._g_prod is not None:
             return self._flat(self._g_prod(t, *self._with_noise(y, dx)))
         return self.terms(t, y, dx)[1] if self._g is None else self.product(self.matrix(t, y, dx), dx)
 
     def matrix(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        """g, of shape (batch, state) for diagonal noise and else (batch, state, channels). `dx` gives a shape."""
         if self._g is not None:
             return self._flat_matrix(self._g(t, self._shaped(y)))
         if self._f_and_g is not None:
@@ -90,31 +124,16 @@ class Field:
         return torch.stack([self.noise(t, y, row.repeat(dx.shape[0], 1)) for row in channels], dim=2)
 
     def coefficients(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
-        """`drift_or_zeros` and `matrix`, from one call where the spelling allows."""
         if self._joint and not self.by_product:
             g, drift = self.diffusion(t, y, dx)
             return drift, g
         return self.drift_or_zeros(t, y, dx), self.matrix(t, y, dx)
 
-    def product(self, g: Tensor, dx: Tensor) -> Tensor:
-        if g.ndim == 2:
-            return g * self.for_components(dx)
-        # ATen sums over a short last axis slowly, so each number of channels has its own fastest form.
-        if g.shape[2] <= (8 if torch.compiler.is_dynamo_compiling() else 2):
-            columns, weights = g.unbind(2), dx.unsqueeze(1).unbind(2)
-            total = columns[0] * weights[0]
-            for channel in range(1, len(columns)):
-                total = torch.addcmul(total, columns[channel], weights[channel])
-            return total
-        if g.shape[2] < 16 and not torch.is_autocast_enabled(g.device.type):  # which would round `bmm` to 16 bits
-            return torch.bmm(g, dx.unsqueeze(2)).squeeze(2)
-        return (g * dx.unsqueeze(1)).sum(2)
-
     def _shaped(self, y: Tensor) -> Tensor:
         return y if len(self._state) == 1 else y.reshape(-1, *self._state)
 
     def _with_noise(self, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
-        return self._shaped(y), Field._shaped(self, dx) if self._diagonal else dx
+        return self._shaped(y), UserField._shaped(self, dx) if self._diagonal else dx
 
     def _flat(self, value: Tensor) -> Tensor:
         return self._converted(value if len(self._state) == 1 else value.reshape(value.shape[0], -1))
@@ -128,7 +147,7 @@ class Field:
         return value if value.dtype is self._dtype else value.to(self._dtype)
 
 
-class ComplexField(Field):
+class ComplexField(UserField):
     """A field on a complex state, which schemes see as a real one: its real parts, and then its imaginary parts."""
 
     is_complex = True

@@ -1,22 +1,24 @@
 """The Stratonovich form of an Itô equation, for as long as its diffusion is seen to have one."""
 
+import dataclasses
 import enum
 from collections.abc import Callable, Hashable
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import NoReturn
 
 import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from ..derivatives.linearisation import Linearisation, linearise, map_derivatives
-from ..random_state import keeping_random_state
 from ..torch_compat.functorch import count_transforms
-from .bounds import Interval
 from .contract import Equation
-from .draws import DrawTest
+from .dependence import MIXED, NOT_SMOOTH, RANDOM, STATE, SWITCHED, DependenceTracker
 from .field import Field
+from .intervals import Interval
 from .probes import diffusion_is_repeatable, spreads_along
-from .watch import MIXED, RANDOM, ROUGH, STATE, SWITCHED, Watch, guarded
+from .step_checks import DrawTest, on_operations, with_check
+from .trials import trial
 
 _PATHS, _COMPONENTS = 0, 1
 
@@ -33,44 +35,53 @@ class Structure(enum.Enum):
     COUPLED = enum.auto()
 
 
+@dataclass
+class FormFacts:
+    """What the operations of a smooth g show at the start of a solve."""
+
+    has_matrix: bool  # whether g itself can be had, and not only g dx
+    structure: Structure = Structure.COUPLED
+    by_outline: dict[Hashable, Structure] = dataclasses.field(default_factory=dict)
+
+
 class StratonovichForm:
     """The field with the drift f - ½ Σ Dv[v], over the fields v of the independent Brownian channels.
 
-    The constructor and each step watch the operations of g, and raise `NeedsLeftPoint` unless all are smooth.
-    g must have passed `diffusion_is_repeatable`. A compiled step has no branches, so what was seen at the start holds
-    for it throughout.
+    `examine` and each step track the operations of g, and raise `NeedsLeftPoint` unless all are smooth. g must have
+    passed `diffusion_is_repeatable`. A compiled step has no branches, so what was seen at the start holds throughout.
 
     Args:
         mixing: A square root of the channels' correlation matrix, if they have one.
         span: The times of the solve.
         most_coupled: The largest diagonal noise for which a derivative for each component is worth its cost.
-        draws: The test for random numbers from outside torch.
+        known: What `examine` gave, unless that is yet to be called.
     """
 
     def __init__(
-        self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float, draws: DrawTest
+        self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float, known: FormFacts | None
     ) -> None:
-        self._draws, self._on_trial = draws, equation.on_trial
-        self._field, self._span, self._channels = equation.field, span, equation.channels
+        self.draws, self.read_values = DrawTest(), False
+        self._field, self._spec, self._span, self._channels = equation.field, equation.spec, span, equation.channels
         self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
         self._may_couple = not self._diagonal or equation.channels <= most_coupled
         self._transforms = count_transforms()
         self._sources: dict[tuple[int, object], Tensor] | None = None
-        self._structures: dict[Hashable, Structure] = {}
-        t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
+        known = known or FormFacts(has_matrix=not self._field.by_product)
+        self._has_matrix, self._at_start, self._structures = known.has_matrix, known.structure, dict(known.by_outline)
+
+    def examine(self, t: Tensor, y: Tensor, dx: Tensor) -> FormFacts:
         try:
             # A `g_prod` that is an entrywise product gives g too, with ones in place of dx.
-            self._has_matrix = not self._field.by_product or (
-                (self._diagonal or self._channels == 1) and not self._watched(t, y, dx)[2] & MIXED
-            )
-            linearisation, self._at_start, inputs = self._linearised(t, y, dx)
-            self._correction(linearisation, self._at_start, t, y)  # torch may lack a derivative that it needs
-            self._test_for_draws(inputs, linearisation, t, y, dx)
+            if not self._has_matrix and (self._diagonal or self._channels == 1):
+                self._has_matrix = not self._tracked(t, y, dx)[2] & MIXED
+            linearisation, structure, _ = self._linearised(t, y, dx)
+            self._correction(linearisation, structure, t, y)  # torch may lack a derivative that it needs
         except RuntimeError as error:
             self._give_up(error)
+        return FormFacts(self._has_matrix, structure, self._structures)
 
     def for_one_step(self) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
-        """The field F(t, y, h, dx). Noise that is additive at the first stage needs no watching at the others."""
+        """The field F(t, y, h, dx). Noise that is additive at the first stage needs no tracking at the others."""
         found: list[Structure] = [self._at_start] if is_dynamo_compiling() else []
 
         def field(t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:
@@ -90,9 +101,9 @@ class StratonovichForm:
         return field
 
     def _test_for_draws(
-        self, inputs: list[Any], linearisation: Linearisation, t: Tensor, y: Tensor, dx: Tensor
+        self, inputs: list[object], linearisation: Linearisation, t: Tensor, y: Tensor, dx: Tensor
     ) -> None:
-        self._draws.run(inputs, linearisation.values[0], lambda: self._field.diffusion(t, y, self._noise_for(y, dx))[0])
+        self.draws.run(inputs, linearisation.values[0], lambda: self._field.diffusion(t, y, self._noise_for(y, dx))[0])
 
     def _noise_for(self, y: Tensor, dx: Tensor) -> Tensor:
         return y.new_ones(dx.shape) if self._has_matrix and self._field.by_product else dx
@@ -113,49 +124,50 @@ class StratonovichForm:
         noise = self._field.product(g, dx) if self._has_matrix else g
         return noise if drift is None else torch.addcmul(noise, drift, h)
 
-    def _linearised(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Structure, list[Any]]:
-        """g at this point, how it reads the state, and its `Watch.python_inputs`."""
+    def _linearised(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Structure, list[object]]:
+        """g at this point, how it reads the state, and its `DependenceTracker.python_inputs`."""
         dx = self._noise_for(y, dx)
         if is_dynamo_compiling():
             return linearise(lambda z: self._field.diffusion(t, z, dx), y), self._at_start, []
-        linearisation, watch, marks = self._watched(t, y, dx)
-        if marks & (ROUGH | RANDOM) or (marks & MIXED and self._has_matrix and self._field.by_product):
+        linearisation, tracker, marks = self._tracked(t, y, dx)
+        if marks & (NOT_SMOOTH | RANDOM) or (marks & MIXED and self._has_matrix and self._field.by_product):
             raise NeedsLeftPoint
-        self._check_sources(watch, t, y, dx)
-        return linearisation, self._structure(linearisation, watch, marks), watch.python_inputs
+        self._check_sources(tracker, t, y, dx)
+        return linearisation, self._structure(linearisation, tracker, marks), tracker.python_inputs
 
-    def _structure(self, linearisation: Linearisation, watch: Watch, marks: int) -> Structure:
+    def _structure(self, linearisation: Linearisation, tracker: DependenceTracker, marks: int) -> Structure:
         if not marks & STATE:
             return Structure.ADDITIVE
         if self._has_matrix and not marks & MIXED:
             return Structure.ELEMENTWISE
         if marks & SWITCHED and marks & MIXED:
             raise NeedsLeftPoint
-        if (outline := watch.outline()) not in self._structures:
+        if (outline := tracker.outline()) not in self._structures:
             self._structures[outline] = self._coupling(linearisation)
         return self._structures[outline]
 
-    def _watched(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, Watch, int]:
-        watch, results = Watch(self._span), []
+    def _tracked(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, DependenceTracker, int]:
+        tracker, results = DependenceTracker(self._span), []
 
         def diffusion(z: Tensor) -> tuple[Tensor, ...]:
-            watch.start(t, z, dx)
+            tracker.start(t, z, dx)
             results.append(self._field.diffusion(t, z, dx))
             return results[0]
 
-        linearisation = linearise(diffusion, y, interception=watch)
-        return linearisation, watch, watch.marks_of_result(results[0][0])
+        linearisation = linearise(diffusion, y, interception=tracker)
+        self.read_values |= tracker.read_values
+        return linearisation, tracker, tracker.marks_of_result(results[0][0])
 
-    def _check_sources(self, watch: Watch, t: Tensor, y: Tensor, dx: Tensor) -> None:
+    def _check_sources(self, tracker: DependenceTracker, t: Tensor, y: Tensor, dx: Tensor) -> None:
         """A tensor that g has not read before may be one that f stored. Those of the start are known to be none."""
         if self._sources is None:
-            self._sources = dict(watch.sources)
-        elif not watch.sources.keys() <= self._sources.keys():
+            self._sources = dict(tracker.sources)
+        elif not tracker.sources.keys() <= self._sources.keys():
             # A step that is solved again skips this test, so it must leave the generators as they were.
-            with keeping_random_state(y.device), self._on_trial():
+            with trial(self._spec, y.device):
                 if not diffusion_is_repeatable(self._field, t, y.detach(), dx):
                     raise NeedsLeftPoint
-            self._sources |= watch.sources
+            self._sources |= tracker.sources
 
     def _coupling(self, linearisation: Linearisation) -> Structure:
         if spreads_along(linearisation, _PATHS):
@@ -195,9 +207,9 @@ class StratonovichForm:
 def without_random_diffusion(equation: Equation, draws: DrawTest) -> Field:
     """The equation's field, whose diffusion raises `NeedsLeftPoint` or fails `draws` if it is random."""
 
-    def check(watch: Watch, diffusion: Tensor, again: Callable[[], Tensor]) -> None:
-        if watch.marks_of_result(diffusion) & RANDOM:
+    def check(tracker: DependenceTracker, diffusion: Tensor, again: Callable[[], Tensor]) -> None:
+        if tracker.marks_of_result(diffusion) & RANDOM:
             raise NeedsLeftPoint
-        draws.run(watch.python_inputs, diffusion, again)
+        draws.run(tracker.python_inputs, diffusion, again)
 
-    return equation.field.with_functions(guarded(equation.spec, check))
+    return equation.field.with_functions(with_check(equation.spec, on_operations(check)))

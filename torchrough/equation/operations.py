@@ -26,7 +26,7 @@ _METADATA = _names(
     "is_cuda is_cpu is_sparse is_nested is_floating_point is_complex is_contiguous is_inference stride",
     "element_size get_device grad_fn hash result_type",
 )
-# These are smooth only away from a pole or a root, which `bounds.py` must rule out.
+# These are smooth only away from a pole or a root, which `intervals.py` must rule out.
 SINGULAR = _names("div reciprocal sqrt rsqrt log log2 log10 log1p pow")
 RESHAPING = _names(
     "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze expand expand_as broadcast_to",
@@ -77,7 +77,7 @@ _DROPOUT_ARGUMENTS = {
 
 @dataclass(frozen=True)
 class Operation:
-    """A torch function, as `Watch` needs to know it."""
+    """A torch function, as `DependenceTracker` needs to know it."""
 
     name: str
     kind: Kind

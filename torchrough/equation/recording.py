@@ -6,9 +6,11 @@ records compute the same function of the tensors that they read.
 
 import copy
 import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
@@ -23,6 +25,7 @@ from .operations import Kind, operation_of
 
 Source = Tensor | np.ndarray
 _PLAIN = (int, str, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format, range)
+_ZEROS = (0, (float, (0.0).hex()))
 
 
 class Slot(NamedTuple):
@@ -46,6 +49,7 @@ class Call(NamedTuple):
 class Evaluation:
     """One call of a function of the user's, and what it did."""
 
+    name: str  # such as "f" or "stop"
     function: Callable[..., Any]
     args: tuple[Tensor, ...]
     grad_enabled: bool
@@ -57,6 +61,7 @@ class Evaluation:
     reads: list[object] = field(default_factory=list)  # the values that Python took out of tensors, as by `item`
     first_read: int | None = None  # its place in `calls`
     written: set[int] = field(default_factory=set)  # storages
+    made: list[weakref.ref[Tensor]] = field(default_factory=list)  # all its tensors, some of which Python may keep
     has_unseen_calls: bool = False  # which bypassed Python, as those of TorchScript do
     is_complete: bool = HAS_DISPATCH_MODES  # whether `calls` tell all that it computes
 
@@ -72,14 +77,61 @@ class Evaluation:
         later = tuple(call.func for call in self.calls[self.first_read :])
         return tuple(self.calls[: self.first_read]), later, tuple(self.layouts), tuple(self.code.values())
 
+    def depends_on(self, argument: int) -> bool:
+        """Whether the values of that argument may reach the result, or its last part if it is a pair."""
+        reached = {argument}
+        for call in self.calls:
+            operation = operation_of(call.func)
+            if reached.isdisjoint(_slots_in((call.args[operation.read], call.kwargs))):
+                continue
+            if self.written:  # a view may carry them to a tensor that no call names
+                return True
+            if not (operation.name == "mul" and any(x in _ZEROS for x in call.args)):  # a way to get a shape
+                reached.update(_slots_in((call.result,)))
+        return not reached.isdisjoint(_slots_in((self.result[-1] if type(self.result) is tuple else self.result,)))
+
     def repeated(self, t: float, reads: Sequence[object] = ()) -> "Evaluation":
         """At another time. Python gets `reads` in place of the values that it takes out of tensors."""
         first, *others = (x.detach().requires_grad_(x.requires_grad).clone() for x in self.args)
         args = (torch.full_like(first, t) if first.ndim == 0 else first, *others)
-        recorder = _Recorder(Evaluation(self.function, args, self.grad_enabled), iter(reads))
+        recorder = _Recorder(Evaluation(self.name, self.function, args, self.grad_enabled), iter(reads))
         with torch.set_grad_enabled(self.grad_enabled), suppress(Exception):  # its calls until then still count
             recorder.evaluate()
         return recorder.evaluation
+
+
+def _slots_in(values: Iterable[object]) -> Iterator[int]:
+    for value in values:
+        if isinstance(value, Slot):
+            yield value.number
+        elif isinstance(value, tuple):
+            yield from _slots_in(value)
+
+
+class _Key:
+    """A large tuple whose hash is computed once."""
+
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self._parts == other._parts
+
+
+@lru_cache(maxsize=128)
+def _interned(key: _Key) -> _Key:
+    """The first of equal keys, so that the tables of plans and traces compare them by identity."""
+    return key
+
+
+def value_bytes(source: Source) -> bytes:
+    if isinstance(source, Tensor):
+        values = source.detach().to_dense().cpu().resolve_conj().resolve_neg()
+        source = (values.float() if values.is_floating_point() and values.itemsize < 4 else values).numpy()
+    return source.tobytes()
 
 
 class Recording:
@@ -87,9 +139,10 @@ class Recording:
 
     def __init__(self) -> None:
         self.evaluations: list[Evaluation] = []
+        self._key: _Key | None = None
 
-    def evaluate(self, function: Callable[..., Any], *args: Tensor) -> Any:
-        evaluation = Evaluation(function, args, torch.is_grad_enabled())
+    def evaluate(self, name: str, function: Callable[..., Any], *args: Tensor) -> Any:
+        evaluation, self._key = Evaluation(name, function, args, torch.is_grad_enabled()), None
         self.evaluations.append(evaluation)
         with suppress(Exception):  # some code cannot run under a torch mode. A real fault is raised again.
             return _Recorder(evaluation, iter(())).evaluate()
@@ -98,7 +151,9 @@ class Recording:
 
     @property
     def key(self) -> Hashable:
-        return tuple(evaluation.key for evaluation in self.evaluations)
+        if self._key is None:
+            self._key = _interned(_Key(tuple([(each.name, each.key) for each in self.evaluations])))
+        return self._key
 
     @property
     def sources(self) -> list[Source]:
@@ -107,6 +162,22 @@ class Recording:
     @property
     def is_complete(self) -> bool:
         return all(evaluation.is_complete for evaluation in self.evaluations)
+
+    @property
+    def is_whole_program(self) -> bool:
+        """Whether the same calls follow at any time and state, since Python reads no value that it could branch on."""
+        return all(each.is_complete and not each.reads and not each.has_unseen_calls for each in self.evaluations)
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether the functions draw no random numbers, and hand no tensor to each other."""
+        made: set[int] = set()
+        for each in self.evaluations:
+            read = {storage_of(source) for source in each.sources if isinstance(source, Tensor)}
+            if read & made or any(operation_of(call.func).may_draw for call in each.calls):
+                return False
+            made |= each.written | {storage_of(x) for made_one in each.made if (x := made_one()) is not None} - read
+        return True
 
     def writes_into(self, tensor: Tensor) -> bool:
         return any(storage_of(tensor) in each.written for each in self.evaluations if each.written)
@@ -130,6 +201,7 @@ class _Recorder(Interception):
         finally:
             self._root = None
         evaluation.result = self._input(result)
+        evaluation.made = list(map(weakref.ref, self._alive))
         return result
 
     def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..drivers.interface import Driver
 from ..equation.buffers import Buffers
 from ..equation.contract import Equation
+from ..equation.trials import trial
 from ..random_state import keeping_random_state
 from ..times import Times
 from ..untraced import untraced
@@ -39,12 +40,12 @@ def check_torchsde_adjoint(equation: Equation, driver: Driver, times: Times, kno
     """torchsde's backward pass differentiates in `adjoint_params` alone, and is silent about the rest."""
     closure = Closure(lambda: keeping_random_state(equation.y.device))
 
-    def evaluate() -> list[Tensor]:
+    def evaluate() -> Tensor:
         y = equation.y.detach().requires_grad_()
-        return [equation.field(equation.t, y, torch.ones_like(equation.t), equation.generic_increment())]
+        return equation.field(equation.t, y, torch.ones_like(equation.t), equation.generic_increment())
 
-    with equation.on_trial():
-        closure.watch(evaluate, evaluate)
+    with trial(equation.spec, equation.y.device):
+        closure.collect(evaluate, evaluate)
     for tensor in closure.tensors():
         if not any(tensor is other for other in known):
             raise ValueError(

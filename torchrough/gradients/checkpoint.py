@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..checks import warn
 from ..equation.spec import SDESpec
-from ..solve.loop import Plan
+from ..loops.run import Run
 from ..times import Array
 from .field_state import FieldState
 from .recompute import Recompute
@@ -18,14 +18,14 @@ from .recompute import Recompute
 class Checkpoint(Recompute):
     """The gradient mode that keeps the state, and that of the field, every √N steps."""
 
-    def __init__(self, plan: Plan, spec: SDESpec, frozen: Sequence[Tensor]) -> None:
-        super().__init__(plan, spec, frozen)
+    def __init__(self, run: Run, spec: SDESpec, frozen: Sequence[Tensor]) -> None:
+        super().__init__(run, spec, frozen)
         self._kept: list[tuple[Tensor, FieldState]] = []
         self._warned = False
 
     @property
     def bounds(self) -> Array:
-        steps = self.plan.path.steps
+        steps = self.run.path.steps
         # A power of two, so that the compiled loop's own blocks fit in whole.
         return np.append(np.arange(0, steps, 1 << round(math.log2(steps) / 2)), steps)
 

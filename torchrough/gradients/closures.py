@@ -35,11 +35,11 @@ class Closure:
     def reaches(self, computed: Tensor) -> bool:
         return (computed.grad_fn, computed.output_nr) in self._computed or computed.grad_fn in self._hidden
 
-    def watch(self, work: Callable[[], list[Tensor]], visibly: Callable[[], Any]) -> list[Tensor]:
-        """The detached results of `work`. `visibly` does the same work in plain operations."""
+    def collect(self, work: Callable[[], Tensor], visibly: Callable[[], object]) -> Tensor:
+        """Adds the tensors that `work` reads, and returns its result detached. `visibly` does it without the kernel."""
         with torch.enable_grad():
             first = next_node()
-            results = work()
+            results = [work()]
             own = range(first, next_node())
             graph = _Graph(results, self._computed)
             if not self._is_all_its_own(graph, own):
@@ -52,7 +52,7 @@ class Closure:
                 # Past any that stayed hidden, the gradient goes on to their leaves.
                 self._hidden |= {node for node in graph.nodes if node_number(node) not in own}
             self._leaves |= {id(leaf): weakref.ref(leaf) for leaf in graph.leaves}
-        return [result.detach() for result in results]
+        return results[0].detach()
 
     def _is_all_its_own(self, graph: "_Graph", own: range) -> bool:
         """Each thread numbers its nodes from 0, so another's may have a number in `own` too."""

@@ -14,8 +14,8 @@ from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
 from ..derivatives.stopping import stopping_at
 from ..equation.buffers import keeping_buffers
+from ..loops.run import Run, integrate
 from ..precision import Autocast
-from ..solve.loop import Plan, integrate
 from ..times import Array
 from ..torch_compat.autograd import backward_keeps_graph
 from ..torch_compat.functorch import inside_transform
@@ -56,27 +56,27 @@ class Recompute(GradientMode):
         """`states`, whose values `ys` replaces if another method has computed them."""
         if inside_transform() or inside_forward_mode():
             raise ValueError('Only gradient="backprop" composes with `torch.func` and forward mode. Use it.')
-        plan, modules, y = self.plan, self.spec.modules, self.plan.start.detach()
-        closure = Closure(lambda: FieldState(modules, plan.start.device).restored())
-        first_step, states = FirstStep(plan, y, FieldState(modules, y.device)), [y]
+        run, modules, y = self.run, self.spec.modules, self.run.start.detach()
+        closure = Closure(lambda: FieldState(modules, run.start.device).restored())
+        first_step, states = FirstStep(run, y, FieldState(modules, y.device)), [y[None]]
         for segment, (start, stop) in enumerate(itertools.pairwise(self.bounds.tolist())):
             self.record(segment, y)
-            stops, due = _stops(plan.outputs, start, stop)
+            stops, due = _stops(run.outputs, start, stop)
             with first_step.autocast():
-                reached = _watched(closure, plan, y, start, stops)
+                reached = _collected(closure, run, y, start, stops)
             y = reached[-1]
-            states += reached[:due]
+            states += [reached[:due]] if due else []
         tensors = [tensor for tensor in closure.tensors() if not any(tensor is other for other in self.frozen)]
-        values = (torch.stack(states) if ys is None else ys,)  # in a tuple, so that it is no input of the node
+        values = (torch.cat(states) if ys is None else ys,)  # in a tuple, so that it is no input of the node
         attributes = Attributes(self.spec, closure.reaches)
-        return _Recomputed.apply(self, first_step, attributes, values, plan.start, plan.path.held, *tensors)
+        return _Recomputed.apply(self, first_step, attributes, values, run.start, run.path.held, *tensors)
 
 
-def _watched(closure: Closure, plan: Plan, y: Tensor, start: int, stops: Array) -> list[Tensor]:
-    path = plan.path if plan.path.held is None else plan.path.holding(plan.path.held.detach())
-    return closure.watch(
-        lambda: integrate(plan.loop, path, temporary_leaf(y.detach()), start, stops, plan.has_ended),
-        lambda: integrate(plan.eager, path, temporary_leaf(y.detach()), start, stops, plan.has_ended),
+def _collected(closure: Closure, run: Run, y: Tensor, start: int, stops: Array) -> Tensor:
+    path = run.path if run.path.held is None else run.path.holding(run.path.held.detach())
+    return closure.collect(
+        lambda: integrate(run.loop, path, temporary_leaf(y.detach()), start, stops, run.has_ended),
+        lambda: integrate(run.eager, path, temporary_leaf(y.detach()), start, stops, run.has_ended),
     )
 
 
@@ -89,8 +89,8 @@ def _stops(outputs: Array, start: int, stop: int) -> tuple[Array, int]:
 class FirstStep:
     """The first step's result, by which the backward pass knows that it still has the same field."""
 
-    def __init__(self, plan: Plan, y0: Tensor, field_state: FieldState) -> None:
-        self._plan, self._y0, self.field_state = plan, y0, field_state
+    def __init__(self, run: Run, y0: Tensor, field_state: FieldState) -> None:
+        self._run, self._y0, self.field_state = run, y0, field_state
         self.autocast = Autocast.on(y0.device).restored
         self._expected = self._first_step()
 
@@ -101,7 +101,7 @@ class FirstStep:
 
     def _first_step(self) -> Tensor:
         with self.field_state.restored(), torch.enable_grad(), self.autocast():
-            return self._plan.first_step(temporary_leaf(self._y0.detach()))
+            return self._run.first_step(temporary_leaf(self._y0.detach()))
 
 
 class _Recomputed(torch.autograd.Function):
@@ -136,26 +136,28 @@ class _Recomputed(torch.autograd.Function):
 def _by_segments(
     mode: Recompute, first_step: FirstStep, ys: Tensor, tensors: list[Tensor], grad_ys: Tensor
 ) -> list[Tensor | None]:
-    plan, held = mode.plan, mode.plan.path.held
+    run, held = mode.run, mode.run.path.held
     grad_controls = torch.zeros_like(held) if held is not None and held.requires_grad else None
     totals: list[Tensor | None] = [None] * len(tensors)
     grad_y, remaining, end = torch.zeros_like(ys[0]), len(ys), ys[-1]
     bounds = mode.bounds.tolist()
     starts = _each_under(first_step.autocast, mode.recover(ys))
     for y, start, stop in zip(starts, bounds[-2::-1], bounds[:0:-1], strict=True):
-        stops, due = _stops(plan.outputs, start, stop)
+        stops, due = _stops(run.outputs, start, stop)
         with torch.enable_grad(), first_step.autocast():
-            y, path = y.detach().requires_grad_(), plan.path.section(start, stop)
+            y, path = y.detach().requires_grad_(), run.path.section(start, stop)
             controls = []
             if path.held is not None and grad_controls is not None:
                 controls.append(path.held.detach().requires_grad_())
                 path = path.holding(controls[0])
-            states = integrate(plan.loop, path, y, 0, stops - start, plan.has_ended)
+            states = integrate(run.loop, path, y, 0, stops - start, run.has_ended)
         mode.check_rebuilt(states[-1].detach(), end)
         end = y.detach()
-        seeds = [grad_y, *grad_ys[remaining - due : remaining]]
+        seeds = torch.cat([grad_ys[remaining - due : remaining], grad_y[None][: len(states) - due]])
+        if due == len(states):
+            seeds[-1] += grad_y
         with stopping_at(tensors):
-            grad_start, *found = _pulled_back([states[-1], *states[:due]], seeds, [y, *controls, *tensors])
+            grad_start, *found = _pulled_back(states, seeds, [y, *controls, *tensors])
         grad_y = torch.zeros_like(y) if grad_start is None else grad_start
         del states
         remaining -= due
@@ -167,11 +169,9 @@ def _by_segments(
     return [grad_y + grad_ys[0], grad_controls, *totals]
 
 
-def _pulled_back(states: list[Tensor], seeds: list[Tensor], inputs: list[Tensor]) -> tuple[Tensor | None, ...]:
-    """A projection may cut a state off from the start, or from the graph altogether."""
-    if not (tracked := [index for index, state in enumerate(states) if state.requires_grad]):
+def _pulled_back(states: Tensor, seeds: Tensor, inputs: list[Tensor]) -> tuple[Tensor | None, ...]:
+    if not states.requires_grad:  # a projection may cut them off from the graph
         return (None,) * len(inputs)
-    states, seeds = ([values[index] for index in tracked] for values in (states, seeds))
     return torch.autograd.grad(states, inputs, seeds, retain_graph=True, allow_unused=True)
 
 
@@ -190,11 +190,11 @@ def _through_whole_graph(
 ) -> list[Tensor | None]:
     """For `create_graph=True`, which needs the whole graph anyway."""
     y = y0.clone() if y0.requires_grad else y0.detach().requires_grad_()
-    plan, held = mode.plan, mode.plan.path.held
+    run, held = mode.run, mode.run.path.held
     controls = [held.clone()] if held is not None and held.requires_grad else []
-    path = plan.path.holding(controls[0]) if controls else plan.path
+    path = run.path.holding(controls[0]) if controls else run.path
     with first_step.field_state.restored(), first_step.autocast():
-        ys = torch.stack([y, *integrate(plan.eager, path, y, 0, plan.outputs[1:], plan.has_ended)])
+        ys = integrate(run.eager, path, y, 0, run.outputs, run.has_ended)
     mode.check_rebuilt(ys[-1].detach(), end)
     with stopping_at([y, *controls, *tensors]):
         grad_y, *found = torch.autograd.grad(

@@ -9,8 +9,8 @@ from torch import Tensor
 from ..checks import warn
 from ..derivatives.linearisation import temporary_leaf
 from ..equation.buffers import keeping_buffers
+from ..loops.run import integrate
 from ..random_state import RandomState
-from ..solve.loop import integrate
 from ..times import Array
 from .checkpoint import Checkpoint
 from .field_state import FieldState
@@ -27,31 +27,31 @@ class Reversible(Recompute):
 
     @property
     def bounds(self) -> Array:
-        return np.union1d(np.arange(0, self.plan.path.steps, _SEGMENT_STEPS), self.plan.outputs)
+        return np.union1d(np.arange(0, self.run.path.steps, _SEGMENT_STEPS), self.run.outputs)
 
     def states(self) -> Tensor:
         # No step back undoes a left-point step, so a solve that takes one keeps checkpoints instead.
-        if not self.plan.eager.scheme.forward_only:
-            before = FieldState(self.spec.modules, self.plan.start.device)
+        if not self.run.eager.scheme.has_stepped_forwards_only:
+            before = FieldState(self.spec.modules, self.run.start.device)
             if (states := self.retraced(None)) is not None:
                 return states
             before.restore()
-        return Checkpoint(self.plan, self.spec, self.frozen).states()
+        return Checkpoint(self.run, self.spec, self.frozen).states()
 
     def retraced(self, ys: Tensor | None) -> Tensor | None:
         """`states`, with the values `ys` if given; or None if the scheme turns out to step forwards only."""
-        scheme = self.plan.eager.scheme
-        states = None if scheme.forward_only else self._differentiable(ys)
-        return None if scheme.forward_only else states
+        scheme = self.run.eager.scheme
+        states = None if scheme.has_stepped_forwards_only else self._differentiable(ys)
+        return None if scheme.has_stepped_forwards_only else states
 
     def record(self, segment: int, y: Tensor) -> None:
         if segment > 0:
             return
-        plan, before = self.plan, RandomState(y.device)
+        run, before = self.run, RandomState(y.device)
 
         def step() -> Tensor:
             with keeping_buffers(self.spec.modules):
-                return plan.first_step(temporary_leaf(y.detach()))
+                return run.first_step(temporary_leaf(y.detach()))
 
         first = step()
         # Another thread may have moved the generator.
@@ -62,16 +62,16 @@ class Reversible(Recompute):
             )
 
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
-        plan, bounds = self.plan, self.bounds.tolist()
+        run, bounds = self.run, self.bounds.tolist()
         output = len(ys) - 1
         y, trouble = ys[output], None
         peak = _size(y)
         for start, stop in zip(bounds[-2::-1], bounds[:0:-1], strict=True):
             y = self._stepped_back(y, start, stop)
             peak = torch.maximum(peak, _size(y))
-            if start == plan.outputs[output - 1]:
+            if start == run.outputs[output - 1]:
                 output -= 1
-                trouble = trouble or self._trouble(y, ys[output], ys[output + 1], peak, plan.path.times[start])
+                trouble = trouble or self._trouble(y, ys[output], ys[output + 1], peak, run.path.times[start])
                 y, peak = ys[output], _size(ys[output])
             yield y
         if trouble:
@@ -81,16 +81,16 @@ class Reversible(Recompute):
             )
 
     def _stepped_back(self, y: Tensor, start: int, stop: int) -> Tensor:
-        path, count = self.plan.path.section(start, stop).backwards(), np.array([stop - start])
+        path, count = self.run.path.section(start, stop).backwards(), np.array([stop - start])
         if not self._needs_autograd:
             try:
-                if stop == self.plan.path.steps and self.plan.loop is not self.plan.eager:
-                    integrate(self.plan.eager, path, y, 0, np.array([1]))  # or the compiled loop would take the blame
-                return integrate(self.plan.loop, path, y, 0, count)[0]
+                if stop == self.run.path.steps and self.run.loop is not self.run.eager:
+                    integrate(self.run.eager, path, y, 0, np.array([1]))  # or the compiled loop would take the blame
+                return integrate(self.run.loop, path, y, 0, count)[0]
             except RuntimeError:  # a real fault is raised again below
                 self._needs_autograd = True
         with torch.enable_grad():
-            return integrate(self.plan.loop, path, temporary_leaf(y.detach()), 0, count)[0].detach()
+            return integrate(self.run.loop, path, temporary_leaf(y.detach()), 0, count)[0].detach()
 
     def _trouble(self, found: Tensor, stored: Tensor, later: Tensor, peak: Tensor, time: float) -> str | None:
         info, alive = torch.finfo(found.dtype), later.isfinite().all(1)

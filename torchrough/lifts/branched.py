@@ -168,17 +168,17 @@ def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
 
 
 def _brownian_covariance(driver: Driver, ts: Any) -> Tensor:
-    if reason := driver.why_not_brownian():
+    if not (law := driver.law()).is_brownian:
         raise ValueError(
-            f"Only Brownian motion (hurst=0.5) has an Itô lift, which has no gradient in `hurst`, but {reason}. "
-            "Drop `ito=True`."
+            "Only Brownian motion (hurst=0.5) has an Itô lift, which has no gradient in `hurst`, but "
+            f"{law.description}. Drop `ito=True`."
         )
     if (times := as_times(ts, may_fall=True)).falling:
         raise ValueError(
             f"The Itô lift needs rising times, but `ts` falls from {times.values[0]} to {times.values[-1]}. "
             "Flip `ts`, or drop `ito=True`."
         )
-    if (root := driver.correlation_root()) is None:
+    if (root := law.mixing) is None:
         return torch.eye(driver.channels, dtype=torch.float64, device="cpu")
     if is_tracked(root):
         raise ValueError("The Itô lift has no gradient in `correlation`. Detach it.")

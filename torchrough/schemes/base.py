@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..drivers.discrete_path import ControlType
 from ..equation.contract import Equation
-from ..equation.probes import couples_paths
+from ..equation.facts import FieldFacts
 
 # F(t, y, h, dx): `t` is 0-d, `y` is (batch, state), `h` is 0-d or (batch, 1), and `dx` is (batch, channels).
 FieldFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
@@ -29,25 +29,31 @@ class StepInterval(NamedTuple):
         return self.start if fraction == 0 else torch.lerp(self.start, self.end, fraction)
 
 
+class Traits(NamedTuple):
+    """What a solve must know of a scheme in order to plan its steps and their gradient."""
+
+    reversible: bool = False  # whether a step along the reversed path undoes a step, nearly or exactly
+    forward_only: bool = False  # whether it reads g at the start of a step alone, so that no step back undoes it
+    allows_autocast: bool = True  # whether autocast may round its field to 16 bits, on which no iteration settles
+    iterates: bool = False  # whether a step runs Newton's method
+    subdivides: bool = False  # whether a step is cut until a test passes, which no graph can hold
+    space_time: bool = False  # whether a control is the increment and then its integral over the step, torchsde's U
+    carries_state: bool = False  # whether `initial_state` is more than y
+    takes_ito: bool = False  # whether it steps an Itô equation as it stands, and not its Stratonovich form
+    corrects_drift: bool = False  # whether it solves the Stratonovich form of an Itô equation
+    takes_differences: bool = False  # of g, which random numbers in g would spoil
+    reads_start_alone: bool = False  # whether the start of a step is the only time at which it evaluates the field
+    reads_nodes_alone: bool = False  # whether it reads the path at the two ends of a step, and nowhere between
+    separates_drift_and_noise: bool = False  # if so, noise must not be passed to it as a drift
+
+
 class Scheme(abc.ABC):
-    """A numerical method: its step, and the facts about it by which a solve is planned."""
+    """A numerical method: its step, its order and its traits."""
 
     order: int  # on ordinary differential equations
     tableau: Any = None  # for a Runge-Kutta method
     depth = 1  # of the lift that a step reads; 1 is the increment
-    reversible = False  # whether a step along the reversed path undoes a step, nearly or exactly
-    allows_autocast = True  # whether autocast may round its field to 16 bits, on which no iteration settles
-    iterates = False  # whether a step runs Newton's method
-    subdivides = False  # whether a step is cut until a test passes, which no graph can hold
-    space_time = False  # whether a control is the increment followed by its integral over the step, torchsde's U
-    carries_state = False  # whether `initial_state` is more than y
-    takes_ito = False  # whether it steps an Itô equation as it stands, and not its Stratonovich form
-    takes_differences = False  # of g, which random numbers in g would spoil
-    reads_start_alone = False  # whether the start of a step is the only time at which it evaluates the field
-    reads_nodes_alone = False  # whether it reads the path at the two ends of a step, and nowhere between
-    parts_noise = False  # whether it treats g dx otherwise than f h, so that noise must not be passed as a drift
-    forward_only = False  # whether it reads g at the start of a step alone, so that no step back undoes it
-    corrects_drift = False  # whether it solves the Stratonovich form of an Itô equation
+    traits = Traits()
 
     @abc.abstractmethod
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
@@ -55,10 +61,15 @@ class Scheme(abc.ABC):
 
     @property
     def control_type(self) -> ControlType:
-        return ControlType(self.depth, self.space_time)
+        return ControlType(self.depth, self.traits.space_time)
 
-    def fitted_to(self, equation: Equation) -> "Scheme":
-        """The scheme to use on this equation, or an error if it does not suit it."""
+    @property
+    def has_stepped_forwards_only(self) -> bool:
+        """As the trait, which an Itô equation may turn out to have during its solve."""
+        return self.traits.forward_only
+
+    def fitted_to(self, facts: FieldFacts) -> "Scheme":
+        """The scheme to use on this field, or an error if it does not suit it. The result must not hold the field."""
         return self
 
     def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
@@ -77,17 +88,24 @@ class Scheme(abc.ABC):
 
 
 class Wrapper(Scheme):
-    """A scheme around another, with the same facts."""
+    """A scheme around another, with the same order, depth and traits but for the `changes`."""
 
-    def __init__(self, scheme: Scheme) -> None:
-        self._scheme = scheme
-        facts = (name for name, value in vars(Scheme).items() if name[0] != "_" and not hasattr(value, "__get__"))
-        vars(self).update({name: getattr(scheme, name) for name in ("order", *facts)})
+    def __init__(self, scheme: Scheme, **changes: bool) -> None:
+        self._scheme, self.order, self.depth = scheme, scheme.order, scheme.depth
+        self.traits = scheme.traits._replace(**changes)
 
 
-def require_independent_paths(equation: Equation, h: float, who: str) -> None:
-    if couples_paths(equation, h):
+def require_independent_paths(facts: FieldFacts, who: str, *, with_drift: bool) -> None:
+    if facts.couples_paths(with_drift):
         raise ValueError(
             f"{who} needs a field that treats each path alone, but this one mixes the batch or draws random "
             'numbers. Put interacting paths into one state, or use method="heun3".'
+        )
+
+
+def require_visible_derivative(facts: FieldFacts, who: str, fix: str, *, with_drift: bool) -> None:
+    if name := facts.hidden_derivative(with_drift):
+        raise ValueError(
+            f"{who} needs the derivative of `{name}` in y, but autograd misses it where `{name}` does change, as "
+            f"after `detach`, a trip through NumPy or `once_differentiable`. Write it in torch, or {fix}."
         )

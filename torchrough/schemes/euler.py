@@ -3,17 +3,18 @@
 from torch import Tensor
 
 from ..equation.contract import Equation
-from .base import FieldFunction, Scheme, StepInterval
+from ..equation.facts import FieldFacts
+from .base import FieldFunction, Scheme, StepInterval, Traits
 
 
 class EulerMaruyama(Scheme):
     """The step y + f h + g dW, for Itô equations."""
 
     order = 1
-    takes_ito = reads_start_alone = forward_only = True
+    traits = Traits(takes_ito=True, reads_start_alone=True, forward_only=True)
 
-    def fitted_to(self, equation: Equation) -> Scheme:
-        require_ito(equation, "euler")
+    def fitted_to(self, facts: FieldFacts) -> Scheme:
+        require_ito(facts.equation, "euler")
         return self
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Traits
 from .tableau import Tableau
 
 
@@ -12,10 +12,10 @@ class Explicit(Scheme):
     """An explicit Runge-Kutta method, which takes the increment of the path in place of a time step."""
 
     def __init__(self, tableau: Tableau, order: int, reversible: bool = False) -> None:
-        self.tableau, self.order, self.reversible = tableau, order, reversible
+        self.tableau, self.order, self._weights = tableau, order, tableau.b
         self._stages = tuple(zip(tableau.c, tableau.a, strict=True))
-        self._weights, self.reads_start_alone = tableau.b, not any(tableau.c)
-        self.reads_nodes_alone = set(tableau.c) <= {0, 1}
+        times = set(tableau.c)
+        self.traits = Traits(reversible=reversible, reads_start_alone=times == {0}, reads_nodes_alone=times <= {0, 1})
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         slopes: list[Tensor] = []

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ..checks import as_integer
 from ..derivatives.linearisation import map_directions
-from ..equation.contract import Equation
+from ..equation.facts import FieldFacts
 from ..signatures.backends import pysiglib_branched, pysiglib_lift
 from ..signatures.words import count_words, split_levels
 from ..torch_compat.functorch import outside_transforms
 from ..trees import elementary_weight, gamma, labelled_trees
-from .base import FieldFunction, StepInterval, require_independent_paths
+from .base import FieldFunction, StepInterval, Traits, require_independent_paths
 from .lifted import Lifted, along, channel_basis
 from .newton import find_root
 
@@ -64,21 +64,24 @@ class FullTableau:
 class Full(Lifted):
     """The scheme of a `FullTableau`."""
 
-    allows_autocast = False  # it may turn out to iterate, and its coefficients are our arithmetic
+    traits = Traits(allows_autocast=False)  # it may turn out to iterate, and its coefficients are our arithmetic
 
     def __init__(self, tableau: FullTableau) -> None:
         self.tableau = tableau
         self.depth = max(tableau.depth, 2)  # controls of depth 1 carry no time
         self.order = 1  # until it is fitted: the coefficients depend on the number of channels
 
-    def fitted_to(self, equation: Equation) -> Lifted:
-        fitted = super().fitted_to(equation)
-        recorded = replace(self.tableau, coefficients=partial(equation.recording.evaluate, self.tableau.coefficients))
+    def fitted_to(self, facts: FieldFacts) -> Lifted:
+        equation = facts.equation
+        fitted = super().fitted_to(facts)
+        recorded = replace(
+            self.tableau, coefficients=partial(equation.recording.evaluate, "coefficients", self.tableau.coefficients)
+        )
         with outside_transforms(), torch.no_grad():
             points = _generic_polygons(equation.channels)
             stages, weights = _evaluate(recorded, points, equation.y)
             misfit = float((weights.sum(2).cpu() - points[:, -1]).abs().max())
-            delays, fitted.iterates = stages[:, -1].sum(2), bool(stages.triu().any())
+            delays, fitted.traits = stages[:, -1].sum(2), self.traits._replace(iterates=bool(stages.triu().any()))
             delay_varies = float((delays - delays[0]).abs().max()) > 1e-4
             fitted.order = _classical_order(stages, weights)
         if not misfit < 1e-4:
@@ -91,8 +94,8 @@ class Full(Lifted):
                 "The row sums of Z for the last channel are the stages' times, which all paths share, but here "
                 "they depend on the noise. Let them depend on the time increment alone."
             )
-        if fitted.iterates:
-            require_independent_paths(equation, 1.0, "An implicit method")
+        if fitted.traits.iterates:
+            require_independent_paths(facts, "An implicit method", with_drift=True)
         return fitted
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
@@ -113,7 +116,7 @@ class Full(Lifted):
             known = all_columns(states)
             return states - torch.cat([advanced(row, known) for row in stages.unbind(2)], dim=1)
 
-        if self.iterates:
+        if self.traits.iterates:
             return advanced(weights, all_columns(find_root(residual, y.repeat(1, len(times)), interval.start)))
         known: list[Tensor] = []
         for stage, row in enumerate(stages.unbind(2)):

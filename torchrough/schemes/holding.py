@@ -4,13 +4,14 @@ Putting them back after the step would not do: Newton's method would have to con
 paths would see them move.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ..derivatives.strong_zeros import use_strong_zeros
 from ..equation.contract import Equation
+from ..equation.facts import FieldFacts
 from ..equation.field import Field
 from ..torch_compat.autograd import next_node
 from .base import FieldFunction, Scheme, StepInterval, Wrapper
@@ -32,8 +33,8 @@ class Holding(Wrapper):
     It lies inside any fitting to an Itô equation, so that the correction of the drift is held too.
     """
 
-    def fitted_to(self, equation: Equation) -> Scheme:
-        return Holding(self._scheme.fitted_to(equation))
+    def fitted_to(self, facts: FieldFacts) -> Scheme:
+        return Holding(self._scheme.fitted_to(facts))
 
     def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
         first_node, state = next_node(), self._scheme.initial_state(equation, carried)
@@ -47,15 +48,19 @@ class Holding(Wrapper):
         if not isinstance(interval, HeldInterval):
             return self._scheme.step(field, interval, y, control)
         # Euler's step has no stage but its start.
-        held = field if self.order == 1 and self.reads_start_alone else _HeldField(field, interval.stopped, interval.y)
+        held = (
+            field
+            if self.order == 1 and self.traits.reads_start_alone
+            else _HeldField(field, interval.stopped, interval.y)
+        )
         return self._scheme.step(held, StepInterval(interval.start, interval.end, interval.h), y, control)
 
 
 class _HeldField(Field):
     """A `Field`, or a plain F(t, y, h, dx), that sees stopped paths where they stay, and is zero on them."""
 
-    def __init__(self, field: Any, stopped: Tensor, y: Tensor) -> None:
-        self._field, self._stopped, self._y = field, stopped, y
+    def __init__(self, field: Field | FieldFunction, stopped: Tensor, y: Tensor) -> None:
+        self._field, self._stopped, self._y = cast(Field, field), stopped, y
         self.is_complex = isinstance(field, Field) and field.is_complex
 
     def __call__(self, t: Tensor, y: Tensor, h: Tensor, dx: Tensor) -> Tensor:

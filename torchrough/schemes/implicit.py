@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equation.contract import Equation
-from .base import FieldFunction, Scheme, StepInterval, require_independent_paths
+from ..equation.facts import FieldFacts
+from .base import FieldFunction, Scheme, StepInterval, Traits, require_independent_paths
 from .explicit import combine
 from .newton import find_root
 from .tableau import Tableau
@@ -14,18 +14,17 @@ from .tableau import Tableau
 class Implicit(Scheme):
     """An implicit Runge-Kutta method, whose stages Newton's method solves for."""
 
-    iterates, allows_autocast = True, False
-
     def __init__(self, tableau: Tableau, order: int) -> None:
-        self.tableau, self.order, self.reads_nodes_alone = tableau, order, set(tableau.c) <= {0, 1}
+        self.tableau, self.order, on_nodes = tableau, order, set(tableau.c) <= {0, 1}
         a, b = np.array(tableau.a), np.array(tableau.b)
-        self.reversible = bool(np.abs(a + a[::-1, ::-1] - b).max() < 1e-12)  # a symmetric method
+        is_symmetric = bool(np.abs(a + a[::-1, ::-1] - b).max() < 1e-12)
+        self.traits = Traits(reversible=is_symmetric, iterates=True, allows_autocast=False, reads_nodes_alone=on_nodes)
         # Groups of stages that need no later ones are solved in turn: a DIRK method has small systems.
         cuts = [cut for cut in range(len(b) + 1) if not a[:cut, cut:].any()]
         self._groups = list(map(range, cuts[:-1], cuts[1:]))
 
-    def fitted_to(self, equation: Equation) -> Scheme:
-        require_independent_paths(equation, 1.0, "An implicit method")
+    def fitted_to(self, facts: FieldFacts) -> Scheme:
+        require_independent_paths(facts, "An implicit method", with_drift=True)
         return self
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:

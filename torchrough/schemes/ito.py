@@ -1,8 +1,9 @@
 """Any scheme on an Itô equation: its Stratonovich form where g is smooth, and else the left point."""
 
+import enum
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -10,71 +11,90 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from ..checks import warn
-from ..equation.bounds import Interval
 from ..equation.contract import Equation
-from ..equation.draws import DrawsOutsideTorch, DrawTest
-from ..equation.field import DriftAlone, Field, GivenNoise
-from ..equation.ito import NeedsLeftPoint, StratonovichForm, without_random_diffusion
+from ..equation.facts import FieldFacts
+from ..equation.field import Field, GivenNoise
+from ..equation.intervals import Interval
+from ..equation.ito import FormFacts, NeedsLeftPoint, StratonovichForm, without_random_diffusion
 from ..equation.probes import diffusion_is_repeatable
+from ..equation.step_checks import DrawsOutsideTorch, DrawTest
 from ..times import Times
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Wrapper
 from .euler import EulerMaruyama
 
 # Coupled diagonal noise needs a derivative for each component, and without areas they do not raise the order.
 _MOST_COUPLED = 16
 
 
-def fitted_to_ito(scheme: Scheme, equation: Equation, mixing: Tensor | None, times: Times, may_correct: bool) -> Scheme:
-    """`mixing` is a square root of the Brownian channels' correlation matrix, if they have one."""
-    if scheme.takes_ito:
-        scheme = scheme.fitted_to(equation)
-        if not scheme.takes_differences:
+class Treatment(enum.Enum):
+    """How a scheme steps an Itô equation."""
+
+    LEFT_POINT = enum.auto()
+    LEFT_POINT_AFTER_DRIFT = enum.auto()  # f is called before g, as in torchsde, because g may read what f wrote
+    UNLESS_RANDOM = enum.auto()  # as the equation stands, by differences of g
+    CORRECTED = enum.auto()  # in its Stratonovich form
+
+
+@dataclass(frozen=True)
+class ItoFitting:
+    """The treatment that was chosen for a scheme, which holds for any field with the same operations."""
+
+    scheme: Scheme
+    drift_scheme: Scheme  # for left-point steps
+    times: Times
+    treatment: Treatment = Treatment.LEFT_POINT
+    form: FormFacts | None = None
+
+    def scheme_for(self, equation: Equation, mixing: Tensor | None) -> Scheme:
+        """`mixing` is a square root of the Brownian channels' correlation matrix, if they have one."""
+        drift_first = self.treatment is not Treatment.LEFT_POINT
+        left_point = LeftPoint(self.scheme, self.drift_scheme, equation.channels, self.times.falling, drift_first)
+        if self.treatment is Treatment.CORRECTED:
+            form = self.stratonovich_form(equation, mixing)
+            return WhileSmooth(self.scheme, partial(StratonovichForm.for_one_step, form), form.draws, left_point)
+        if self.treatment is Treatment.UNLESS_RANDOM:
+            field = without_random_diffusion(equation, draws := DrawTest())
+            return WhileSmooth(self.scheme, lambda: field, draws, left_point)
+        return left_point
+
+    def stratonovich_form(self, equation: Equation, mixing: Tensor | None) -> StratonovichForm:
+        first, last = float(self.times.values[0]), float(self.times.values[-1])
+        span = Interval(min(first, last), max(first, last))
+        return StratonovichForm(equation, mixing, span, math.inf if self.scheme.depth > 1 else _MOST_COUPLED, self.form)
+
+
+def fitted_to_ito(scheme: Scheme, facts: FieldFacts, mixing: Tensor | None, may_correct: bool) -> Scheme | ItoFitting:
+    equation = facts.equation
+    if scheme.traits.takes_ito:
+        scheme = scheme.fitted_to(facts)
+        if not scheme.traits.takes_differences:
             return scheme
-        drift_scheme: Scheme = EulerMaruyama()
+        fitting = ItoFitting(scheme, EulerMaruyama(), facts.times)
     else:
-        scheme = drift_scheme = scheme.fitted_to(replace(equation, field=DriftAlone(equation.field)))
-    left_point = partial(LeftPoint, scheme, drift_scheme, equation.channels, times.falling)
-    with equation.on_trial():
-        return _after_probes(scheme, equation, mixing, times, may_correct, left_point)
-
-
-def _after_probes(
-    scheme: Scheme,
-    equation: Equation,
-    mixing: Tensor | None,
-    times: Times,
-    may_correct: bool,
-    left_point: Callable[..., "LeftPoint"],
-) -> Scheme:
+        scheme = scheme.fitted_to(facts.of_drift())
+        fitting = ItoFitting(scheme, scheme, facts.times)
+        if facts.writes_state:
+            return replace(fitting, treatment=Treatment.LEFT_POINT_AFTER_DRIFT)
     t, y, dx = equation.t, equation.y.detach(), equation.generic_increment()
-    if not scheme.takes_ito and equation.recording.writes_into(equation.y):  # g must see what f wrote
-        return left_point(drift_first=True)
-    repeatable = diffusion_is_repeatable(equation.field, t, y, dx)
-    if not repeatable or not may_correct or scheme.order < 2:
-        return left_point(drift_first=not repeatable)
-    draws = DrawTest()
-    try:
-        if scheme.takes_ito:
-            field = without_random_diffusion(equation, draws)
-            field.noise(t, y, dx)
-            return Watched(scheme, lambda: field, draws, left_point(drift_first=True))
-        span = Interval(*sorted(times.values[[0, -1]].tolist()))
-        most_coupled = math.inf if scheme.depth > 1 else _MOST_COUPLED
-        form = StratonovichForm(equation, mixing, span, most_coupled, draws)
-        return Watched(scheme, partial(StratonovichForm.for_one_step, form), draws, left_point(drift_first=True))
-    except (NeedsLeftPoint, DrawsOutsideTorch):
-        return left_point(drift_first=False)
+    with facts.trial(of_values=None):
+        if not diffusion_is_repeatable(equation.field, t, y, dx):
+            return replace(fitting, treatment=Treatment.LEFT_POINT_AFTER_DRIFT)
+        if not may_correct or scheme.order < 2:
+            return fitting
+        form = fitting.stratonovich_form(equation, mixing)
+        try:
+            if scheme.traits.takes_ito:
+                without_random_diffusion(equation, DrawTest()).noise(t, y, dx)
+                return replace(fitting, treatment=Treatment.UNLESS_RANDOM)
+            return replace(fitting, treatment=Treatment.CORRECTED, form=form.examine(t, y, dx))
+        except NeedsLeftPoint:
+            return fitting
+        finally:
+            if form.read_values:  # such as the bounds of a parameter under a root
+                facts.read_from_values.add("smoothness")
 
 
-class _StandIn(Scheme):
-    """A scheme that a solve plans for as it would for `scheme`."""
-
-    def __init__(self, scheme: Scheme) -> None:
-        self.order, self.depth, self.space_time = scheme.order, scheme.depth, scheme.space_time
-        self.iterates, self.subdivides, self.forward_only = scheme.iterates, scheme.subdivides, scheme.forward_only
-
-
-class LeftPoint(_StandIn):
+class LeftPoint(Wrapper):
     """The left-point step: g dW is fixed at its start, and `drift_scheme` spreads that evenly beside the drift.
 
     Its noise has mean zero for any g, as Euler's has.
@@ -85,10 +105,9 @@ class LeftPoint(_StandIn):
     """
 
     def __init__(self, scheme: Scheme, drift_scheme: Scheme, channels: int, backwards: bool, drift_first: bool) -> None:
-        super().__init__(scheme)
+        super().__init__(scheme, forward_only=True)
         self._drift_scheme, self._channels = drift_scheme, channels
         self._backwards, self._drift_first = backwards, drift_first
-        self.forward_only = True
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         terms, dw = cast(Field, field), control[:, : self._channels].contiguous()
@@ -96,7 +115,7 @@ class LeftPoint(_StandIn):
             (interval.end, y + field(interval.start, y, interval.h, dw)) if self._backwards else (interval.start, y)
         )
         noise = terms.terms(t, left, dw)[1] if self._drift_first else terms.noise(t, left, dw)
-        if self._drift_scheme.parts_noise:
+        if self._drift_scheme.traits.separates_drift_and_noise:
             return self._drift_scheme.step(GivenNoise(terms, dw), interval, y, noise)
         rate = noise / interval.h
 
@@ -107,20 +126,23 @@ class LeftPoint(_StandIn):
         return self._drift_scheme.step(with_fixed_noise, interval, y, control)
 
 
-class Watched(_StandIn):
-    """A scheme on a watched field, from `new_field`, that falls back to the left point in any step that needs it.
+class WhileSmooth(Wrapper):
+    """A scheme on a checked field, from `new_field`, that falls back to the left point in any step that needs it.
 
-    Which steps those are depends on time alone: reading a value of the state in Python counts as rough. A g that
+    Which steps those are depends on time alone: reading a value of the state in Python counts as not smooth. A g that
     fails `draws` once takes the left point from then on, since most of its draws pass unseen.
     """
 
     def __init__(
         self, scheme: Scheme, new_field: Callable[[], FieldFunction], draws: DrawTest, left_point: LeftPoint
     ) -> None:
-        super().__init__(scheme)
-        self._scheme, self._new_field, self._left_point = scheme, new_field, left_point
-        self._draws, self._is_random = draws, False
-        self.corrects_drift = not scheme.takes_ito
+        super().__init__(scheme, corrects_drift=not scheme.traits.takes_ito)
+        self._new_field, self._left_point, self._draws = new_field, left_point, draws
+        self._is_random = self._took_left_point = False
+
+    @property
+    def has_stepped_forwards_only(self) -> bool:
+        return self.traits.forward_only or self._took_left_point
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         if not is_dynamo_compiling():
@@ -129,14 +151,14 @@ class Watched(_StandIn):
             if not self._is_random:
                 return self._scheme.step(self._new_field(), interval, y, control)
         except NeedsLeftPoint:
-            self.forward_only = True
+            self._took_left_point = True
         except DrawsOutsideTorch:
-            self.forward_only = self._is_random = True
+            self._took_left_point = self._is_random = True
         return self._left_point.step(field, interval, y, control)
 
 
 def warn_if_run_backwards(scheme: Scheme, times: Times) -> None:
-    if times.falling and isinstance(scheme, _StandIn) and scheme.forward_only:
+    if times.falling and isinstance(scheme, LeftPoint | WhileSmooth) and scheme.has_stepped_forwards_only:
         warn(
             "This Itô equation was solved backwards, though its diffusion may not be smooth. The paths converge only "
             "if g is continuous and not random, and their gradients only if it has no kink. Use rising times."

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ..derivatives.linearisation import derivative_along, map_directions
-from ..equation.contract import Equation
-from ..equation.probes import require_visible_derivative
+from ..equation.facts import FieldFacts
 from ..signatures.words import count_words, split_levels
-from .base import FieldFunction, Scheme, require_independent_paths
+from .base import FieldFunction, Scheme, require_independent_paths, require_visible_derivative
 
 
 class Lifted(Scheme):
@@ -17,9 +16,10 @@ class Lifted(Scheme):
 
     _channels = 0  # with time; known once the scheme is fitted
 
-    def fitted_to(self, equation: Equation) -> "Lifted":
+    def fitted_to(self, facts: FieldFacts) -> "Lifted":
+        equation = facts.equation
         count_words(equation.channels + 1, self.depth)
-        require_independent_paths(equation, 0.0, "A method that uses a lift")
+        require_independent_paths(facts, "A method that uses a lift", with_drift=False)
         return self.for_channels(equation.channels)
 
     def for_channels(self, channels: int) -> "Lifted":
@@ -34,9 +34,9 @@ class Lifted(Scheme):
 class Differentiating(Lifted):
     """A lifted scheme that takes derivatives of the fields."""
 
-    def fitted_to(self, equation: Equation) -> Lifted:
-        fitted = super().fitted_to(equation)
-        require_visible_derivative(equation, "This method", 'use method="area_rk"', of_drift=True)
+    def fitted_to(self, facts: FieldFacts) -> Lifted:
+        fitted = super().fitted_to(facts)
+        require_visible_derivative(facts, "This method", 'use method="area_rk"', with_drift=True)
         return fitted
 
 

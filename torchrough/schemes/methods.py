@@ -1,7 +1,7 @@
 """The methods that have names. docs/methods.md gives the order, cost and rate of each."""
 
 import math
-from typing import Any
+from functools import lru_cache
 
 from ..checks import as_choice
 from .area_rk import AreaRK
@@ -17,6 +17,8 @@ from .srk import StochasticRungeKutta
 from .tableau import Tableau
 from .taylor import Taylor
 from .wong_zakai import WongZakai
+
+Method = str | Tableau | FullTableau
 
 
 def _lower(*rows: list[float], b: list[float]) -> Tableau:
@@ -68,14 +70,22 @@ TORCHSDE_SCHEMES: dict[str, Scheme] = {
 }
 
 
-def as_scheme(method: Any) -> Scheme:
+def as_scheme(method: object) -> Scheme:
     if isinstance(method, FullTableau):
         return Full(method)
-    named = METHODS | TORCHSDE_SCHEMES
+    if isinstance(method, str) and method in METHODS:
+        return METHODS[method]
     if isinstance(method, Tableau):
-        known = (scheme for scheme in named.values() if scheme.tableau == method)
-        return next(known, None) or (Explicit if method.explicit else Implicit)(method, method.order)
+        return _scheme_of(method)
+    named = METHODS | TORCHSDE_SCHEMES
     return named[as_choice("method", method, named)]
+
+
+@lru_cache(maxsize=128)
+def _scheme_of(tableau: Tableau) -> Scheme:
+    """One object for equal tableaux, so that their solves share a plan."""
+    known = (scheme for scheme in (METHODS | TORCHSDE_SCHEMES).values() if scheme.tableau == tableau)
+    return next(known, None) or (Explicit if tableau.explicit else Implicit)(tableau, tableau.order)
 
 
 def get_tableau(name: str) -> Tableau | FullTableau:

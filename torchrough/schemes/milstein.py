@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from ..derivatives.linearisation import linearise
-from ..equation.contract import Equation
+from ..equation.facts import FieldFacts
 from ..equation.field import Field
-from ..equation.probes import require_visible_derivative, spreads_along
-from .base import FieldFunction, Scheme, StepInterval, require_independent_paths
+from .base import FieldFunction, Scheme, StepInterval, Traits, require_independent_paths, require_visible_derivative
 from .euler import refuse_general_noise
 
 
@@ -24,26 +23,26 @@ class Milstein(Scheme):
     """
 
     order = 2
-    takes_ito = reads_start_alone = forward_only = True
     _ito = _additive = False
 
     def __init__(self, grad_free: bool = False) -> None:
-        self.takes_differences = grad_free
+        self.traits = Traits(takes_ito=True, reads_start_alone=True, forward_only=True, takes_differences=grad_free)
 
-    def fitted_to(self, equation: Equation) -> Scheme:
+    def fitted_to(self, facts: FieldFacts) -> Scheme:
+        equation = facts.equation
         refuse_general_noise(equation, "milstein")
         fitted = copy.copy(self)
         fitted._ito = equation.spec.ito
         fitted._additive = equation.noise_type == "additive"
         if not fitted._ito and not fitted._additive:
-            self._check_stratonovich(equation)
+            self._check_stratonovich(facts)
         return fitted
 
-    def _check_stratonovich(self, equation: Equation) -> None:
-        require_independent_paths(equation, 0.0, 'On a Stratonovich equation, "milstein"')
-        if not self.takes_differences:
-            require_visible_derivative(equation, '"milstein"', 'use method="heun3"', of_drift=False)
-        elif equation.channels > 1 and _couples_components(equation):
+    def _check_stratonovich(self, facts: FieldFacts) -> None:
+        require_independent_paths(facts, 'On a Stratonovich equation, "milstein"', with_drift=False)
+        if not self.traits.takes_differences:
+            require_visible_derivative(facts, '"milstein"', 'use method="heun3"', with_drift=False)
+        elif facts.equation.channels > 1 and facts.couples_components():
             raise ValueError(
                 "`grad_free` needs diagonal Stratonovich noise in which each entry of g reads its own component of "
                 "y alone, but this one reads others. Drop `grad_free`."
@@ -55,7 +54,7 @@ class Milstein(Scheme):
         field, t, h = cast(Field, field), interval.start, interval.h
         dw = field.for_components(control)
         square = dw * dw - h if self._ito else dw * dw
-        if self.takes_differences:
+        if self.traits.takes_differences:
             drift, g = field.coefficients(t, y, control)
             g, root = g.flatten(1).clone(), h.abs().sqrt()  # g may reuse one buffer
             support = torch.addcmul(torch.addcmul(y, drift, h) if self._ito else y, g, root)
@@ -71,13 +70,3 @@ class Milstein(Scheme):
             else:
                 term = linearisation.push_forward()(g * dw) * dw
         return torch.addcmul(torch.addcmul(y, drift, h), g, dw).add(term, alpha=0.5)
-
-
-def _couples_components(equation: Equation) -> bool:
-    dx = equation.generic_increment()
-    try:
-        with equation.on_trial():
-            noise = linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach())
-            return spreads_along(noise, 1)
-    except RuntimeError:  # autograd cannot follow g, which is what `grad_free` is for
-        return False

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..equation.field import Field
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Traits
 
 
 class NodesOnly(Scheme):
@@ -20,11 +20,10 @@ class NodesOnly(Scheme):
     """
 
     order = 3
-    reads_nodes_alone = parts_noise = True
 
     def __init__(self, additive: Tensor | None = None, brownian: Tensor | None = None) -> None:
         self._additive, self._brownian = additive, brownian
-        self.forward_only = brownian is not None
+        self.traits = Traits(reads_nodes_alone=True, separates_drift_and_noise=True, forward_only=brownian is not None)
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         h, dx = interval.h, control if self._additive is None else control * self._additive

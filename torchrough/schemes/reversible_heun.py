@@ -8,18 +8,20 @@ import torch
 from torch import Tensor
 
 from ..equation.contract import Equation
+from ..equation.facts import FieldFacts
 from ..equation.field import Field
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Traits
 
 
 class ReversibleHeun(Scheme):
     """A method of one evaluation a step, which a step back undoes. It carries a second state z, and f and g at z."""
 
     order = 2
-    reversible = carries_state = reads_nodes_alone = True
+    traits = Traits(reversible=True, carries_state=True, reads_nodes_alone=True)
     _shape: tuple[int, ...] = ()  # of g on one path
 
-    def fitted_to(self, equation: Equation) -> Scheme:
+    def fitted_to(self, facts: FieldFacts) -> Scheme:
+        equation = facts.equation
         if equation.spec.ito:
             raise ValueError(
                 'method="reversible_heun" solves Stratonovich equations, but got sde_type="ito". Use "ees25", which '

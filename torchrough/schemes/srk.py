@@ -5,9 +5,9 @@ from typing import cast
 
 from torch import Tensor
 
-from ..equation.contract import Equation
+from ..equation.facts import FieldFacts
 from ..equation.field import Field
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Traits
 from .euler import refuse_general_noise, require_ito
 
 
@@ -15,10 +15,11 @@ class StochasticRungeKutta(Scheme):
     """SRI2W1 for diagonal or scalar noise, and SRA1 for additive noise."""
 
     order = 2
-    space_time = takes_ito = takes_differences = forward_only = True
+    traits = Traits(space_time=True, takes_ito=True, takes_differences=True, forward_only=True)
     _additive = False
 
-    def fitted_to(self, equation: Equation) -> Scheme:
+    def fitted_to(self, facts: FieldFacts) -> Scheme:
+        equation = facts.equation
         require_ito(equation, "srk")
         refuse_general_noise(equation, "srk")
         fitted = copy.copy(self)

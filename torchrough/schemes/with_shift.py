@@ -24,7 +24,7 @@ class WithShift(Wrapper):
         return torch.nn.functional.pad(self._scheme.initial_state(equation, carried), (0, self._shift.columns))
 
     def carried(self, state: Tensor) -> tuple[Tensor, ...]:
-        return self._scheme.carried(state[:, : -self._shift.columns])
+        return self._scheme.carried(state)
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         y = y[:, : -self._shift.columns].contiguous()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..torch_compat.functorch import inside_vmap
-from .base import FieldFunction, Scheme, StepInterval
+from .base import FieldFunction, Scheme, StepInterval, Traits
 from .explicit import Explicit
 from .tableau import Tableau
 
@@ -18,7 +18,7 @@ class WongZakai(Scheme):
     """An ODE solver that halves its substeps until two results differ by less than `tolerance` × (1 + |y|)."""
 
     order = 64  # it has no truncation error to speak of
-    subdivides, allows_autocast = True, False
+    traits = Traits(subdivides=True, allows_autocast=False)
 
     def __init__(self, tolerance: float | None = None) -> None:
         self._tolerance = tolerance

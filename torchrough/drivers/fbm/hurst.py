@@ -13,9 +13,11 @@ from ..streams import as_driver_shape
 from . import complex_step
 
 
-def as_hurst(hurst: Any, channels: int) -> float | Tensor:
+def as_hurst(hurst: object, channels: int) -> float | Tensor:
     if hurst is None:
         raise ValueError("`hurst` must be a number in (0, 1), but got None. Brownian motion has hurst=0.5.")
+    if type(hurst) is float:
+        return hurst_values(hurst)[0]
     tensor = as_real_tensor("hurst", hurst, torch.float64)
     if tensor.shape not in ((), (1,), (channels,)):
         raise ValueError(

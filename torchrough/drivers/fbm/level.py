@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...limits import MAX_KRIGING_WEIGHTS, MAX_OFF_GRID_POINTS, MAX_STEPS, MAX_VALUES, check_limit
-from ...times import Array, Times, nearest
+from ...times import Array, Times, are_nodes, nearest
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Level:
         return np.where(self.points[rows] == times, rows, -1)
 
     def with_times(self, times: Times) -> "Level":
+        if are_nodes(self.nodes, times.values):
+            return self
         new = self._off_grid(times.values) & (self.point_rows(times.values) < 0)
         if not new.any():
             return self

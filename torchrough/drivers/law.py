@@ -1,0 +1,28 @@
+"""What a solver must know of the law of its noise."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The law of a driver at one moment, since a learnt one moves. The defaults are a standard Brownian motion's."""
+
+    hursts: tuple[float, ...] | None = (0.5,)  # one for each channel or one for all; None for data
+    is_brownian: bool = True  # whether it has an Itô integral in every channel
+    description: str = "the driver is a Brownian motion"  # a clause for an error message
+    mixing: Tensor | None = None  # a square root of the channels' correlation matrix, if they have one
+    fbm_hurst: float | Tensor | None = None  # of an fBm, with any gradient
+    has_matched_areas: bool = False  # whether its lifts hold areas that its increments do not show
+
+    def channel_hursts(self, channels: int) -> tuple[float, ...]:
+        """One for each channel, or none for data."""
+        return () if self.hursts is None else self.hursts * (channels // len(self.hursts))
+
+    @property
+    def key(self) -> Hashable:
+        """All of it that a plan depends on."""
+        mixing = None if self.mixing is None else (self.mixing.requires_grad, *self.mixing.flatten().tolist())
+        return self.hursts, self.is_brownian, self.has_matched_areas, mixing

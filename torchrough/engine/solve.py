@@ -1,0 +1,196 @@
+"""One solve, from a checked problem to its outputs. Both entry points end here."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..checks import warn
+from ..compiler.loop import CompiledLoop
+from ..derivatives.transforms import holds_anywhere
+from ..drivers.discrete_path import DiscretePath
+from ..gradients.adjoint import Adjoint
+from ..gradients.base import Backprop, GradientMode
+from ..gradients.checkpoint import Checkpoint
+from ..gradients.closures import without_gradient
+from ..gradients.reversible import Reversible
+from ..loops.boundary import Boundary
+from ..loops.boundary_loop import BoundaryLoop, BoundaryPath, all_stopped
+from ..loops.eager import EagerLoop, Loop
+from ..loops.run import Run
+from ..loops.state import RUNNING, Layout, with_status
+from ..schemes.ito import warn_if_run_backwards
+from ..schemes.newton import NotConverged
+from ..times import Array, Times
+from ..torch_compat.functorch import inside_vmap
+from .given_lift import with_lift
+from .options import Options
+from .plan import Plan, plan_for
+from .problem import Problem
+from .solution import Solution
+
+_GRADIENT_MODES: dict[str, type[GradientMode]] = {
+    "backprop": Backprop,
+    "checkpoint": Checkpoint,
+    "reversible": Reversible,
+    "adjoint": Adjoint,
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The outputs of a solve, and all that an entry point may want to return with them."""
+
+    ys: Tensor  # (len(ts), batch, state), and with `logqp` on fBm one more column for it
+    carried: tuple[Tensor, ...]  # torchsde's `extra_solver_state`
+    run: Run | None = None  # if any time has passed
+    status: Tensor | None = None  # (batch, 1) after the last step, with `stop`
+
+    def solution(self, shape: tuple[int, ...], times: Times) -> Solution:
+        ys, run = self.ys.reshape(-1, *shape), self.run
+        dtype = torch.float64 if times.blurred_in(ys.dtype.to_real()) else ys.dtype.to_real()
+        if run is None or self.status is None:
+            stop_times = torch.full(shape[:1], math.inf, dtype=dtype, device=ys.device)
+        else:
+            by_status = torch.from_numpy(np.append(math.inf, run.path.times)).to(dtype).to(ys.device)
+            stop_times = by_status[self.status.detach()[:, 0].long()]
+        return Solution(ys, stop_times, run.loop.name if run and isinstance(run.loop, CompiledLoop) else "eager")
+
+
+def solve(problem: Problem, options: Options) -> Outcome:
+    equation, divergence = problem.equation, problem.divergence
+    with problem.driver.transaction(), options.precision(equation.y.device):
+        problem = problem.with_boundary(options) if options.has_boundary else problem
+        plan, run = prepare(problem, options)
+        if run is None:
+            ys = equation.field.unpacked(equation.start.repeat(len(problem.times.values), 1, 1))
+            padded = ys if divergence is None else torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
+            return Outcome(padded, problem.carried)
+        plan, run, states = _solved(problem, options, plan, run)
+        warn_if_run_backwards(run.eager.scheme, problem.times)
+        shift = 0 if divergence is None else divergence.shift.columns
+        layout = Layout.of(states.shape[2], equation.y.shape[1], shift, run.eager.stops)
+        if divergence is not None:
+            totals = divergence.accumulated(run.path.times, states, layout)
+            ys = torch.cat([states[..., : options.shape[1]], totals[..., None]], dim=2)
+        else:
+            ys = states if states.shape[2] == layout.y.stop else states[..., layout.y].contiguous()
+        scheme, status = run.eager.scheme, states[-1, :, layout.status] if run.eager.stops else None
+        carried = scheme.carried(states[-1, :, layout.scheme]) if scheme.traits.carries_state else ()
+        return Outcome(equation.field.unpacked(finish(ys, plan.rows, problem.times)), carried, run, status)
+
+
+def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
+    """The plan, and its run on this problem if any time passes."""
+    plan, driver = plan_for(problem, options)
+    for message in plan.warnings:
+        warn(message)
+    equation, scheme = problem.equation, plan.scheme_for(problem)
+    with without_gradient(problem.frozen if scheme.traits.carries_state else ()):
+        start = scheme.initial_state(equation, problem.carried)
+    if len(plan.steps) == 1:
+        return plan, None
+    path: DiscretePath = driver.discretise(plan.steps, scheme.control_type)
+    if plan.inset is not None:
+        path = replace(path, inset=plan.inset)
+    if options.lift is not None:
+        path = with_lift(path, options.lift, equation, scheme.depth)
+    if problem.times.falling:
+        path = path.backwards()
+    eager = traced = EagerLoop(scheme, equation.field)
+    if plan.times_for_stop is not None:
+        boundary = Boundary(options.stop, options.project, options.shape, equation.field)
+        eager = BoundaryLoop(scheme, equation.field, boundary, equation.y.shape[1])
+        traced = replace(eager, keeps_nan=problem.is_ito_beside_rough)
+        path = BoundaryPath(**vars(path), times_for_stop=plan.times_for_stop)
+        start = with_status(start, torch.full_like(start[:, :1], RUNNING)) if eager.stops else start
+    loop: Loop = CompiledLoop(traced, equation.recording, path, equation.requires_grad) if options.compile else eager
+    return plan, Run(loop, eager, path, plan.outputs, start, all_stopped if eager.stops else None)
+
+
+def _solved(problem: Problem, options: Options, plan: Plan, run: Run) -> tuple[Plan, Run, Tensor]:
+    """The states; by the left point if the Itô correction fails, as autograd's slope of a fine g can be 0 × inf."""
+    corrects_drift = run.eager.scheme.traits.corrects_drift
+    try:
+        states = _states(run, problem, options)
+    except NotConverged:
+        if not corrects_drift or not (second_try := _by_left_point(problem, options)):
+            raise
+        return second_try
+    if corrects_drift and _loses_a_path(states):
+        return _by_left_point(problem, options) or (plan, run, states)
+    if options.compile and problem.is_ito_beside_rough and _loses_a_path(states):
+        # A compiled step cannot raise, so it gives NaN where a rough coefficient moves. The eager step says why.
+        run = replace(run, loop=run.eager)
+        states = _states(run, problem, options)
+    return plan, run, states
+
+
+def _states(run: Run, problem: Problem, options: Options) -> Tensor:
+    gradient = options.gradient if torch.is_grad_enabled() else "backprop"
+    # `logqp` keeps the state after every step, so stepping back would save nothing.
+    mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]
+    if not options.progress:
+        return mode(run, problem.equation.spec, problem.frozen).states()
+    with _with_progress_bar(run) as counted:
+        return mode(counted, problem.equation.spec, problem.frozen).states()
+
+
+def _loses_a_path(states: Tensor) -> bool:
+    if not inside_vmap() and _is_finite(states[-1]):
+        return False
+    return holds_anywhere(states[0].isfinite().all(1) & ~states[-1].isfinite().all(1))
+
+
+def _by_left_point(problem: Problem, options: Options) -> tuple[Plan, Run, Tensor] | None:
+    """The solve without derivatives of g, if that stays finite."""
+    plan, run = prepare(replace(problem, may_correct=False), options)
+    assert run is not None
+    try:
+        states = _states(run, problem, options)
+    except NotConverged:
+        return None
+    if _loses_a_path(states):
+        return None
+    warn(
+        "The Itô correction gave no finite solution, so the equation was solved again by the left point, which has "
+        "order 1/2. Use a smaller `dt`, or write g so that nothing in it overflows: `sigmoid` for 1 / (1 + exp)."
+    )
+    return plan, run, states
+
+
+def finish(ys: Tensor, rows: Array | None, times: Times) -> Tensor:
+    """The `rows` of the plan's outputs, with a warning if they are not finite."""
+    ys = ys if rows is None else ys[rows]
+    # A step adds to the state, so what stops being finite stays so: the last output tells.
+    if not inside_vmap() and not _is_finite(ys[-1]):
+        bad = ~ys.isfinite().all(2)
+        first = int(bad.any(1).nonzero()[0])
+        warn(
+            f"The solution is not finite from the output time t={times.values[first]:.6g} on, first on path "
+            f"{int(bad[first].nonzero()[0])}. It may blow up, or reach a point where the field is not "
+            "smooth, such as a square root's zero. Else use a smaller `dt` or an implicit method."
+        )
+    return ys
+
+
+def _is_finite(y: Tensor) -> bool:
+    y = y.detach()
+    return math.isfinite(y.sum().item()) or bool(y.isfinite().all())  # the sum is quicker, but may overflow
+
+
+@contextmanager
+def _with_progress_bar(run: Run) -> Iterator[Run]:
+    from tqdm.auto import tqdm
+
+    def counted(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+        states = run.loop(y, intervals, controls, keep)
+        bar.update(len(controls))
+        return states
+
+    with tqdm(total=run.path.steps, unit="step") as bar:
+        yield replace(run, loop=counted, path=replace(run.path, block=min(run.path.block, 64)))

@@ -1,0 +1,221 @@
+"""How a result depends on the state, read from the operations that compute it.
+
+Values cannot tell, because a kink may lie anywhere. Nor can the autograd graph, which shows no comparison.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..derivatives.interception import Interception, tensors_in
+from ..derivatives.transforms import storage_of, unwrapped
+from ..torch_compat.autograd import version_of
+from ..torch_compat.functorch import count_transforms, outside_transforms
+from .intervals import ANYTHING, Interval, avoids_singularity, interval_of
+from .operations import SHAPED_BY_VALUES, SINGULAR, Kind, Operation, operation_of
+
+# Marks that pass from operands to results. They are bits of a plain integer, since `enum.Flag` is slow.
+TIME, STATE, NOISE = 1, 2, 4  # it depends on that argument
+NOT_SMOOTH = 8  # not smooth in the state, or not in a way that autograd sees
+RANDOM = 16
+MIXED = 32  # entry i may read more than entry i of the state and the noise
+SWITCHED = 64  # which entries it reads may change with time
+
+
+class _Call(NamedTuple):
+    operation: Operation
+    operands: tuple[Any, ...]
+    options: dict[str, Any]
+
+
+class DependenceTracker(Interception):
+    """A tracker of marked tensors through one evaluation of a function. What it cannot follow counts as not smooth."""
+
+    def __init__(self, span: Interval = ANYTHING) -> None:
+        super().__init__()
+        self._span, self._size = span, 0
+        self._level = count_transforms()
+        self._marks: dict[int, int] = {}
+        self._alive: list[Tensor] = []  # so that no `id` is used twice
+        self._constants: dict[int, Tensor] = {}
+        self.sources: dict[tuple[int, object], Tensor] = {}  # the tensors from outside, by identity and version
+        self.python_inputs: list[Any] = []  # the operations, and the numbers, arrays and outside tensors that they got
+        self._calls: dict[int, _Call] = {}
+        self._written: dict[int, int] = {}  # marks of storages
+        self._intervals: dict[int, Interval] = {}
+        self.read_values = False  # whether a mark depends on the values in a tensor, and not on operations alone
+        self._escaped = 0  # marks of the values that Python has read
+
+    def start(self, t: Tensor, y: Tensor, dx: Tensor | None = None) -> None:
+        self._level, self._size = count_transforms(), y.numel()
+        self._intervals[id(t)] = self._span
+        for tensor, mark in ((t, TIME), (y, STATE), (dx, NOISE)):
+            if tensor is not None:
+                self._marks[id(tensor)] = mark
+                self._alive.append(tensor)
+
+    def marks_of_result(self, result: Tensor) -> int:
+        self._note_sources([result])
+        marks = self._marks_of([result]) | (self._escaped & RANDOM)
+        if self.unseen or self._escaped & (STATE | NOISE):
+            marks |= STATE | NOT_SMOOTH | MIXED
+        if any(torch.Tag.nondeterministic_seeded in operation.tags for operation in self.unseen):
+            marks |= RANDOM
+        return marks
+
+    def outline(self) -> Hashable:
+        """The operations on the state and their wiring, which decide what reads what."""
+        places = {key: place for place, key in enumerate(self._marks)}
+
+        def described(value: Any) -> Hashable:
+            if isinstance(value, Tensor):
+                return places.get(id(value)), value.shape
+            if isinstance(value, tuple | list):
+                return tuple(map(described, value))
+            return None if isinstance(value, float) else repr(value)
+
+        calls = (call for key, call in self._calls.items() if self._marks[key] & STATE)
+        return tuple((call.operation.name, described((call.operands, *call.options.items()))) for call in calls)
+
+    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        operation = operation_of(func)
+        if operation.kind is Kind.METADATA:
+            return func(*args, **kwargs)
+        if self._size and count_transforms() != self._level:
+            self._escaped |= STATE  # a transform inside the field wraps tensors out of our sight
+        call = _Call(operation, args[::-1] if operation.reflected else args, kwargs)
+        self.python_inputs += (func, *_numbers_in((*args, *kwargs.values())))
+        inputs = list(tensors_in((*args[operation.read], *kwargs.values())))
+        marks = self._marks_of(inputs)
+        self._note_sources(inputs[operation.in_place :])
+        if operation.may_draw and operation.draws(args, kwargs):
+            marks |= RANDOM
+        if marks & (STATE | NOISE):
+            marks = self._marks_after(call, inputs, marks)
+        result = super().call(func, args, kwargs)
+        if marks:
+            self._record(call, result, marks)
+        else:
+            for output in tensors_in((result,)):
+                self._constants[id(output)] = output
+        return result
+
+    def note_constant(self, tensor: Tensor) -> None:
+        self._constants[id(tensor)] = tensor
+        self.python_inputs.append(object())  # unequal to any other, since its values go unread
+
+    def _note_sources(self, tensors: Iterable[Tensor]) -> None:
+        for tensor in tensors:
+            if id(tensor) not in self._marks and id(tensor) not in self._constants:
+                self._constants[id(tensor)] = tensor
+                self.python_inputs.append(object() if _shares_memory_with_numpy(tensor) else id(tensor))
+                self.sources[id(tensor), version_of(tensor)] = tensor
+
+    def _marks_of(self, tensors: Iterable[Tensor]) -> int:
+        marks = 0
+        for tensor in tensors:
+            marks |= self._marks.get(id(tensor), 0)
+            if self._written:
+                marks |= self._written.get(storage_of(tensor), 0)
+        return marks
+
+    def _marks_after(self, call: _Call, inputs: list[Tensor], marks: int) -> int:
+        operation, operands, _ = call
+        by_zero = operation.name == "mul" and any(isinstance(x, int | float) and x == 0 for x in operands)
+        if by_zero and not self._escaped & TIME:
+            return 0  # `0 * y` is a common way to get a shape
+        if operation.kind is not Kind.POINTWISE:
+            marks |= MIXED
+        selectors = [tensor for tensor in inputs if not (tensor.is_floating_point() or tensor.is_complex())]
+        self.read_values |= bool(selectors)
+        if selectors and (self._marks_of(selectors) | self._escaped) & TIME:
+            marks |= SWITCHED
+        is_masked = operation.name == "getitem" and self._marks_of(selectors) & STATE
+        if is_masked or operation.name in SHAPED_BY_VALUES or (operation.name == "where" and len(inputs) == 1):
+            self._escaped |= self._marks_of(selectors if operation.name == "where" else inputs)
+        return marks if marks & NOT_SMOOTH or not marks & STATE or self._is_smooth(call) else marks | NOT_SMOOTH
+
+    def _is_smooth(self, call: _Call) -> bool:
+        operation, operands, options = call
+        if operation.kind is Kind.OTHER or not operands or not operation.is_smooth_with(operands, options):
+            return False
+        if operation.name not in SINGULAR:
+            return True
+        if any(isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()) for x in operands):
+            return _is_entire(operation.name, operands, self._moves)
+        return not options and avoids_singularity(operation.name, operands, self._bound, self._moves)
+
+    def _record(self, call: _Call, result: Any, marks: int) -> None:
+        outputs = list(tensors_in((result,)))
+        if call.operation.in_place or call.options.get("inplace") or call.options.get("out") is not None:
+            outputs = outputs or list(tensors_in(call.operands[:1]))
+            marks |= MIXED if marks & (STATE | NOISE) else 0
+            for output in outputs:
+                hidden = NOT_SMOOTH if marks & STATE and not output.requires_grad else 0
+                self._written[storage_of(output)] = marks | hidden | self._marks_of([output])
+        elif not outputs:
+            self._escaped |= marks
+        for output in outputs:
+            own = marks
+            if marks & STATE and not output.requires_grad:
+                own |= NOT_SMOOTH
+            if marks & (STATE | NOISE) and output.numel() != self._size:
+                own |= MIXED
+            if id(output) not in self._marks:  # some operations return their operand
+                self._calls[id(output)] = call
+            self._marks[id(output)] = own | self._marks.get(id(output), 0)
+            self._alive.append(output)
+
+    def _moves(self, value: Any) -> bool:
+        return isinstance(value, Tensor) and bool(self._marks_of([value]) & STATE)
+
+    def _bound(self, value: Any) -> Interval:
+        """The range of `value` over all states and times."""
+        if self._escaped & TIME or (isinstance(value, Tensor) and storage_of(value) in self._written):
+            return ANYTHING
+        if isinstance(value, complex) or (isinstance(value, Tensor) and value.is_complex()):
+            return ANYTHING
+        if not isinstance(value, Tensor):
+            return Interval(float(value), float(value))
+        if id(value) not in self._intervals:
+            self._alive.append(value)
+            self._intervals[id(value)] = self._bound_of_tensor(value)
+        return self._intervals[id(value)]
+
+    def _bound_of_tensor(self, tensor: Tensor) -> Interval:
+        if id(tensor) not in self._marks:
+            self.read_values |= bool(self.sources)
+            with outside_transforms():
+                low, high = unwrapped(tensor).detach().aminmax()
+                return Interval(float(low), float(high))
+        call = self._calls.get(id(tensor))
+        if call is None or not call.operands or {"alpha", "rounding_mode"} & call.options.keys():
+            return ANYTHING
+        return interval_of(call.operation.name, call.operands, self._bound)
+
+
+def _is_entire(name: str, operands: tuple[Any, ...], moves: Callable[[Any], bool]) -> bool:
+    """For complex numbers, which have no range: a division by a constant, or a whole power."""
+    if name == "pow":
+        return len(operands) == 2 and isinstance(operands[1], int) and operands[1] >= 0
+    return name == "div" and len(operands) == 2 and not moves(operands[1])
+
+
+def _numbers_in(values: Iterable[Any]) -> Iterator[Any]:
+    for value in values:
+        if isinstance(value, int | float):
+            yield value
+        elif isinstance(value, tuple | list):
+            yield from _numbers_in(value)
+        elif isinstance(value, slice):
+            yield from _numbers_in((value.start, value.stop))
+        elif isinstance(value, np.ndarray | np.generic):
+            yield value.tobytes()
+
+
+def _shares_memory_with_numpy(tensor: Tensor) -> bool:
+    """Whether NumPy or the like shares its memory, and so can write to it unseen."""
+    return tensor.layout is torch.strided and not unwrapped(tensor).untyped_storage().resizable()

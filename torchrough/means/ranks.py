@@ -1,0 +1,69 @@
+"""What the ranks of `torch.distributed` tell each other in a Monte Carlo run."""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from ..drivers.polygonal import PolygonalDriver
+from ..times import Times
+
+_Result = TypeVar("_Result")
+
+
+class Ranks:
+    """The processes of the default group, or this one alone. `device` is that of this rank's driver."""
+
+    def __init__(self, device: torch.device) -> None:
+        shared, self._device = dist.is_available() and dist.is_initialized(), device
+        self.own, self.count = (dist.get_rank(), dist.get_world_size()) if shared else (0, 1)
+
+    def gather(self, value: Any) -> list[Any]:
+        values = [value] * self.count
+        if self.count > 1:
+            with self._on_own_gpu():
+                dist.all_gather_object(values, value)
+        return values
+
+    def run(self, work: Callable[[], _Result]) -> list[_Result]:
+        """What `work` returns on each rank. If it fails on one, all raise."""
+        try:
+            result = work()
+        except Exception as error:
+            self.gather((None, f"Rank {self.own} failed: {error}"))  # or the others would wait for ever
+            raise
+        results, failures = zip(*self.gather((result, None)), strict=True)
+        if failure := next(filter(None, failures), None):
+            raise RuntimeError(failure)
+        return list(results)
+
+    def require_one_law(self, driver: PolygonalDriver, described: str, entropy: int, first_path: int) -> None:
+        """Whatever sets a law, it shows in the path that one seed gives."""
+        if self.count == 1:
+            return
+        grid = driver.grid()
+        nodes = np.linspace(driver.t0, driver.t1, 17) if grid is None else grid.values
+        times = nodes[np.unique(np.linspace(0, len(nodes) - 1, 17).astype(int))]
+        with torch.no_grad():
+            probe = driver.other_paths(entropy, first_path, 1)
+            path = probe.query(Times(times)).increments().cpu().double()
+        layout = (driver.t0, driver.t1, driver.shape, grid and len(nodes), path.shape)
+        first, *others = self.gather((layout, path, described))
+        for rank, (layout, path, described) in enumerate(others, start=1):
+            if layout != first[0] or (path - first[1]).abs().max() > 1e-5 * first[1].abs().max():
+                raise ValueError(
+                    f"All ranks must have a driver of one law on one grid, but rank {rank}'s {described} gives "
+                    f"another path than rank 0's {first[2]} from the same seed. Make them with the same arguments."
+                )
+
+    def _on_own_gpu(self) -> AbstractContextManager[Any]:
+        """NCCL sends objects through the current GPU, which is 0 on every rank unless each has set its own."""
+        if dist.get_backend() != "nccl" or torch.cuda.current_device() != 0:
+            return nullcontext()
+        if self._device.type == "cuda":
+            return torch.cuda.device(self._device.index)
+        return torch.cuda.device(int(os.environ.get("LOCAL_RANK", self.own)) % torch.cuda.device_count())

@@ -1,1 +1,0 @@
-"""Multilevel Monte Carlo: a mean to a requested error, bias included."""

@@ -1,1 +1,0 @@
-"""The step grid and the eager loop."""

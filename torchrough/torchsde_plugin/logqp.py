@@ -1,0 +1,100 @@
+"""An equation as the modules that torchsde's own code takes, and torchsde's `logqp` on top of them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchsde._core import base_sde, misc
+
+from ..drivers.interface import Driver
+from ..drivers.law import Law
+from ..equation.contract import check_shape
+from ..equation.spec import SDESpec, unbound
+
+
+class NamedSDE(base_sde.BaseSDE):
+    """The user's functions under torchsde's own names, with results in the precision of the state's `dtype`."""
+
+    def __init__(self, sde: object, spec: SDESpec, dtype: torch.dtype) -> None:
+        super().__init__(spec.noise_type, "ito" if spec.ito else "stratonovich")
+        self._base_sde = sde
+        self.__dict__.update({key: partial(_call_for, dtype, function) for key, function in spec.functions.items()})
+
+
+def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Tensor) -> Any:
+    def converted(part: object) -> object:
+        if not isinstance(part, Tensor) or part.dtype is dtype:
+            return part
+        return part.to(dtype.to_complex() if part.is_complex() else dtype.to_real())
+
+    result = function(*args)
+    is_pair = isinstance(result, (tuple, list))  # torch 2.9 cannot trace `tuple | list`
+    return tuple(map(converted, result)) if is_pair else converted(result)
+
+
+def has_brownian_logqp(spec: SDESpec, y0: Tensor, law: Law) -> bool:
+    """Whether torchsde's formula holds. If not, that of fBm does, or this raises."""
+    if missing := [name for name in "fgh" if name not in spec.functions]:
+        raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
+    if y0.is_complex():
+        raise ValueError(f"logqp=True needs a real state, but `y0` is {y0.dtype}. Use `torch.view_as_real`.")
+    is_standard = law.is_brownian and law.mixing is None
+    if not is_standard and law.fbm_hurst is None:
+        reason = "its channels are correlated" if law.is_brownian else law.description
+        raise ValueError(
+            f"logqp=True has Girsanov's formula for standard Brownian motion and for fBm alone, but {reason} and it "
+            "is no fBm. Drop `logqp`, or use a `FractionalBrownianInterval`."
+        )
+    return is_standard
+
+
+def with_idle_component(spec: SDESpec) -> SDESpec:
+    """Diagonal noise with a last component that never moves, for the channel that torchsde gives the log-ratio."""
+    functions: dict[str, Any] = {key: partial(_padded, key, unbound(spec.functions[key])) for key in "fgh"}
+    return replace(spec, functions=functions, has_idle_channel=True)
+
+
+def _padded(name: str, function: Callable[..., Any], t: Tensor, state: Tensor) -> Any:
+    y = state[:, :-1].contiguous()
+    if not isinstance(value := function(t, y), Tensor):
+        return value  # which the check of the equation refuses
+    check_shape(f"The result of `{name}`", value, y.shape)
+    return torch.nn.functional.pad(value, (0, 1))
+
+
+class _BrownianLogqp(base_sde.SDELogqp):
+    """torchsde's, except that a component with no noise and one drift in f and h adds 0 to the log-ratio, not 0 / 0."""
+
+    def f_diagonal(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._drift_and_diffusion(t, y[:, :-1])[0]
+
+    def f_and_g_diagonal(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        drift, g = self._drift_and_diffusion(t, y[:, :-1])
+        return drift, torch.cat([g, y.new_zeros(y.shape[0], 1)], dim=1)
+
+    def _drift_and_diffusion(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        f, g, h = self._base_f(t, y), self._base_g(t, y), self._base_h(t, y)
+        shift = misc.stable_division(f - h, torch.where((g == 0) & (f == h), 1, g))
+        return torch.cat([f, 0.5 * (shift**2).sum(dim=1, keepdim=True)], dim=1), g
+
+
+def with_logqp(sde: object, spec: SDESpec, y0: Tensor, driver: Driver, method: object) -> SDESpec:
+    """With the log-ratio for Brownian motion as a last component of the state."""
+    logqp = _BrownianLogqp(NamedSDE(sde, spec, y0.dtype))
+    if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
+        return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
+
+    # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Without it the noise is general.
+    if method in ("milstein", "srk") and y0.shape[1] > 1:
+        raise ValueError(
+            f'With logqp=True, method="{method}" needs a channel of noise for the log-ratio too, but `bm` has size '
+            f"{tuple(driver.shape)}. Give it size {(y0.shape[0], y0.shape[1] + 1)}."
+        )
+
+    def g_prod(t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
+        return logqp.g(t, y) * torch.nn.functional.pad(dx, (0, 1))
+
+    return replace(spec, functions={"f": logqp.f, "g_prod": g_prod}, noise_type="general")
