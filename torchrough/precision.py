@@ -1,4 +1,4 @@
-"""Autocast may lower the user's layers, but never the state or our own arithmetic."""
+"""Autocast support: the user's layers may run in low precision, but the state and the solver's arithmetic never do."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -23,15 +23,17 @@ class Autocast(NamedTuple):
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        """Without autocast's cache, whose casts of the weights would pass for tensors that a field closes over."""
-        with torch.autocast(self.device_type, enabled=False, cache_enabled=False):  # which undoes the rest
+        """Apply this setting with the cache off. Cached casts of weights would look like tensors a field captures."""
+        with torch.autocast(
+            self.device_type, enabled=False, cache_enabled=False
+        ):  # on exit, this also undoes the two calls below
             torch.set_autocast_enabled(self.device_type, self.enabled)
-            torch.set_autocast_dtype(self.device_type, self.dtype)  # the constructor takes 16-bit types alone
+            torch.set_autocast_dtype(self.device_type, self.dtype)  # the constructor accepts only 16-bit types
             yield
 
 
 def in_full_precision(device: torch.device) -> AbstractContextManager[None]:
-    """Make autocast, if it is on, cast to float32. Turned off, it would refuse what it has already lowered."""
+    """Make an active autocast cast to float32. If it were disabled, operations would reject its 16-bit tensors."""
     autocast = Autocast.on(device)
     return autocast._replace(dtype=torch.float32).restored() if autocast.enabled else nullcontext()
 
@@ -41,5 +43,5 @@ def is_lowered(tensor: Tensor) -> bool:
 
 
 def unlowered(tensor: Tensor) -> Tensor:
-    """In float32, if it comes from a layer under autocast."""
+    """Convert a 16-bit tensor to float32 if autocast is on."""
     return tensor.float() if is_lowered(tensor) else tensor

@@ -1,4 +1,4 @@
-"""A step, and its backward step, as graphs of plain ATen operations, each marked with its shape."""
+"""Traces a step and its backward step into graphs of basic ATen operations, annotated with shapes."""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
@@ -10,28 +10,31 @@ from torch._decomp import _core_aten_decompositions_post_autograd, get_decomposi
 from torch.fx.experimental.proxy_tensor import make_fx
 
 aten = torch.ops.aten
-_INTO_SUMS = [aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax, aten._log_softmax]
-_INTO_SUMS += [aten.native_layer_norm, aten.native_group_norm, aten.native_batch_norm]
+_Decompositions = dict[Any, Callable[..., Any]]  # by ATen operator
+_DECOMPOSED_REDUCTIONS = [aten.addmm, aten.mean, aten.linalg_vector_norm, aten._softmax, aten._log_softmax]
+_DECOMPOSED_REDUCTIONS += [aten.native_layer_norm, aten.native_group_norm, aten.native_batch_norm]
 
 
-def as_aten(function: Callable[..., Any], inputs: Sequence[Tensor], kept: Collection[str]) -> fx.GraphModule:
-    """Without mutation, and with composite operations written out unless their names are among `kept`."""
+def as_aten(function: Callable[..., object], inputs: Sequence[Tensor], kept: Collection[str]) -> fx.GraphModule:
+    """Trace `function` without mutation, and decompose each composite operation whose name is not in `kept`."""
     table = {op: written for op, written in _decompositions().items() if op.overloadpacket.__name__ not in kept}
     traced = _traced(function, inputs, table)
     if any(getattr(getattr(node.target, "_schema", None), "is_mutable", False) for node in traced.graph.nodes):
-        plain = _traced(function, inputs, {})  # functionalisation refuses some operations that `table` writes
+        plain = _traced(function, inputs, {})  # functionalisation rejects some operations that `table` produces
         with torch.no_grad():
             traced = _traced(torch.func.functionalize(plain), [x.detach() for x in inputs], table)
     for node in traced.graph.nodes:
         name = getattr(getattr(node.target, "overloadpacket", None), "__name__", "")
         if name.endswith("_like") or name.startswith(("new_", "_new_zeros")):
-            _forget_template(node)
+            _replace_shape_operands(node)
     traced.graph.eliminate_dead_code()  # a Jacobian-vector product leaves a reverse pass that nothing reads
     return traced
 
 
-def backward_step(step: Callable[..., Any], wanted: Sequence[int], stops: bool) -> Callable[..., Any]:
-    """From the gradient in a step's result, and its inputs, to the gradients in the `wanted` ones, or None.
+def backward_step(
+    step: Callable[..., Sequence[Tensor]], wanted: Sequence[int], stops: bool
+) -> Callable[..., tuple[Tensor | None, ...]]:
+    """The vector-Jacobian product of `step`: it maps (gradient, *inputs) to the `wanted` inputs' gradients, or None.
 
     If the step `stops`, a last result tells which paths are idle: they have stopped, or their gradient is zero. Their
     terms in the other gradients are zero times what may be NaN, and must be left out.
@@ -48,12 +51,12 @@ def backward_step(step: Callable[..., Any], wanted: Sequence[int], stops: bool) 
     return backward
 
 
-def _traced(function: Callable[..., Any], inputs: Sequence[Tensor], table: dict[Any, Any]) -> fx.GraphModule:
+def _traced(function: Callable[..., object], inputs: Sequence[Tensor], table: _Decompositions) -> fx.GraphModule:
     return make_fx(lambda *args: function(*args), table, "fake", _allow_non_fake_inputs=True)(*inputs)
 
 
-def _forget_template(node: fx.Node) -> None:
-    """`ones_like(x)` reads no value of x, which may be one that nothing else needs, such as a sum over all paths."""
+def _replace_shape_operands(node: fx.Node) -> None:
+    """Replace x in `ones_like(x)` by zeros. Otherwise x is computed only for its shape, and it may mix paths."""
     for template in node.all_input_nodes:
         value = template.meta["val"]
         with node.graph.inserting_before(node):
@@ -62,7 +65,9 @@ def _forget_template(node: fx.Node) -> None:
         node.replace_input_with(template, blank)
 
 
-def _variance_and_mean(x: Tensor, dim: Any = None, *, correction: Any = None, keepdim: bool = False) -> Any:
+def _variance_and_mean(
+    x: Tensor, dim: list[int] | None = None, *, correction: float | None = None, keepdim: bool = False
+) -> tuple[Tensor, Tensor]:
     dims = dim or list(range(x.ndim))
     mean = x.mean(dims, keepdim=True)
     count = x.numel() // mean.numel() - (1 if correction is None else correction)
@@ -70,8 +75,8 @@ def _variance_and_mean(x: Tensor, dim: Any = None, *, correction: Any = None, ke
 
 
 @cache
-def _decompositions() -> dict[Any, Any]:
-    table: dict[Any, Any] = {**_core_aten_decompositions_post_autograd(), **get_decompositions(_INTO_SUMS)}
+def _decompositions() -> _Decompositions:
+    table: _Decompositions = {**_core_aten_decompositions_post_autograd(), **get_decompositions(_DECOMPOSED_REDUCTIONS)}
     table[aten.var_mean.correction] = _variance_and_mean
     table[aten.var.correction] = lambda *args, **kwargs: _variance_and_mean(*args, **kwargs)[0]
     return {op: written for op, written in table.items() if isinstance(op, torch._ops.OpOverload)}

@@ -1,9 +1,9 @@
-"""What a field changes outside itself. A count of its calls is kept up for all steps; anything else is refused."""
+"""Handles a field's side effects. Call counters are updated for all steps, and any other side effect is refused."""
 
 import operator
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, fx
@@ -11,23 +11,28 @@ from torch import Tensor, fx
 from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
 
+if TYPE_CHECKING:
+    from torch._dynamo.side_effects import SideEffects
+
+_Variable = Any  # a Dynamo `VariableTracker`, whose attributes depend on its subclass and on the version of torch
+
 _ADDS = (operator.add, operator.iadd, "add", "add_")
 _MISSING = object()
 
 
 class FoundIntegers(Exception):
-    """The step changes integers, which Dynamo took for constants. `sources` are patterns for their names."""
+    """The step changes integers, which Dynamo treated as constants. `sources` are patterns for their names."""
 
     def __init__(self, sources: list[str]) -> None:
         self.sources = ",".join(sources)
 
 
 class Counters:
-    """The inputs of a graph to which it only adds numbers. They are taken out of it, with all outputs but the first."""
+    """The graph inputs that are only incremented. `remove_from` drops the increments and all outputs but the first."""
 
     def __init__(self, graph: fx.Graph) -> None:
         inputs, output = graph.find_nodes(op="placeholder"), graph.output_node()
-        self._places = {node: place for place, node in enumerate(inputs) if _only_counts(node, output)}
+        self._places = {node: place for place, node in enumerate(inputs) if _is_only_incremented(node, output)}
         self.origins = {node: node for node in self._places}
         self._sums: list[tuple[fx.Node, fx.Node, Any, Any]] = []
         for node in graph.nodes:
@@ -45,8 +50,8 @@ class Counters:
         for node, *_ in reversed(self._sums):
             graph.erase_node(node)
 
-    def check_unread(self, inputs: Sequence[Any]) -> None:
-        """The graph does not show that one of its inputs is a view of another."""
+    def check_unread(self, inputs: Sequence[object]) -> None:
+        """Refuse a counter that is read through a view. The graph does not show that two inputs share memory."""
         for node, *_ in self._sums:
             read = [x for place, x in enumerate(inputs) if place not in self._places.values()]
             if storages_of(inputs[self._places[self.origins[node]]]) & storages_of(read):
@@ -54,7 +59,7 @@ class Counters:
                 raise Refusal(cause, stack_of(node))
 
     def after(self, steps: int, inputs: Sequence[Any]) -> list[Any]:
-        """The further outputs of the graph, had it run this often."""
+        """The values that the removed outputs would have after `steps` runs of the graph."""
         values = {node: inputs[place] for node, place in self._places.items()}
         for node, before, add, number in self._sums:
             add = getattr(Tensor, add) if isinstance(add, str) else add
@@ -62,28 +67,28 @@ class Counters:
         return [values[node] for node in self._results]
 
 
-def _only_counts(node: fx.Node, output: fx.Node) -> bool:
+def _is_only_incremented(node: fx.Node, output: fx.Node) -> bool:
     return all(
         (user is output and node is not output.args[0][0])  # type: ignore[index]
         or (
             user.target in _ADDS
             and isinstance(user.args[-1], int | float)
             and not user.kwargs
-            and _only_counts(user, output)
+            and _is_only_incremented(user, output)
         )
         for user in node.users
     )
 
 
 def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> None:
-    """`output` is Dynamo's `OutputGraph`. Nothing has been changed yet, so a refusal leaves the field as it was."""
+    """Refuse side effects other than counting, before Dynamo applies any. `output` is its `OutputGraph`."""
     effects, integers = output.side_effects, []
     objects = {id(effects.id_to_variable.get(id(value))): value for value in effects.keepalive}
     for variable in effects._get_modified_vars():
-        if type(variable.mutation_type).__name__.endswith("New"):  # it can only be reached through an old object
+        if type(variable.mutation_type).__name__.endswith("New"):  # a new object can only be reached through an old one
             continue
         stack = [*getattr(effects, "mutation_user_stacks", {}).get(variable, [()])][-1]
-        for pattern, old, new in _slots(effects, variable, objects.get(id(variable))):
+        for pattern, old, new in _writes(effects, variable, objects.get(id(variable))):
             if _is_unchanged(old, new):
                 continue
             origin = counters.origins.get(new.as_proxy().node) if hasattr(new, "proxy") else None
@@ -102,8 +107,8 @@ def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> No
         raise FoundIntegers(integers)
 
 
-def _slots(effects: Any, variable: Any, value: Any) -> Iterator[tuple[str, Any, Any]]:
-    """For each place in `value` that may be written: the rest of its name, what it holds, and what it would get."""
+def _writes(effects: "SideEffects", variable: _Variable, value: object) -> Iterator[tuple[str, object, _Variable]]:
+    """For each attribute or item of `value` that may be written: a name suffix pattern, its old and its new value."""
     stores = effects.store_attr_mutations.get(variable, {})
     for name, new in stores.items():
         yield rf"(\.{name}|\.__dict__\['{name}'\])?$", getattr(value, name, _MISSING), new
@@ -116,13 +121,13 @@ def _slots(effects: Any, variable: Any, value: Any) -> Iterator[tuple[str, Any, 
         yield "", _MISSING, None
 
 
-def _is_input(node: fx.Node, value: Any) -> bool:
+def _is_input(node: fx.Node, value: object) -> bool:
     return isinstance(example_of(node), torch.SymInt) or (
         "grapharg" in node.meta and node.meta["grapharg"].example is value
     )
 
 
-def _is_unchanged(old: Any, new: Any) -> bool:
+def _is_unchanged(old: object, new: _Variable) -> bool:
     if new is None:
         return False
     if hasattr(type(new), "peek_value") and not new.is_realized():

@@ -1,10 +1,11 @@
-"""Everything that depends on the insides of Inductor."""
+"""Compiles a graph with Inductor. All uses of Inductor's private API are here."""
 
 import os
 import struct
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from types import NotImplementedType
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torch._inductor.compile_fx import compile_fx
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 from torch._inductor.decomposition import select_decomp_table
 from torch._inductor.inductor_prims import force_stride_order
+from torch._inductor.scheduler import BaseSchedulerNode, Scheduler
 from torch._inductor.virtualized import V
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import ShapeEnv
@@ -51,23 +53,23 @@ class _StoreCostlyValues(CustomGraphPass):
 _INDUCTOR = {
     "size_asserts": False,
     "alignment_asserts": False,
-    "joint_graph_constant_folding": False,  # it takes 0 × NaN for 0
+    "joint_graph_constant_folding": False,  # it folds 0 × NaN to 0
     "post_grad_custom_post_pass": _StoreCostlyValues(),
-    "cpp_wrapper": True,  # a step is many small calls, which Python would make slowly
+    "cpp_wrapper": True,  # a step makes many small calls, which are slow from Python
 }
 
 
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
-    """The result checks nothing: it must get inputs of exactly these shapes and strides."""
-    cpp_builder.get_cpp_compiler()  # raises at once if there is none, which no second try would mend
+    """The compiled function does not check its inputs, which must have exactly these shapes and strides."""
+    cpp_builder.get_cpp_compiler()  # fail early if there is no compiler, since the retry below would not help
     with (
         wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole),
         V.set_choices_handler(_NoScatterFusion()),
-        torch._functorch.config.patch(donated_buffer=False),  # they rule out `retain_graph`
+        torch._functorch.config.patch(donated_buffer=False),  # donated buffers rule out `retain_graph`
     ):
         try:
             return _compiled(graph, inputs)
-        except Exception:
+        except Exception:  # a damaged cache can make Inductor raise anything
             logger.debug("Inductor failed, and tries again with an empty cache.", exc_info=True)
         with utils.fresh_cache(dir=tempfile.gettempdir()):
             return _compiled(graph, inputs)
@@ -93,7 +95,7 @@ def _compiled(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., 
 
 
 def _mark_nothing_donated(states: Sequence[Tensor]) -> None:
-    """After a mask, the backward graph is built ahead. Torch then takes its unset list of donations for a full one."""
+    """After a mask, torch builds the backward graph early, and reads its unset donation list as non-empty."""
     for state in states:
         metadata = getattr(getattr(state.grad_fn, "_forward_cls", None), "metadata", None)
         if metadata is not None and metadata.bw_donated_idxs is None:
@@ -101,17 +103,19 @@ def _mark_nothing_donated(states: Sequence[Tensor]) -> None:
 
 
 class _NoScatterFusion(InductorChoices):
-    """Inductor can fuse a scatter, such as the gradient of `y[:, order]`, with a loop that reads it half done."""
+    """Inductor can fuse a scatter, such as the gradient of `y[:, order]`, with a loop that reads it too early."""
 
     @staticmethod
-    def can_fuse(scheduler: Any, node1: Any, node2: Any, shared_data_score: int) -> bool:
+    def can_fuse(
+        scheduler: Scheduler, node1: BaseSchedulerNode, node2: BaseSchedulerNode, shared_data_score: int
+    ) -> bool:
         loops = (getattr(node.node, "data", None) for group in (node1, node2) for node in group.get_nodes())
         has_scatter = any(isinstance(loop, ir.Scatter) for loop in loops)
         return not has_scatter and InductorChoices.can_fuse(scheduler, node1, node2, shared_data_score)
 
 
-# Inductor's own forms of these two lose all digits near zero.
-def _erf(x: Tensor) -> Any:
+# Inductor's own erf and expm1 lose all precision near zero.
+def _erf(x: Tensor) -> Tensor | NotImplementedType:
     if x.dtype != torch.float32:
         return NotImplemented
     z = x * x
@@ -119,13 +123,13 @@ def _erf(x: Tensor) -> Any:
     return torch.where(x.abs() < 0.25, series, 1 - torch.erfc(x))
 
 
-def _expm1(x: Tensor) -> Any:
+def _expm1(x: Tensor) -> Tensor:
     half = torch.tanh(x / 2)
     return torch.where(x.abs() < 1, 2 * half / (1 - half), x.exp() - 1)
 
 
 def _load_if_whole(load: Callable[..., Any], *args: Any) -> Any:
-    """Loading a library whose build was killed can crash the process. Once deleted, it is built again."""
+    """Load a cached library, or delete it so that it is rebuilt. Loading a truncated one can crash the process."""
     with open(path := args[-2], "rb") as file:
         header, size = file.read(64), os.fstat(file.fileno()).st_size
     if header[:6] == b"\x7fELF\x02\x01" and len(header) == 64:

@@ -10,7 +10,7 @@ constexpr int64_t WORK = $work;  // vectors for the values that loops compute
 // The gradients of what all paths share: entries for the whole solve, and entries for each step.
 constexpr int64_t SUMS = $sums, STEP_SUMS = $step_sums;
 constexpr int64_t OUTER = $outer;  // vectors for the gradients of matrices
-// A step is one long chain of results, so a short program runs on a group of vectors, each statement on all in turn.
+// A step is one long dependency chain, so a short program interleaves a group of vectors to hide the latency.
 constexpr int64_t GROUP = $group;
 #define EACH _Pragma("GCC unroll 4") for (int64_t k = 0; k < VECTORS; ++k)
 template <int64_t VALUE>
@@ -19,7 +19,7 @@ struct Count {
 };
 // A tile's states stay in the first-level cache, and its controls are read in long runs.
 constexpr int64_t TILE = (2048 / STATE / LANES / GROUP + 1) * GROUP;
-constexpr int64_t TERMS_IN_A_SUM = 16;  // then it moves to a double, before it can lose digits
+constexpr int64_t TERMS_IN_A_SUM = 16;  // after this many terms a sum is added to a double, to limit rounding errors
 
 constexpr int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 INLINE V to_single(V x) { return convert<T>(convert<float>(x)); }
@@ -30,7 +30,7 @@ INLINE Mask first_lanes(int64_t lanes) {
   return index < T(lanes);
 }
 
-// The rows of a table lie too far apart for the processor to fetch the next step's unasked.
+// Prefetches the next step's row, because the rows of a table are too far apart for the hardware prefetcher.
 INLINE V load_row(const T* source, int64_t lanes, int64_t stride) {
   __builtin_prefetch(reinterpret_cast<T*>(reinterpret_cast<intptr_t>(source) + (BACKWARD ? -1 : 1) * stride * sizeof(T)));
   return load(source, lanes);
@@ -62,7 +62,7 @@ INLINE void move_outer(double* totals, V* sums, int64_t rows, int64_t columns, i
   for (int64_t i = 0; i < rows * width; ++i) sums[i] = V();
 }
 
-// Between a tile and its rows in an array of shape (batch, STATE).
+// These copy between a tile and its rows in an array of shape (batch, STATE).
 INLINE T& entry(V* tile, int64_t path, int64_t i) {
   return reinterpret_cast<T*>(tile + path / LANES * STATE + i)[path % LANES];
 }
@@ -84,7 +84,7 @@ EXPORTED int64_t count_group() { return GROUP; }
 EXPORTED int64_t scratch_bytes() { return sizeof(V) * (WORK + SUMS + STEP_SUMS + OUTER + TILE * STATE); }
 
 // inputs, gradients: an address for each input, with any steps first and any paths last.
-// keep: rising counts of steps, the last being all of them. kept: (len(keep), batch, STATE), the states or their
+// keep: increasing counts of steps, the last being all of them. kept: (len(keep), batch, STATE), the states or their
 // gradients. start: (batch, STATE), likewise. trail: null, or (steps, STATE, batch), for the state before each step.
 // totals: (tasks, SUMS + steps * STEP_SUMS). failed: set if Newton's method finds no root.
 static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, const int64_t* keep, int64_t rows,
@@ -112,7 +112,7 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
           move_sums(totals + SUMS + step * STEP_SUMS, step_sums, STEP_SUMS);
           terms = 0;
         };
-        // Whether it succeeds. Only a single vector can have fewer paths than lanes.
+        // Returns false if Newton's method fails. Only a single vector, never a group, can have unused lanes.
         const auto advance = [&](auto vectors, int64_t path, int64_t lanes) __attribute__((always_inline)) {
           constexpr int64_t VECTORS = decltype(vectors)::value;
           V* const carried = tile + (path - first) / LANES * STATE;

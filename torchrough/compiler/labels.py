@@ -1,25 +1,24 @@
-"""Tensors whose entries name a value of a program and the path that it belongs to, and arithmetic on them.
+"""Symbolic execution on labels: tensors whose entries identify a value of a program and the path that it belongs to.
 
-Written as users write it, with `stack`, `cat` and `einsum` over short axes, a step does not vectorise. As a program
-for one path it is one loop over the batch. Labels tell which value lands where, and whether paths stay apart.
+A step that uses `stack`, `cat` and `einsum` over short axes does not vectorise as written. Rewritten as a program for
+one path, it is a single loop over the batch. Labels track where each value goes, and whether paths stay independent.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..times import Array
-from .program import ZERO, NotKernel, Program
+from .program import ZERO, NotKernel, Options, Program
 
-SHARED = 0  # in place of a path; those count from 1
+SHARED = 0  # the path number of a value that all paths share. Real paths count from 1
 
 
 @dataclass(frozen=True)
 class Labels:
-    """Each code is value * stride + path. So a zero that an operation pads with is the label of the constant zero."""
+    """Each code is value * stride + path, so the zeros that an operation pads with label the constant zero."""
 
     codes: Tensor
 
@@ -35,8 +34,8 @@ class MixesPaths(NotKernel):
 class Arithmetic:
     """Operations on labels, which add instructions to `program`.
 
-    A sum over all paths, as in the gradient of a weight, keeps the value of one path's term and gets the path `summed`.
-    It can go on through linear operations alone.
+    A sum over all paths, as in the gradient of a weight, is labelled with the value of one path's term and the special
+    path number `summed`. Only linear operations may be applied to it.
     """
 
     def __init__(self, program: Program, batch: int) -> None:
@@ -54,7 +53,7 @@ class Arithmetic:
     def of(self, value: Labels | Tensor) -> Labels:
         if isinstance(value, Labels):
             return value
-        # By their bits, which tell -0 from 0.
+        # Compare bit patterns, to distinguish -0 from 0.
         bits, inverse = np.unique(value.detach().cpu().double().numpy().view(np.int64), return_inverse=True)
         constants = np.array([self.program.constant(number) for number in bits.view(np.float64)], dtype=int)
         return self.encode(constants[inverse].reshape(value.shape), SHARED)
@@ -68,7 +67,7 @@ class Arithmetic:
         return self.encode(values, np.arange(1, self.batch + 1).reshape(-1, *[1] * (len(shape) - axis - 1)))
 
     def entries_of(self, labels: Labels | Tensor, batch_axis: int | None) -> Array:
-        """The values of one path's entries, or those whose sums over paths are the entries."""
+        """The value numbers of one path's entries. Without a batch axis, those of one path's terms of the sums."""
         values, paths = self.decode(labels)
         if batch_axis is None:
             if ((paths != (self.summed if self.batch > 1 else 1)) & (values != ZERO)).any():
@@ -79,50 +78,55 @@ class Arithmetic:
             raise MixesPaths(values)
         return values[0]
 
-    def pointwise(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, options: Any = None) -> Labels:
-        places = [place for place, arg in enumerate(args) if isinstance(arg, Labels | Tensor)]
-        codes = torch.stack(torch.broadcast_tensors(*(self.of(args[place]).codes for place in places)))
+    def pointwise(
+        self, name: str, args: tuple[object, ...], dtype: torch.dtype, options: Options | None = None
+    ) -> Labels:
+        tensors = {place: arg for place, arg in enumerate(args) if isinstance(arg, Labels | Tensor)}
+        places = list(tensors)
+        codes = torch.stack(torch.broadcast_tensors(*(self.of(arg).codes for arg in tensors.values())))
         values, paths = self.decode(Labels(codes))
-        path = self._common(values, paths)
+        path = self._common_path(values, paths)
         if (is_sum := path == self.summed).any():
             is_term = dict(zip(places, ((paths == self.summed) | (values == ZERO))[:, is_sum], strict=True))
             sums = dict(zip(places, (paths == self.summed)[:, is_sum], strict=True))
             if not _is_linear(name, args, is_term, sums, options):
                 raise MixesPaths(values)
-        rows, inverse = self._distinct(values, path)
+        rows, inverse = self._distinct_operands(values, path)
         operands = dict(zip(places, rows.T, strict=True))
         args = tuple(operands.get(place, arg) for place, arg in enumerate(args))
         return self.encode(self.program.pointwise(name, args, dtype, options or {})[inverse], path)
 
     def fold(self, name: str, terms: Labels, dtype: torch.dtype) -> Labels:
-        """Along the first axis."""
+        """Reduce `terms` along the first axis with the pointwise operation `name`."""
         values, paths = self.decode(terms)
         if name == "add" and self._spans_paths(paths):
             shape, (values, paths) = values.shape[1:], (x.reshape(len(x), -1) for x in (values, paths))
-            order = self._by_path(values, paths)
+            order = self._order_by_path(values, paths)
             values = self._of_one_path(np.take_along_axis(values, order, 0))
             return self.encode(self.program.fold(name, values.T, dtype).reshape(shape), self.summed)
-        path = self._common(values, paths, is_sum=True)
+        path = self._common_path(values, paths, is_sum=True)
         if name != "add" and (path == self.summed).any():
             raise MixesPaths(values)
-        rows, inverse = self._distinct(values, path)
+        rows, inverse = self._distinct_operands(values, path)
         return self.encode(self.program.fold(name, rows, dtype)[inverse], path)
 
     def matrix_product(self, left: Labels | Tensor, right: Labels | Tensor, dtype: torch.dtype) -> Labels:
-        """Of shapes (..., m, k) and (..., k, n)."""
+        """The product of matrices of shapes (..., m, k) and (..., k, n)."""
         left, right = self.of(left), self.of(right)
         sides = [self.decode(Labels(codes)) for codes in (left.codes.movedim(-1, 0), right.codes.movedim(-2, 0))]
         if any(self._spans_paths(paths) for _, paths in sides):
             return self._sum_of_outer_products(sides, dtype)
-        paths = [self._common(*side, is_sum=True) for side in sides]
-        (rows, row_of), (columns, column_of) = (self._distinct(v, p) for (v, _), p in zip(sides, paths, strict=True))
+        paths = [self._common_path(*side, is_sum=True) for side in sides]
+        (rows, row_of), (columns, column_of) = (
+            self._distinct_operands(v, p) for (v, _), p in zip(sides, paths, strict=True)
+        )
         both = np.stack(np.broadcast_arrays(paths[0][..., None], paths[1][..., None, :]))
         if (both == self.summed).all(0).any():
             raise MixesPaths(rows, columns)
-        path = self._common(np.concatenate([rows, columns]), both)
+        path = self._common_path(np.concatenate([rows, columns]), both)
         row_of, column_of = row_of[..., None], column_of[..., None, :]
         try:
-            pairs, inverse = self._distinct(np.stack(np.broadcast_arrays(row_of, column_of)), path)
+            pairs, inverse = self._distinct_operands(np.stack(np.broadcast_arrays(row_of, column_of)), path)
         except MixesPaths:
             raise MixesPaths(rows, columns) from None
         if dtype == self.program.dtype and (products := self._dense(rows, columns)) is not None:
@@ -152,8 +156,8 @@ class Arithmetic:
 
     def _sum_of_outer_products(self, sides: list[tuple[Array, Array]], dtype: torch.dtype) -> Labels:
         values, paths = (np.concatenate([side[part].reshape(len(side[0]), -1) for side in sides], 1) for part in (0, 1))
-        path = self._common(values.T, paths.T)
-        factors = self._of_one_path(values[self._by_path(values, path[:, None])[:, 0]])
+        path = self._common_path(values.T, paths.T)
+        factors = self._of_one_path(values[self._order_by_path(values, path[:, None])[:, 0]])
         split, total = sides[0][0][0].size, None
         for row in factors:
             left, right = row[:split].reshape(sides[0][0].shape[1:]), row[split:].reshape(sides[1][0].shape[1:])
@@ -166,8 +170,8 @@ class Arithmetic:
     def _spans_paths(self, paths: Array) -> bool:
         return self.batch > 1 and bool(((paths == 1).any(0) & (paths == 2).any(0)).any())
 
-    def _by_path(self, values: Array, paths: Array) -> Array:
-        """The order that sorts each column of terms by path. All paths must have as many, apart from zeros."""
+    def _order_by_path(self, values: Array, paths: Array) -> Array:
+        """The order that sorts each column of terms by path. Each path needs equally many, except in zero columns."""
         order = np.argsort(paths, 0, kind="stable")
         expected = 1 + np.arange(len(paths))[:, None] * self.batch // len(paths)
         is_blank = (values == ZERO).all(0) if values.shape == paths.shape else False
@@ -181,8 +185,8 @@ class Arithmetic:
             raise MixesPaths(values)
         return by_path[0]
 
-    def _common(self, values: Array, paths: Array, is_sum: bool = False) -> Array:
-        """The one path of the operands on the first axis. A shared term has no place in a sum over paths."""
+    def _common_path(self, values: Array, paths: Array, is_sum: bool = False) -> Array:
+        """The path that all operands along the first axis belong to. A shared term cannot join a sum over paths."""
         path = np.asarray(paths.max(0))
         is_free = paths == SHARED
         if is_sum:
@@ -191,8 +195,8 @@ class Arithmetic:
             raise MixesPaths(values)
         return path
 
-    def _distinct(self, values: Array, path: Array) -> tuple[Array, Array]:
-        """The first path's combinations of the operands on the first axis, as rows; and the row of each entry."""
+    def _distinct_operands(self, values: Array, path: Array) -> tuple[Array, Array]:
+        """The distinct operand tuples (first axis) of the first path, as rows, and the row index of every entry."""
         columns, path = values.reshape(len(values), -1), path.reshape(-1)
         own = columns[:, (path <= 1) | (path == self.summed)]
         own = own[:, np.lexsort(own[::-1])]
@@ -207,7 +211,7 @@ class Arithmetic:
 
 
 def _is_linear(
-    name: str, args: tuple[Any, ...], is_term: dict[int, Array], sums: dict[int, Array], options: Any
+    name: str, args: tuple[object, ...], is_term: dict[int, Array], sums: dict[int, Array], options: Options | None
 ) -> bool:
     """Whether the operation on sums over paths is the sum of the operation on their terms."""
     if name in ("add", "sub", "where"):

@@ -1,4 +1,4 @@
-// The test by which Newton's method ends, as in schemes/newton.py, for a system of N unknowns in each lane.
+// The stopping test of Newton's method, as in schemes/newton.py, for a system of N unknowns in each lane.
 template <int64_t N>
 class Newton {
  public:
@@ -9,8 +9,8 @@ class Newton {
     }
   }
 
-  // Applies the update, and tells whether another is needed.
-  bool goes_on(V* root, const V* update) {
+  // Applies the update, and returns whether another iteration is needed.
+  bool iterate(V* root, const V* update) {
     V size = V(), largest = V();
     Mask settled = V() == V();
     for (int64_t i = 0; i < N; ++i) {

@@ -1,11 +1,11 @@
-"""The part of a step that does not read the state, computed ahead of the loop in plain PyTorch.
+"""Hoists the part of a step that does not read the state out of the loop, and computes it in plain PyTorch.
 
 The step grid is known before the solve, so whatever a field looks up by time can be a table with a row for each step.
 """
 
 import operator
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -30,38 +30,38 @@ class SplitStep:
     The rows of a step are its control, its interval, and what it looks up by time.
 
     Args:
-        all_of_time: Tabulate every value of time alone, and not only those that need integers or Python.
+        all_of_time: Tabulate every value that depends only on time, not just those that need integers or Python.
     """
 
     def __init__(self, traced: fx.GraphModule, roles: Sequence[int], dtype: torch.dtype, all_of_time: bool) -> None:
         self._traced, self._dtype = traced, dtype
         self._can_vmap: bool | None = None
         self._roles = dict(zip(traced.graph.find_nodes(op="placeholder"), roles, strict=True))
-        self._of_time = {node for node, role in self._roles.items() if TIME <= role < CONSTANT}
-        self._ahead = self._choose(all_of_time)
-        self._twins = self._find_twins()
+        self._time_dependent = {node for node, role in self._roles.items() if TIME <= role < CONSTANT}
+        self._hoisted = self._choose_hoisted(all_of_time)
+        self._originals = self._find_originals()
 
         needed = self._needed_by_body()
         for node in needed:
-            if node in self._of_time and _has_unknown_shape(node):
+            if node in self._time_dependent and _has_unknown_shape(node):
                 fix = "Index with a tensor of fixed length, or weigh all rows with `torch.where`"
                 raise Refusal(f"time decides the shape of a tensor that meets the state. {fix}", stack_of(node))
-        frontier = list(dict.fromkeys(self._twins[node] for node in needed if node in self._ahead))
+        frontier = list(dict.fromkeys(self._originals[node] for node in needed if node in self._hoisted))
         given = [node for node in needed if self._roles.get(node, 0) >= CONSTANT]
-        tables = [node for node in frontier if node in self._of_time]
-        constants = [*given, *(node for node in frontier if node not in self._of_time)]
-        checks = [node for node in self._ahead if not node.users and example_of(node) is None]
+        tables = [node for node in frontier if node in self._time_dependent]
+        constants = [*given, *(node for node in frontier if node not in self._time_dependent)]
+        checks = [node for node in self._hoisted if not node.users and example_of(node) is None]
         self._tabulate = self._prelude(tables, checks) if tables or checks else None
         self._prepare = self._prelude(constants, [])
         self.body = self._body(needed, tables, constants)
         self.signature = len(needed), len(tables)
         self.values_in_row = _count_values([example_of(node) for node in tables])
 
-    def inputs(self, intervals: Tensor, controls: Tensor, given: list[Any]) -> tuple[list[Tensor], list[Tensor]]:
+    def inputs(self, intervals: Tensor, controls: Tensor, given: Sequence[object]) -> tuple[list[Tensor], list[Tensor]]:
         """The rows of these steps, as tensors with the steps first, and the constants."""
         return [controls, intervals, *self._tables(intervals, given)], list(self._prepare(*_NO_TIMES, *given))
 
-    def _tables(self, intervals: Tensor, given: list[Any]) -> list[Tensor]:
+    def _tables(self, intervals: Tensor, given: Sequence[object]) -> list[Tensor]:
         if (tabulate := self._tabulate) is None:
             return []
         given = [*_NO_TIMES[intervals.shape[1] :], *given]
@@ -75,15 +75,15 @@ class SplitStep:
                 try:
                     all_at_once()
                     self._can_vmap = not slow
-                except (RuntimeError, ValueError, TypeError):  # Python reads a value
+                except (RuntimeError, ValueError, TypeError):  # the prelude reads a tensor's value into Python
                     self._can_vmap = False
         if self._can_vmap:
             return all_at_once()
         rows = [tabulate(*times, *given) for times in zip(*intervals.unbind(1), strict=True)]
         return [_stacked(column, intervals) for column in zip(*rows, strict=True)]
 
-    def _choose(self, all_of_time: bool) -> dict[fx.Node, None]:
-        """The nodes that are worth computing ahead, in order."""
+    def _choose_hoisted(self, all_of_time: bool) -> dict[fx.Node, None]:
+        """The nodes that are worth hoisting out of the loop, in graph order."""
         pinned = _pinned(self._traced.graph)
         known = {node for node, role in self._roles.items() if role >= TIME and node not in pinned}
         literals: set[fx.Node] = set()
@@ -96,12 +96,12 @@ class SplitStep:
                 literals.add(node)
                 continue
             known.add(node)
-            if timed := [x for x in operands if x in self._of_time]:
-                self._of_time.add(node)
-                worth = (all_of_time and not _only_spreads(node)) or any(map(self._needs_host, [node, *timed]))
+            if timed := [x for x in operands if x in self._time_dependent]:
+                self._time_dependent.add(node)
+                worth = (all_of_time and not _is_view_or_expansion(node)) or any(map(self._needs_host, [node, *timed]))
                 worth |= any(map(_has_unknown_shape, [node, *timed]))
             else:
-                worth = not _only_spreads(node)
+                worth = not _is_view_or_expansion(node)
             if worth or (node.target is operator.getitem and operands[0] in ahead and _is_tuple(operands[0])):
                 ahead[node] = None
         return ahead
@@ -111,28 +111,28 @@ class SplitStep:
             return isinstance(value, _SCALARS)
         return value.dtype not in (self._dtype, torch.float32, torch.bool)
 
-    def _find_twins(self) -> dict[fx.Node, fx.Node]:
-        """For each node, the first that has its value. All stages prepare the weights alike."""
-        twins: dict[fx.Node, fx.Node] = {}
-        firsts: dict[Any, fx.Node] = {}
+    def _find_originals(self) -> dict[fx.Node, fx.Node]:
+        """Common subexpression elimination: map each node to the first equal one. Stages repeat work on the weights."""
+        originals: dict[fx.Node, fx.Node] = {}
+        firsts: dict[tuple[object, str, bool], fx.Node] = {}
         for node in self._traced.graph.nodes:
-            arguments = fx.node.map_arg((node.args, node.kwargs), lambda x: twins[x])
+            arguments = fx.node.map_arg((node.args, node.kwargs), lambda x: originals[x])
             key = (node.target, repr(arguments), _grad_enabled(node))
-            twins[node] = firsts.setdefault(key, node) if node in self._ahead else node
-        return twins
+            originals[node] = firsts.setdefault(key, node) if node in self._hoisted else node
+        return originals
 
     def _needed_by_body(self) -> list[fx.Node]:
-        """All but what serves the prelude alone."""
-        served = _ancestors(list(self._ahead))
+        """All nodes except those that only the prelude uses."""
+        served = _ancestors(list(self._hoisted))
         needed: dict[fx.Node, None] = {}
         for node in reversed(self._traced.graph.nodes):
-            is_read = any(user in needed and user not in self._ahead for user in node.users)
+            is_read = any(user in needed and user not in self._hoisted for user in node.users)
             if is_read or (node not in served and node not in self._roles):
                 needed[node] = None
         return list(reversed(needed))
 
-    def _prelude(self, results: list[fx.Node], checks: list[fx.Node]) -> Any:
-        """From (*times, *given) to `results`."""
+    def _prelude(self, results: list[fx.Node], checks: list[fx.Node]) -> Callable[..., tuple[Any, ...]]:
+        """A function from (*times, *given) to the values of `results`, which also runs `checks`."""
         graph = fx.Graph()
         count = max(CONSTANT, 1 + max(self._roles.values())) - TIME
         inputs = [graph.placeholder(f"input{place}") for place in range(count)]
@@ -148,7 +148,7 @@ class SplitStep:
                 copies[node] = graph.node_copy(node, operand)
         outputs = [copies[node] for node in results]
         for place, node in enumerate(results):
-            if node not in self._roles and node not in self._of_time:
+            if node not in self._roles and node not in self._time_dependent:
                 outputs[place] = graph.call_function(_as_plain_tensor, (outputs[place], self._dtype))
         graph.output(tuple(outputs))
         return as_module(self._traced, graph).forward
@@ -161,17 +161,17 @@ class SplitStep:
         arguments = {STATE: y, CONTROL: control}
         arguments |= {role: graph.call_function(operator.getitem, (interval, role - TIME)) for role in times}
         for node in needed:
-            if node in self._ahead:
-                copies[node] = copies[self._twins[node]]
+            if node in self._hoisted:
+                copies[node] = copies[self._originals[node]]
             elif node not in copies:
                 is_input = node in self._roles
                 copies[node] = arguments[self._roles[node]] if is_input else graph.node_copy(node, copies.__getitem__)
-                self._keep_meaning(node, copies, graph)
+                self._preserve_number_semantics(node, copies, graph)
         return as_module(self._traced, graph)
 
-    def _keep_meaning(self, node: fx.Node, copies: dict[fx.Node, fx.Node], graph: fx.Graph) -> None:
+    def _preserve_number_semantics(self, node: fx.Node, copies: dict[fx.Node, fx.Node], graph: fx.Graph) -> None:
         """A Python number that has become a tensor must not change the dtype of a result."""
-        if any(x in self._ahead and isinstance(example_of(x), _SCALARS) for x in node.all_input_nodes):
+        if any(x in self._hoisted and isinstance(example_of(x), _SCALARS) for x in node.all_input_nodes):
             if node.target is torch.select:
                 table, axis, row = copies[node].args
                 copies[node].target, copies[node].args = _select, (table, axis, row)
@@ -186,7 +186,7 @@ def as_module(root: fx.GraphModule, graph: fx.Graph) -> fx.GraphModule:
 
 
 def _pinned(graph: fx.Graph) -> set[fx.Node]:
-    """The nodes that must run in their place: they draw, are written to, or belong to autograd's machinery."""
+    """The nodes that cannot be hoisted: they draw random numbers, are written to, or are internal to autograd."""
     effects = [node.meta["effects"] for node in graph.nodes if "effects" in node.meta]
     written = set().union(*(effect.written for effect in effects))
     pinned: set[fx.Node] = set()
@@ -205,15 +205,15 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
             pinned |= {node, *tree_leaves(variables)}
         if node.op == "placeholder":
             is_free = True
-        elif effect is None:  # Dynamo's own, such as a check of an index
+        elif effect is None:  # a node that Dynamo inserted, such as a bounds check
             is_free = bool(node.all_input_nodes) and all(
                 isinstance(example_of(x), _SCALARS) for x in node.all_input_nodes
             )
             is_free |= node.target in _READS
         else:
-            is_machinery = "functorch" in str(getattr(node.target, "__module__", ""))
-            is_machinery |= isinstance(node.target, torch._ops.HigherOrderOperator)
-            is_free = not (is_machinery or effect.draws or effect.written or effect.autocast != effects[0].autocast)
+            is_internal = "functorch" in str(getattr(node.target, "__module__", ""))
+            is_internal |= isinstance(node.target, torch._ops.HigherOrderOperator)
+            is_free = not (is_internal or effect.draws or effect.written or effect.autocast != effects[0].autocast)
         if is_written or not is_free:
             pinned.add(node)
     return pinned
@@ -231,7 +231,7 @@ def _grad_enabled(node: fx.Node) -> bool:
     return bool(getattr(node.meta.get("effects"), "grad_enabled", True))
 
 
-def _only_spreads(node: fx.Node) -> bool:
+def _is_view_or_expansion(node: fx.Node) -> bool:
     """Whether it is a view, or larger than its operands together, and so is cheaper to compute than to store."""
     if not storages_of(value := example_of(node)):
         return False
@@ -239,9 +239,9 @@ def _only_spreads(node: fx.Node) -> bool:
     return bool(storages_of(value) & storages_of(operands)) or _count_values(value) > _count_values(operands)
 
 
-def _count_values(values: Any) -> int:
+def _count_values(values: object) -> int:
     sizes = [leaf.numel() if isinstance(leaf, Tensor) else 1 for leaf in tree_leaves(values)]
-    return sum(size if isinstance(size, int) else 2**62 for size in sizes)  # the values may decide a shape
+    return sum(size if isinstance(size, int) else 2**62 for size in sizes)  # a data-dependent size counts as huge
 
 
 def _ancestors(nodes: list[fx.Node]) -> set[fx.Node]:
@@ -253,7 +253,7 @@ def _ancestors(nodes: list[fx.Node]) -> set[fx.Node]:
     return found
 
 
-def _as_plain_tensor(value: Any, dtype: torch.dtype) -> Tensor:
+def _as_plain_tensor(value: Tensor | float, dtype: torch.dtype) -> Tensor:
     if isinstance(value, Tensor):
         return value.contiguous()
     return torch.tensor(value, dtype=dtype if isinstance(value, float) else None, device="cpu")

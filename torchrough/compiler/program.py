@@ -8,19 +8,21 @@ import torch
 
 from ..times import Array
 
-ZERO, ONE = 0, 1  # the numbers of these two constants
+ZERO, ONE = 0, 1  # the value numbers of the constants 0 and 1
 _MOST_INSTRUCTIONS = 5000  # beyond this, the C++ compiler takes too long
+
+Options = dict[str, Any]  # the keyword arguments of an ATen operation
 
 
 class NotKernel(Exception):
-    """The step is too large for the kernel, or does something that the kernel cannot."""
+    """The step is too large for the C++ kernel, or uses an operation that the kernel does not support."""
 
 
 class Input(NamedTuple):
     """How the kernel reads one input of the step."""
 
     shape: tuple[int, ...]
-    batch_axis: int | None  # if each path has its own entries
+    batch_axis: int | None  # None if all paths share the input
     per_step: bool
 
     @property
@@ -48,13 +50,13 @@ class Instruction:
     dtype: torch.dtype
     first: int
     count: int
-    options: dict[str, Any] = field(default_factory=dict)
+    options: Options = field(default_factory=dict)
     sources: list["Instruction"] = field(default_factory=list)
-    varies: bool = False  # between paths
+    varies: bool = False  # whether the values differ between paths
 
     @property
     def operations(self) -> int:
-        """For one path."""
+        """The number of arithmetic operations for one path."""
         if self.name in ("dense", "add_outer"):
             return self.count * len(self.args[0]) if self.count else len(self.args[1]) * len(self.args[2])
         return max((arg.size for arg in self.args if isinstance(arg, np.ndarray)), default=0)
@@ -74,10 +76,10 @@ class Program:
         self.inputs, self.dtype, self.unrolled = inputs, dtype, unrolled
         self.instructions: list[Instruction] = []
         self.results: Array = np.empty(0, int)
-        self.gradients: list[int] = []  # the inputs that get one
+        self.gradients: list[int] = []  # the indices of the inputs that get a gradient
         self._firsts: list[int] = []
         self._size = 0
-        self._known: dict[Any, Instruction] = {}
+        self._by_key: dict[tuple[object, ...], Instruction] = {}
         for number in (0.0, 1.0):
             self.constant(number)
 
@@ -85,7 +87,7 @@ class Program:
         return self.add("constant", (float(number),), self.dtype, 1).first
 
     def read(self, place: int) -> Array:
-        """The values of an input's entries. Those that all paths share stay in their memory."""
+        """The value numbers of an input's entries. Inputs that all paths share are read in place, without a copy."""
         entries, varies = self.inputs[place].entries, self.inputs[place].batch_axis is not None
         runs = [(entry, 1) for entry in range(entries)] if varies and entries <= self.unrolled else [(0, entries)]
         made = [self.add("input", (place, first), self.dtype, count) for first, count in runs]
@@ -93,8 +95,8 @@ class Program:
             instruction.varies = varies
         return np.concatenate([instruction.values for instruction in made])
 
-    def pointwise(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, options: dict[str, Any]) -> Array:
-        values = _without_work(name, args, options)
+    def pointwise(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, options: Options) -> Array:
+        values = _simplify_identities(name, args, options)
         (left,) = np.nonzero(values < 0)
         for part in [left] if len(left) > self.unrolled else left[:, None]:
             chosen = tuple(arg[part] if isinstance(arg, np.ndarray) else arg for arg in args)
@@ -117,7 +119,7 @@ class Program:
         return self.fold("add", np.stack(products, axis=1), dtype)
 
     def add_gradient(self, place: int, entries: Array, values: Array, idle: Array | None) -> None:
-        """Add `values` to these entries of an input's gradient. A weight's is never written out for each path.
+        """Add `values` to these entries of an input's gradient. A weight's gradient is never stored per path.
 
         A path adds nothing if its one value in `idle` is true.
         """
@@ -145,20 +147,22 @@ class Program:
                 addition = place, tuple(entries[chosen]), unless_idle(values[chosen])
                 self._append("add_to", addition, self.dtype, 0, {}).varies = True
 
-    def add(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Any = None) -> Instruction:
+    def add(
+        self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Options | None = None
+    ) -> Instruction:
         described = tuple((arg.shape, arg.tobytes()) if isinstance(arg, np.ndarray) else repr(arg) for arg in args)
         key = name, described, dtype, count, repr(options or {})
-        if key not in self._known or name == "iterate":  # two systems may start from one guess
-            self._known[key] = self._append(name, args, dtype, count, options or {})
-        return self._known[key]
+        if key not in self._by_key or name == "iterate":  # two systems may start from one guess
+            self._by_key[key] = self._append(name, args, dtype, count, options or {})
+        return self._by_key[key]
 
     def by_source(self, values: Array) -> list[tuple[Instruction, Array]]:
-        """The instructions that compute `values`, each with the places of its own among them."""
+        """The instructions that compute `values`, each with the positions in `values` that it computes."""
         owners = np.searchsorted(self._firsts, values.reshape(-1), "right") - 1
         return [(self.instructions[owner], np.flatnonzero(owners == owner)) for owner in np.unique(owners)]
 
     def needed(self) -> list[Instruction]:
-        """Those that the results and gradients depend on, in order. A gradient is added as soon as it is known."""
+        """The live instructions, in order. Each addition to a gradient comes as soon as its operands are known."""
         wanted = {source for source, _ in self.by_source(self.results)}
         for instruction in reversed(self.instructions):
             if instruction in wanted or not instruction.count:
@@ -168,7 +172,9 @@ class Program:
     def _is_small(self, terms: Array) -> bool:
         return terms.shape[1] == 1 or (len(terms) <= self.unrolled and terms.size <= self.unrolled**2)
 
-    def _append(self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Any) -> Instruction:
+    def _append(
+        self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Options
+    ) -> Instruction:
         if len(self.instructions) >= _MOST_INSTRUCTIONS:
             raise NotKernel("it has too many operations")
         arrays = [arg.reshape(-1) for arg in args if isinstance(arg, np.ndarray)]
@@ -180,8 +186,8 @@ class Program:
         return self.instructions[-1]
 
 
-def _without_work(name: str, args: tuple[Any, ...], options: dict[str, Any]) -> Array:
-    """For each result, the operand that it equals, or -1. A product with zero is computed, as it may be NaN."""
+def _simplify_identities(name: str, args: tuple[Any, ...], options: Options) -> Array:
+    """Simplify x + 0 and x * 1: the operand that each result equals, or -1. x * 0 is kept, as it may be NaN."""
     values = np.full(len(next(arg for arg in args if isinstance(arg, np.ndarray))), -1)
     if name in ("add", "mul"):
         neutral = ONE if name == "mul" else ZERO

@@ -1,4 +1,4 @@
-"""A program as C++: the statements that kernel.cpp lacks."""
+"""Generates C++ from a program, to fill in the template kernel.cpp."""
 
 from collections.abc import Callable
 from importlib.resources import files
@@ -13,37 +13,37 @@ from ..times import Array
 from .program import Instruction, NotKernel, Program
 from .workspace import Workspace
 
-_MOST_WORK = 2**16  # vectors
-_MOST_IN_A_GROUP = 800  # instructions. More only take time to build.
+_MOST_WORK = 2**16  # the largest workspace, in vectors
+_MOST_IN_A_GROUP = 800  # instructions. Larger groups are no faster, and take longer to build
 
 
 class Source:
-    """`text` is the kernel's source. `offsets` has the place of each shared input's gradient among the totals."""
+    """`text` is the kernel's source. `offsets` has the index of each shared input's gradient among the totals."""
 
     def __init__(self, program: Program, backward: bool) -> None:
         self._program, self._workspace = program, Workspace()
         self._starts: dict[Instruction, int] = {}  # of the values that are in the workspace
         self._temporaries: list[int] = []
         self._tables: dict[str, str] = {}
-        self._waves: dict[int, Instruction] = {}  # the sine and the cosine of one angle share their work
+        self._sincos_pairs: dict[int, Instruction] = {}  # one call computes the sine and the cosine of an angle
         self._outer: dict[tuple[int, int, int], str] = {}
         self._outer_size, self._moves = "0", list[str]()
         self.offsets: dict[int, int] = {}
-        self.sums = {False: 0, True: 0}  # entries, by whether they belong to one step
+        self.sums = {False: 0, True: 0}  # the number of entries, keyed by whether they are per step
         for place in program.gradients:
             if (given := program.inputs[place]).batch_axis is None:
                 self.offsets[place] = self.sums[given.per_step]
                 self.sums[given.per_step] += given.entries
 
         needed = program.needed()
-        # But for input 0, which is carried from step to step. A matrix product names its input second.
+        # Input 0 is left out, as it is carried from step to step. A "dense" instruction names its input in args[1].
         self.inputs_read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
         self._lines = self._addresses()
         for instruction in needed:
             if not instruction.varies:
                 self._write(instruction, needed)
         for_all_paths, self._lines, self._temporaries = self._lines, [], []
-        self._write_in_order(_loops_together([x for x in needed if x.varies]))
+        self._write_in_order(_hoist_loop_invariants([x for x in needed if x.varies]))
         self._copy("carried + k * STATE", program.results, "EACH ")
         if self._workspace.size > _MOST_WORK:
             raise NotKernel("its tensors are large")
@@ -85,7 +85,7 @@ class Source:
             self._write(instruction, instructions)
             depth += (instruction.name == "iterate") - (instruction.name == "root")
             unused += [x for x in instruction.sources if last_use.get(x) is instruction and x.varies]
-            if not depth:  # Newton's loop comes back to what it has read
+            if not depth:  # inside Newton's loop, the next iteration reads the values again
                 for start in (*self._temporaries, *(self._starts[x] for x in unused if x in self._starts)):
                     self._workspace.release(start)
                 self._temporaries, unused = [], []
@@ -105,37 +105,39 @@ class Source:
                     else f"load({address}, lanes)"
                 )
                 self._assign(instruction, (load if place else f"carried[k * STATE + {first} + {{}}]").format)
-        elif name in ("sin", "cos") and count == 1 and any(_is_other_wave(instruction, x) for x in others):
-            if self._waves.setdefault(angle := int(args[0][0]), instruction) is instruction:
-                self._declare(instruction, "math::SinCos", f"wave{angle}", f"math::sincos({self._read(args[0])})")
-            wave = _variable(instruction, f"wave{angle}")
-            self._assign(instruction, lambda _: self._rounded(instruction, f"{wave}.{name}"))
+        elif name in ("sin", "cos") and count == 1 and any(_is_sincos_pair(instruction, x) for x in others):
+            if self._sincos_pairs.setdefault(angle := int(args[0][0]), instruction) is instruction:
+                self._declare(instruction, "math::SinCos", f"sincos{angle}", f"math::sincos({self._read(args[0])})")
+            pair = _variable(instruction, f"sincos{angle}")
+            self._assign(instruction, lambda _: self._rounded(instruction, f"{pair}.{name}"))
         elif name in ("fold", "dot"):
             self._write_sum(instruction)
         elif name == "dense":
             vector, place, first, *strides = args
-            sizes, x = ", ".join(map(str, (count, len(vector), *strides))), self._run_of(vector)
-            self._lines.append(f"matrices::multiply<{sizes}>({self._new(instruction)}, input{place} + {first}, {x});")
+            sizes, x = ", ".join(map(str, (count, len(vector), *strides))), self._contiguous(vector)
+            self._lines.append(
+                f"matrices::multiply<{sizes}>({self._allocate(instruction)}, input{place} + {first}, {x});"
+            )
         elif name == "inverse":
-            matrix = self._run_of(args[0])
-            self._lines.append(f"matrices::invert<{round(count**0.5)}>({self._new(instruction)}, {matrix});")
+            matrix = self._contiguous(args[0])
+            self._lines.append(f"matrices::invert<{round(count**0.5)}>({self._allocate(instruction)}, {matrix});")
         elif name == "iterate":
-            self._copy(start := self._new(instruction), args[0])
+            self._copy(start := self._allocate(instruction), args[0])
             self._lines.append(f"Newton<{count}> newton{instruction.first}({start}, is_path);\nfor (;;) {{")
         elif name == "root":
-            newton, update = f"newton{args[0][0]}", self._run_of(args[1])
-            self._lines.append(f"if (!{newton}.goes_on({self._run_of(args[0])}, {update})) break;\n}}")
+            newton, update = f"newton{args[0][0]}", self._contiguous(args[1])
+            self._lines.append(f"if (!{newton}.iterate({self._contiguous(args[0])}, {update})) break;\n}}")
             self._lines.append(f"if ({newton}.failed()) return false;")
-            self._copy(self._new(instruction), args[0])
+            self._copy(self._allocate(instruction), args[0])
         elif name == "add_to":
             self._write_addition(args[0], np.array(args[1]), args[2])
         elif name == "add_outer":
             self._write_outer(*args)
         else:
-            spelled = tuple(self._read(arg) if isinstance(arg, np.ndarray) else arg for arg in args)
-            self._assign(instruction, lambda _: self._spelled(instruction, name, spelled))
+            operands = tuple(self._read(arg) if isinstance(arg, np.ndarray) else arg for arg in args)
+            self._assign(instruction, lambda _: self._expression(instruction, name, operands))
 
-    def _spelled(self, instruction: Instruction, name: str, args: tuple[object, ...]) -> str:
+    def _expression(self, instruction: Instruction, name: str, args: tuple[object, ...]) -> str:
         if (found := expression(name, instruction.dtype, args, instruction.options)) is None:
             raise NotKernel(f"it calls `{name}`")
         return self._rounded(instruction, found)
@@ -147,7 +149,7 @@ class Source:
         if instruction.count == 1:
             self._declare(instruction, "V", f"s{instruction.first}", value_at("0"))
         else:
-            self._loop(instruction.count, f"({self._new(instruction)})[i] = {value_at('i')};")
+            self._loop(instruction.count, f"({self._allocate(instruction)})[i] = {value_at('i')};")
 
     def _declare(self, instruction: Instruction, kind: str, name: str, value: str) -> None:
         declared = f"{kind} {name}[VECTORS]; EACH {name}[k]" if instruction.varies else f"const {kind} {name}"
@@ -159,9 +161,9 @@ class Source:
             start, term = "V()", f"math::fma({self._read(first)}, {self._read(terms)}, total)"
         else:
             start, terms = self._read(terms[:, 0]), terms[:, 1:]
-            term = self._spelled(instruction, first, ("total", self._read(terms)))
+            term = self._expression(instruction, first, ("total", self._read(terms)))
         inner = f"V total = {start}; for (int64_t j = 0; j < {terms.shape[1]}; ++j) total = {term};"
-        self._loop(instruction.count, f"{{ {inner} ({self._new(instruction)})[i] = total; }}")
+        self._loop(instruction.count, f"{{ {inner} ({self._allocate(instruction)})[i] = total; }}")
 
     def _write_addition(self, place: int, entries: Array, values: Array) -> None:
         given, offset = self._program.inputs[place], self.offsets.get(place)
@@ -184,13 +186,13 @@ class Source:
             self._outer_size += f" + {len(left)} * matrices::vectors_for({len(right)})"
             totals = f"totals + {self.offsets[place]}"
             self._moves.append(f"move_outer({totals}, {self._outer[key]}, {sizes}, {strides[0]}, {strides[1]});")
-        factors = f"{self._run_of(left)}, {self._run_of(right)}"
+        factors = f"{self._contiguous(left)}, {self._contiguous(right)}"
         self._lines.append(f"matrices::add_outer<{sizes}>({self._outer[key]}, {factors}, lanes);")
 
     def _loop(self, count: int, statement: str) -> None:
         self._lines.append(f"for (int64_t i = 0; i < {count}; ++i) {statement}")
 
-    def _new(self, instruction: Instruction) -> str:
+    def _allocate(self, instruction: Instruction) -> str:
         self._starts[instruction] = self._workspace.take(instruction.count)
         return f"work + {self._starts[instruction]}"
 
@@ -199,15 +201,15 @@ class Source:
         (source, _), *others = self._program.by_source(values)
         if others:
             distinct = np.unique(values)
-            return f"({self._run_of(distinct)})[{self._index(np.searchsorted(distinct, values))}]"
+            return f"({self._contiguous(distinct)})[{self._index(np.searchsorted(distinct, values))}]"
         if source in self._starts:
             return f"work[{self._index(values - source.first + self._starts[source])}]"
         if source.name == "input" and not source.varies:
             return f"splat(input{source.args[0]}[{self._index(values - source.first)}])"
         return _variable(source, f"s{source.first}")
 
-    def _run_of(self, values: Array) -> str:
-        """The address of `values`, one after the other. They are copied unless they already lie so."""
+    def _contiguous(self, values: Array) -> str:
+        """The address of `values` as a contiguous array. They are copied unless they are already contiguous."""
         (source, _), *others = self._program.by_source(values)
         if not others and source in self._starts and (np.diff(values) == 1).all():
             return f"work + {self._starts[source] + values[0] - source.first}"
@@ -221,7 +223,7 @@ class Source:
             self._loop(len(places), statement) if len(places) > 1 else self._lines.append(statement)
 
     def _index(self, places: Array) -> str:
-        """An expression for places[i], or places[i, j]: a sum of strides if there is one, and else a table."""
+        """An expression for places[i], or places[i, j]: affine in i and j if possible, otherwise a table."""
         variables = ["i", "j"][: places.ndim]
         if (
             places.ndim == 1
@@ -249,12 +251,12 @@ def _variable(instruction: Instruction, name: str) -> str:
     return f"{name}[k]" if instruction.varies else name
 
 
-def _is_other_wave(one: Instruction, other: Instruction) -> bool:
+def _is_sincos_pair(one: Instruction, other: Instruction) -> bool:
     return {one.name, other.name} == {"sin", "cos"} and np.array_equal(one.args[0], other.args[0])
 
 
-def _loops_together(instructions: list[Instruction]) -> list[Instruction]:
-    """With what does not change in Newton's loop moved before it."""
+def _hoist_loop_invariants(instructions: list[Instruction]) -> list[Instruction]:
+    """Loop-invariant code motion: move what does not change in Newton's loop to before it."""
     ordered: list[Instruction] = []
     loop: dict[Instruction, None] = {}
     for instruction in instructions:

@@ -2,7 +2,7 @@
 
 
 class Workspace:
-    """An allocator of runs of vectors, which takes the first gap that is large enough."""
+    """A first-fit allocator of contiguous runs of vectors."""
 
     def __init__(self) -> None:
         self.size = 0

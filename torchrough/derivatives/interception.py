@@ -1,4 +1,4 @@
-"""Run a function with each of its torch calls passing through our code."""
+"""Intercepts the torch calls that a function makes, to rewrite or record them."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -20,16 +20,17 @@ TorchFunction = Callable[..., Any]
 
 
 class Interception(TorchFunctionMode):
-    """A torch function mode that applies the rewrites, and lists in `unseen` what bypassed it, as TorchScript does."""
+    """A torch function mode that applies the rewrites. `unseen` lists operators that bypass it, as in TorchScript."""
 
     def __init__(self) -> None:
         self.unseen: list[Operator] = []
         self.missed_rewrites = False
-        self.ran_without_grad = False  # on a tensor that requires it, as under `no_grad` or in a custom function
+        # Set by a call on a tensor that requires grad, under `no_grad` or in a custom autograd function.
+        self.ran_without_grad = False
         self.is_in_call = False
 
     def run(self, function: Callable[..., _Result], *args: object) -> _Result:
-        self._hooks, self._bypass = saved_tensor_hooks(), _Bypass(self)
+        self._hooks, self._bypass = saved_tensor_hooks(), _BypassDetector(self)
         try:
             if not HAS_DISPATCH_MODES:
                 _warn_of_missing_modes()
@@ -38,7 +39,7 @@ class Interception(TorchFunctionMode):
             with eager_stance, self, self._bypass:
                 return function(*args)
         finally:
-            self._bypass.interception = None  # a cycle would keep the tensors that a subclass holds
+            self._bypass.interception = None  # a reference cycle would keep a subclass's tensors alive
 
     def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         if not torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in args):
@@ -48,7 +49,7 @@ class Interception(TorchFunctionMode):
         elif saved_tensor_hooks() == self._hooks:
             return rewrite(*args, **kwargs)
         else:
-            self.missed_rewrites = True  # inside `torch.utils.checkpoint`, which will run it again as it is
+            self.missed_rewrites = True  # `torch.utils.checkpoint` will recompute this call without the rewrite
         return func(*args, **kwargs)
 
     def note_constant(self, tensor: Tensor) -> None:
@@ -57,7 +58,9 @@ class Interception(TorchFunctionMode):
     def note_unseen(self, operator: Operator, args: tuple[Any, ...], kwargs: dict[str, Any], result: object) -> None:
         self.unseen.append(operator)
 
-    def __torch_function__(self, func: TorchFunction, types: object, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, func: TorchFunction, types: object, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
         was_in_call, self.is_in_call = self.is_in_call, True
         try:
             return self._bypass.suspended(self.call, func, args, kwargs or {})
@@ -66,20 +69,20 @@ class Interception(TorchFunctionMode):
 
 
 class CopyingInferenceTensors(Interception):
-    """Lets autograd run on tensors that were made in inference mode, which it refuses to save."""
+    """Clones tensors that were made in inference mode, because autograd refuses to save them."""
 
     def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        return super().call(func, _savable(args), {name: _savable(value) for name, value in kwargs.items()})
+        return super().call(func, tuple(map(_savable, args)), {name: _savable(value) for name, value in kwargs.items()})
 
 
-def _savable(value: Any) -> Any:
-    if type(value) in (tuple, list):
+def _savable(value: object) -> object:
+    if type(value) is tuple or type(value) is list:
         return type(value)(map(_savable, value))
     return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
 
 def tensors_in(values: Iterable[object]) -> Iterator[Tensor]:
-    """Those among the arguments or the results of a torch call."""
+    """The tensors among the arguments or the results of a torch call."""
     for value in values:
         if isinstance(value, Tensor):
             yield value
@@ -89,13 +92,15 @@ def tensors_in(values: Iterable[object]) -> Iterator[Tensor]:
             yield from tensors_in((value.start, value.stop))
 
 
-class _Bypass(DispatchMode):
-    """A dispatch mode that reports the operations which no intercepted call has made."""
+class _BypassDetector(DispatchMode):
+    """A dispatch mode that reports the operators that run outside any intercepted call."""
 
     def __init__(self, interception: Interception) -> None:
         self.interception: Interception | None = interception
 
-    def __torch_dispatch__(self, func: Operator, types: object, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, func: Operator, types: object, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
+    ) -> object:
         with without_function_modes():
             result = func(*args, **(kwargs or {}))
             if self.interception is None or self.interception.is_in_call:

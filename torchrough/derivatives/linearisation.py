@@ -1,7 +1,7 @@
-"""A function's value and derivative at a point: the one way in which users' fields are differentiated.
+"""A function's value and derivative at a point. All differentiation of users' fields goes through this module.
 
-It uses reverse mode wherever that can follow the function. Forward mode has one level for all threads, skips
-TorchScript, and is slow.
+Reverse mode is used wherever it works, because forward mode is slow, skips TorchScript, and has one level that all
+threads share.
 """
 
 import abc
@@ -17,20 +17,21 @@ from torch.autograd.graph import Node
 from torch.compiler import is_dynamo_compiling
 
 from ..torch_compat.autograd import node_number
+from ..torch_compat.dispatch import Operator
 from ..torch_compat.functorch import inside_transform
 from .forward_mode import forward_product, inside_forward_mode
 from .interception import CopyingInferenceTensors, Interception
 from .rewrites import mend_normalisation
 from .transforms import outside_inference_mode
 
-# The first result is differentiated, and any others come along.
+# Only the first result is differentiated. Any others are auxiliary outputs.
 Function = Callable[..., tuple[Tensor, ...]]
 _FEW_DIRECTIONS = 3
 _serial_numbers = itertools.count()
 
 
 class Linearisation(abc.ABC):
-    """The products of a Jacobian with vectors, which are differentiable in turn."""
+    """Products of a Jacobian with vectors. The products are themselves differentiable."""
 
     values: tuple[Tensor, ...]
     used_forward_mode = False
@@ -51,12 +52,12 @@ class Linearisation(abc.ABC):
         try:
             reverse = self._transposed()
         except RuntimeError as error:
-            return _either(forward, partial(_raise, error))
-        return _either(forward, reverse) if self._interception.ran_without_grad else reverse
+            return _with_fallback(forward, partial(_raise, error))
+        return _with_fallback(forward, reverse) if self._interception.ran_without_grad else reverse
 
     @abc.abstractmethod
     def _transposed(self) -> Callable[..., Tensor]:
-        """`pull_back` is linear in its vector, so its own vector-Jacobian product, at any vector, pushes forward."""
+        """The double-backward trick: `pull_back` is linear, so its vector-Jacobian product is the pushforward."""
 
     def _by_forward_mode(self, *direction: Tensor) -> Tensor:
         product = forward_product(self._function, self._point, *direction)
@@ -64,7 +65,7 @@ class Linearisation(abc.ABC):
         return product
 
 
-def _either(first: Callable[..., Tensor], second: Callable[..., Tensor]) -> Callable[..., Tensor]:
+def _with_fallback(first: Callable[..., Tensor], second: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def push(*direction: Tensor) -> Tensor:
         with suppress(RuntimeError):
             return first(*direction)
@@ -80,7 +81,7 @@ def _raise(error: Exception, *direction: Tensor) -> NoReturn:
 def linearise(
     function: Function, *point: Tensor, interception: Interception | None = None, after: Tensor | None = None
 ) -> Linearisation:
-    """`after` is a tensor that `function` reads, whose long history autograd should not search."""
+    """Linearise `function` at `point`. `after` is a tensor that it reads, whose history autograd should not search."""
     if is_dynamo_compiling():  # the compiler applies the rewrites to its graph
         return _ByTransform(function, point, None)
     if not inside_transform() and not torch.is_inference_mode_enabled():
@@ -104,12 +105,12 @@ def map_directions(function: Callable[..., Tensor], *directions: Tensor) -> Tens
     """`function` on each row of `directions`, stacked."""
     try:
         return torch.func.vmap(function)(*directions)
-    except RuntimeError:  # TorchScript, or a field that fills a tensor in place. A real fault is raised again here.
+    except RuntimeError:  # vmap fails on TorchScript and on in-place writes. The loop raises any real error again.
         return _one_by_one(function, directions)
 
 
 def map_derivatives(function: Callable[..., Tensor], *directions: Tensor) -> Tensor:
-    """`map_directions` for a product with a Jacobian, for which `vmap` pays only beyond a few rows."""
+    """`map_directions` for Jacobian products, where a loop is faster than `vmap` for a few rows."""
     if is_dynamo_compiling() or len(directions[0]) > _FEW_DIRECTIONS:
         return map_directions(function, *directions)
     return _one_by_one(function, directions)
@@ -120,7 +121,7 @@ def _one_by_one(function: Callable[..., Tensor], directions: Sequence[Tensor]) -
 
 
 def temporary_leaf(x: Tensor, serial_number: int = -1) -> Tensor:
-    """`x`, made to require grad for a derivative of our own, and marked so that it is never taken for the user's."""
+    """Make `x` require grad for an internal derivative, and mark it to tell it from the user's leaves."""
     x._serial_number = serial_number  # type: ignore[attr-defined]
     return x.requires_grad_()
 
@@ -130,7 +131,7 @@ def is_temporary(leaf: Tensor) -> bool:
 
 
 class _ByTransform(Linearisation):
-    """Through `torch.func`, where plain autograd cannot go: in a transform, in inference mode and in Dynamo."""
+    """Uses `torch.func` where plain autograd does not work: in a transform, in inference mode and in Dynamo."""
 
     def __init__(self, function: Function, point: tuple[Tensor, ...], interception: Interception | None) -> None:
         super().__init__(function, point, interception)
@@ -162,8 +163,8 @@ class _ByTransform(Linearisation):
         return push
 
 
-def _check_torchscript(unseen: list[Any], value: Tensor) -> None:
-    """Inside `torch.func`, an optimised script loses derivatives, and a fused layer cannot be mended."""
+def _check_torchscript(unseen: list[Operator], value: Tensor) -> None:
+    """Inside `torch.func`, optimised TorchScript loses derivatives, and its fused normalisations cannot be fixed."""
     if unseen and (
         any("_norm" in operation.name() for operation in unseen)
         or any("DifferentiableGraph" in node.name() for node in _graph_of([value]))
@@ -174,15 +175,15 @@ def _check_torchscript(unseen: list[Any], value: Tensor) -> None:
         )
 
 
-def _autograd_allowed() -> AbstractContextManager[Any]:
+def _autograd_allowed() -> AbstractContextManager[None]:
     return nullcontext() if is_dynamo_compiling() or not torch.is_inference_mode_enabled() else outside_inference_mode()
 
 
 class _ByAutograd(Linearisation):
-    """Through `torch.autograd.grad`. Its results require grad only if something of the caller's does.
+    """Uses `torch.autograd.grad`. The results require grad only if one of the caller's tensors does.
 
-    To differentiate in a leaf, autograd searches the whole graph, which would make a solve quadratic in its steps.
-    So wherever there is a history, each variable is a node that comes after it.
+    To differentiate with respect to a leaf, autograd searches the whole graph, which would make a solve quadratic in
+    its steps. So if a graph already exists, each variable is made a new node at its end.
     """
 
     def __init__(
@@ -195,7 +196,7 @@ class _ByAutograd(Linearisation):
             self._inputs = [self._variable(x, grad_enabled, history) for x in point]
             outputs = interception.run(function, *self._inputs)
         self._output = outputs[0]
-        self._tracked = grad_enabled and (any(x.requires_grad for x in point) or self._reach_outside(outputs))
+        self._tracked = grad_enabled and (any(x.requires_grad for x in point) or self._depend_on_outer_leaf(outputs))
         self.values = outputs if self._tracked or inside_forward_mode() else tuple(x.detach() for x in outputs)
         self._may_hold_fused_layers = bool(interception.unseen) or interception.missed_rewrites
 
@@ -226,8 +227,8 @@ class _ByAutograd(Linearisation):
     def _leaf(self, x: Tensor) -> Tensor:
         return temporary_leaf(x, self._serial_number)
 
-    def _reach_outside(self, outputs: Sequence[Tensor]) -> bool:
-        """Whether they depend on a leaf that is neither ours nor that of a linearisation inside this one."""
+    def _depend_on_outer_leaf(self, outputs: Sequence[Tensor]) -> bool:
+        """Whether `outputs` depend on a leaf that neither this linearisation nor a nested one created."""
         leaves = (node.variable for node in _graph_of(outputs) if hasattr(node, "variable"))
         return any(
             getattr(leaf, "_serial_number", -1) < self._serial_number
@@ -251,7 +252,7 @@ def _gradients(
 
 
 def _graph_of(outputs: Sequence[Tensor], after: Node | None = None) -> Iterator[Any]:
-    """The autograd nodes behind `outputs`, or those of them that were made `after` that one."""
+    """The autograd nodes that `outputs` depend on. If `after` is given, only those created later than it."""
     pending: list[Any] = [output.grad_fn for output in outputs]
     visited, first = set(), None if after is None else node_number(after)
     while pending:

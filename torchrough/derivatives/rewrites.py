@@ -1,7 +1,7 @@
-"""Operations written out in simpler ones, for use where a field is differentiated.
+"""Decompositions of torch operations into simpler ones, applied while a field is differentiated.
 
-The fused normalisation layers have a wrong third derivative, which the gradient of a Jacobian-vector product
-needs. A root has an infinite slope at zero, which would turn the product into NaN.
+The fused normalisation layers have a wrong third derivative, and the gradient of a Jacobian-vector product needs it.
+A root has an infinite derivative at zero, which would turn the product into NaN.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,6 +15,8 @@ from torch.autograd.graph import Node
 
 from ..torch_compat.autograd import normalisation_behind
 from ..torch_compat.misc import fused_weight_norm
+
+_Gradients = tuple[Tensor | None, ...]
 
 
 def _standardised(x: Tensor, dims: list[int], eps: float) -> Tensor:
@@ -95,10 +97,16 @@ def _native_batch_norm(
 
 
 def _with_weights_first(layer: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """For the twin in `torch` of a function in `torch.nn.functional`, whose arguments come in another order."""
+    """Adapt `layer` from the argument order of `torch.nn.functional` to that of its namesake in `torch`."""
 
     def reordered(
-        input: Tensor, weight: Any, bias: Any, running_mean: Any, running_var: Any, *rest: Any, **named: Any
+        input: Tensor,
+        weight: Tensor | None,
+        bias: Tensor | None,
+        running_mean: Tensor | None,
+        running_var: Tensor | None,
+        *rest: object,
+        **named: object,
     ) -> Tensor:
         named.pop("cudnn_enabled", None)
         return layer(input, running_mean, running_var, weight, bias, *rest[:3], **named)
@@ -111,12 +119,12 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
 
 
 def _hardsigmoid(input: Tensor, inplace: bool = False) -> Tensor:
-    """The fused one has no second derivative."""
+    """The fused `hardsigmoid` has no second derivative."""
     result = (input / 6 + 0.5).clamp(0, 1)
     return input.copy_(result) if inplace else result
 
 
-def _sqrt(input: Tensor, **out: Any) -> Tensor:
+def _sqrt(input: Tensor, **out: Tensor | None) -> Tensor:
     if out or not input.is_floating_point():
         return torch.sqrt(input, **out)
     at_zero = input == 0
@@ -144,7 +152,9 @@ _REWRITES: dict[Any, Callable[..., Any]] = {
     torch.native_batch_norm: _native_batch_norm,
     fused_weight_norm or _weight_norm: _weight_norm,
     F.hardsigmoid: _hardsigmoid,
-    Tensor.__float__: lambda x: float(x.detach()),  # or torch warns of a gradient that the user never asked for
+    Tensor.__float__: lambda x: float(
+        x.detach()
+    ),  # otherwise torch warns about a gradient that the user never asked for
     **dict.fromkeys((torch.sqrt, Tensor.sqrt), _sqrt),
     **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), _pow),
 }
@@ -152,7 +162,7 @@ _REWRITES: dict[Any, Callable[..., Any]] = {
 
 @lru_cache(maxsize=4096)
 def rewrite_of(func: Callable[..., Any]) -> Callable[..., Any] | None:
-    """Also for the spelling `torch.ops.aten.name`, whose arguments are those of `torch.name`."""
+    """The rewrite of `func`, or None. `torch.ops.aten.name` counts as `torch.name`, which has the same arguments."""
     packet = getattr(func, "overloadpacket", func)
     if hasattr(packet, "overloads") and packet is getattr(torch.ops.aten, name := packet.__name__, None):
         func = getattr(torch, name, func)
@@ -165,16 +175,17 @@ def is_normalisation(func: Callable[..., Any]) -> bool:
 
 
 def mend_normalisation(node: Node) -> None:
-    """For a fused layer that could not be rewritten, as in TorchScript: write out its Jacobian-vector product.
+    """Correct the Jacobian-vector product of a fused normalisation that could not be rewritten, as in TorchScript.
 
-    That is the derivative of the layer's backward pass in the gradient that it received, which `node` computes.
+    `node` computes that product, as the derivative of the layer's backward pass with respect to its incoming
+    gradient. A hook replaces the result by an explicit formula.
     """
     if (saved := normalisation_behind(node)) is None:
         return
     x, inverse_deviation, weight, dims = saved
-    padded_variance = inverse_deviation.detach() ** -2  # the node keeps no `eps`
+    padded_variance = inverse_deviation.detach() ** -2  # variance + eps, as the node does not save `eps`
 
-    def product(results: tuple[Any, ...], directions: tuple[Any, ...]) -> tuple[Any, ...] | None:
+    def product(results: _Gradients, directions: _Gradients) -> _Gradients | None:
         direction = directions[0]
         if results[0] is None or direction is None or not torch.is_grad_enabled():
             return None

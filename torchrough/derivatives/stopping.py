@@ -1,8 +1,7 @@
-"""Gradients in tensors of the user's that leave their hooks and their history alone."""
+"""Takes gradients with respect to the user's tensors without running their hooks or entering their history."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from torch import Tensor
 
@@ -11,12 +10,12 @@ from ..torch_compat.autograd import gradient_hooks
 
 @contextmanager
 def stopping_at(tensors: Sequence[Tensor]) -> Iterator[None]:
-    """Let no gradient pass these tensors: if one was computed from another, it would count twice.
+    """Stop gradients at these tensors. Otherwise, if one was computed from another, its gradient would count twice.
 
-    Their hooks and `retain_grad` are off meanwhile, since the outer backward pass brings them the whole gradient.
+    Their hooks and `retain_grad` are suspended, because the outer backward pass gives them the full gradient.
     """
 
-    def blocker(output: int) -> Callable[[tuple[Any, ...]], tuple[Any, ...]]:
+    def blocker(output: int) -> Callable[[tuple[Tensor | None, ...]], tuple[Tensor | None, ...]]:
         return lambda grads: (*grads[:output], None, *grads[output + 1 :])
 
     with ExitStack() as stack:

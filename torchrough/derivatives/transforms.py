@@ -1,8 +1,8 @@
-"""Questions about autograd and `torch.func`, and ways to step outside them."""
+"""Helpers that inspect the state of autograd and `torch.func`, or leave it temporarily."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -17,17 +17,17 @@ def is_tracked(tensor: Tensor) -> bool:
 
 
 def is_plain(tensor: Tensor) -> bool:
-    """Whether nothing records the operations on this tensor, so that their results may go to memory of our own."""
+    """Whether nothing records operations on this tensor, so that they may write to preallocated memory."""
     return type(tensor) is Tensor and not (torch.jit.is_tracing() or inside_transform() or is_tracked(tensor))
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
-    """The values behind `torch.func`'s wrappers, with any axes that `vmap` hides. Read them `outside_transforms`."""
+    """The tensor inside `torch.func`'s wrappers, with any `vmap` axes. Read it under `outside_transforms`."""
     return torch.func.debug_unwrap(tensor)
 
 
 def storage_of(tensor: Tensor) -> int:
-    """The identity of its memory, which its views share."""
+    """An identifier of the tensor's storage, which its views share."""
     return id(unwrapped(tensor).untyped_storage() if tensor.layout is torch.strided else tensor)
 
 
@@ -39,7 +39,7 @@ def holds_anywhere(condition: Tensor) -> bool:
 
 @contextmanager
 def outside_inference_mode() -> Iterator[None]:
-    """In inference mode, `torch.func` of torch 2.9 gives zero for every derivative."""
+    """Leave inference mode but keep the grad mode. In inference mode, torch 2.9's `torch.func` gives only zeros."""
     grad_enabled = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(grad_enabled):
         yield
@@ -57,7 +57,7 @@ class Undifferentiable(torch.autograd.Function):
         ctx.message = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> NoReturn:
         raise RuntimeError(ctx.message)
 
     jvp = backward

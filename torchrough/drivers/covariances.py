@@ -1,6 +1,4 @@
-"""Ready covariances for `GaussianDriver`."""
-
-from typing import Any
+"""Predefined covariance functions for `GaussianDriver`."""
 
 import torch
 from scipy.special import hyp2f1
@@ -10,7 +8,7 @@ from ..checks import as_number
 from .gaussian import Covariance
 
 
-def bifractional_covariance(hurst: Any, k: Any) -> Covariance:
+def bifractional_covariance(hurst: float | Tensor, k: float | Tensor) -> Covariance:
     """Bifractional Brownian motion: ((s^2H + t^2H)^K - |t - s|^2HK) / 2^K, for H in (0, 1) and K in (0, 1].
 
     K = 1 is fBm, and paths are as rough as fBm's with index HK. The result maps broadcasting tensors of
@@ -27,7 +25,7 @@ def bifractional_covariance(hurst: Any, k: Any) -> Covariance:
     return covariance
 
 
-def riemann_liouville_covariance(hurst: Any) -> Covariance:
+def riemann_liouville_covariance(hurst: float | Tensor) -> Covariance:
     """The Volterra process X(t) = √(2H) ∫₀ᵗ (t - u)^(H - 1/2) dW(u), which has variance t^2H.
 
     The result maps broadcasting tensors of times s, t >= 0 to a tensor of their common shape.
@@ -44,7 +42,7 @@ def riemann_liouville_covariance(hurst: Any) -> Covariance:
     return covariance
 
 
-def _as_hurst(hurst: Any) -> float:
+def _as_hurst(hurst: object) -> float:
     if not 0 < (value := as_number("hurst", hurst)) < 1:
         raise ValueError(f"`hurst` must lie strictly between 0 and 1, but got {value}.")
     return value

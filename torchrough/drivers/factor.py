@@ -1,7 +1,5 @@
 """Square roots of covariance and correlation matrices."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -10,12 +8,12 @@ from ..derivatives.transforms import is_tracked
 
 
 def check_covariance(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> None:
-    """Refuse a matrix that is no covariance, allowing for rounding errors of `eps * scale` in its entries."""
+    """Raise unless `matrix` is symmetric and positive semi-definite, up to errors of `eps * scale` in its entries."""
     matrix, tolerance = matrix.detach(), 16 * len(matrix) * eps * scale
     asymmetry = float((matrix - matrix.T).abs().max())
     if asymmetry > tolerance:
         raise ValueError(f"{name} must be symmetric, but differs from its transpose by {asymmetry:.3g}.")
-    # The shift lets a singular matrix pass without its eigenvalues, which cost many times more.
+    # With the shift, Cholesky accepts a singular matrix, which avoids the much slower eigenvalue computation.
     shifted = matrix.clone()
     shifted.diagonal().add_(tolerance)
     if torch.linalg.cholesky_ex(shifted).info and (least := torch.linalg.eigvalsh(matrix)[0]) < -tolerance:
@@ -38,8 +36,8 @@ def square_root(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) 
     return (eigenvectors * roots) @ eigenvectors.T
 
 
-def as_correlation(correlation: Any, channels: int) -> Tensor:
-    correlation = as_real_tensor("correlation", correlation, torch.float64)
+def as_correlation(value: object, channels: int) -> Tensor:
+    correlation = as_real_tensor("correlation", value, torch.float64)
     if channels < 2 or correlation.shape not in ((), (channels, channels)):
         raise ValueError(
             f"`correlation` must be a number or a (channels, channels) matrix, for two or more channels, but "
@@ -49,7 +47,7 @@ def as_correlation(correlation: Any, channels: int) -> Tensor:
 
 
 def correlation_matrix(correlation: Tensor, channels: int) -> Tensor:
-    """What `as_correlation` gave, as a float64 matrix on the host. Its values are checked here, as they may move."""
+    """The result of `as_correlation` as a float64 CPU matrix. It is checked here, as training may change it."""
     eps, matrix = torch.finfo(correlation.dtype).eps, correlation.cpu().double()
     if matrix.ndim == 0:
         identity = torch.eye(channels, dtype=torch.float64, device="cpu")

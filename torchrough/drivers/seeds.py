@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +9,14 @@ import torch
 
 @dataclass
 class _Process:
-    """This process's place among its forked relatives."""
+    """This process's position in the tree of forks."""
 
-    lineage: tuple[int, ...] = ()  # which child of which child, since the last to set a seed
+    lineage: tuple[int, ...] = ()  # the child's index at each fork since a seed was last set
     forks: int = 0
-    inherited: tuple[int, Any] = (0, None)  # `_seeding` at the latest fork
+    inherited: tuple[int, object] = (0, None)  # `_seed_state` at the latest fork
 
     def before_fork(self) -> None:
-        self.lineage, self.forks, self.inherited = self.unseeded_lineage(), self.forks + 1, _seeding()
+        self.lineage, self.forks, self.inherited = self.unseeded_lineage(), self.forks + 1, _seed_state()
 
     def in_child(self) -> None:
         self.lineage, self.forks = (*self.lineage, self.forks), 0
@@ -25,12 +24,12 @@ class _Process:
     def unseeded_lineage(self) -> tuple[int, ...]:
         if not self.lineage:
             return ()
-        seed, call = _seeding()
+        seed, call = _seed_state()
         return self.lineage if seed == self.inherited[0] and call is self.inherited[1] else ()
 
 
-def _seeding() -> tuple[int, Any]:
-    """The generator's seed, and a note that each `torch.manual_seed` leaves, even if it sets the same one again."""
+def _seed_state() -> tuple[int, object]:
+    """The generator's seed, and an object that each `torch.manual_seed` replaces, even if the seed is the same."""
     return torch.initial_seed(), getattr(getattr(torch.cuda, "_lazy_seed_tracker", None), "manual_seed_all_cb", None)
 
 
@@ -40,7 +39,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def new_seed(bound: int) -> int:
-    """An integer below `bound`. A forked worker has a copy of its parent's generator, and so would repeat it."""
+    """A random integer below `bound`. Forked workers copy their parent's generator, so their lineage is mixed in."""
     drawn = int(torch.randint(bound, (), device="cpu"))
     if not (lineage := _process.unseeded_lineage()):
         return drawn

@@ -1,10 +1,10 @@
-"""Recognises a float32 clock advanced by `t += dt`, whose rounding errors add up to much of a cell."""
+"""Recognises a float32 clock advanced by `t += dt`, whose rounding errors can add up to a large part of a cell."""
 
 import numpy as np
 
 from ..times import SINGLE_ROUNDING, Array, nearest
 
-_MOST_DRIFT = 0.75  # of a cell: any further, and a reading could be the next node's own rounded time
+_MOST_DRIFT = 0.75  # in cells. With more drift, a time could be the rounded value of the next node
 
 
 def is_single(times: Array) -> bool:
@@ -13,7 +13,7 @@ def is_single(times: Array) -> bool:
 
 
 def end_of_tick(nodes: Array, start: float, ta: float, tb: float) -> float | None:
-    """The node that `tb` means, if `ta` means the node `start` and `tb` is one float32 addition later."""
+    """The node that `tb` stands for, if `ta` stands for the node `start` and `tb` is one float32 addition later."""
     first, last = nearest(nodes, np.array([start, start + (tb - ta)]))
     step = nodes[last] - start
     rounding = float(np.spacing(np.float32(abs(tb)))) / 2 + SINGLE_ROUNDING * step
@@ -28,7 +28,7 @@ def end_of_tick(nodes: Array, start: float, ta: float, tb: float) -> float | Non
 
 
 def corrected(times: Array, readings: dict[float, float]) -> Array:
-    """Replace each known reading of a clock by the node that it means."""
+    """Replace each time that is in `readings` by the grid node that it stands for."""
     meant = np.array([readings.get(time, time) for time in times.tolist()])
     if (crossed := np.diff(meant) < 0).any():
         index = int(np.argmax(crossed))

@@ -1,9 +1,9 @@
-"""The bias that the finest grid leaves, from the mean corrections between grids.
+"""Estimates the bias of the finest grid from the mean corrections between grids, by Bayesian model averaging.
 
-One fitted rate misleads: the means are noisy, and a fast term can hide or cancel a slow one. So each model of the
-corrections has two powers of the step, with Gaussian amplitudes, and one of them always falls at the slowest rate that
-the driver allows. The models differ in the other rate, and are averaged by their likelihood. The bias is the sum of
-the corrections not yet seen.
+Fitting a single rate is unreliable: the means are noisy, and a fast term can hide or cancel a slow one. So each model
+of the corrections is a sum of two powers of the step, with Gaussian amplitudes. One power always has the slowest rate
+that the driver allows. The models differ in the other rate, and are weighted by their likelihood. The bias is the sum
+of the corrections on all finer grids.
 """
 
 from itertools import combinations_with_replacement
@@ -13,27 +13,30 @@ import numpy as np
 
 from ..times import Array
 
-DEVIATIONS = 1.5  # how far the stated bias lies above the estimate
+DEVIATIONS = 1.5  # the stated bias is the estimate plus this many standard deviations
 _LEAST_RATE, _FASTEST_RATE = 0.01, 3.0
-_MARGIN = 0.7  # a far barrier's corrections reach the rate of a maximum from below, and only on fine grids
-_HIDDEN_RATE = 0.25  # allowing for a hidden maximum at H near 0 would cost a hundred times the paths
+# The corrections of a distant barrier approach the rate of a maximum from below, and only on fine grids.
+_RATE_MARGIN = 0.7
+# Allowing for an undetected maximum at H near 0 would take a hundred times as many paths.
+_HIDDEN_RATE = 0.25
 _MODELS = 48
-_WINDOW = 5  # coarser levels than the last so many may be far from any power law
-_AMPLITUDE = 1.5  # a term's prior deviation, over the most that it could be if no other cancelled it
-_MISFIT = 0.02  # the share of a correction that need follow no power law
-_POOLED, _VISIBLE, _MANY_MOVED = 2, 2.5, 256  # levels, standard errors of their mean, and paths on each
-_ONE_WAY_SHARE = 0.005  # of a correction's deviation: a smaller mean is taken to be no maximum's
+_FITTED_LEVELS = 5  # only this many levels are fitted, as coarser ones may be far from any power law
+_AMPLITUDE = 1.5  # a term's prior standard deviation, relative to its largest size without cancellation
+_MISFIT = 0.02  # the fraction of a correction that may deviate from the power laws
+# A mean correction is tested on the last levels, against a number of standard errors, if enough paths have changed.
+_POOLED_LEVELS, _SIGNIFICANT_SCORE, _MIN_MOVED_PATHS = 2, 2.5, 256
+_ONE_WAY_SHARE = 0.005  # a mean below this fraction of a correction's deviation is not attributed to a maximum
 _BLOCK = 256  # components fitted at once
 
 
 class Bias(NamedTuple):
     """The last axis of each field is that of the statistic's components."""
 
-    estimate: Array  # without its sign
+    estimate: Array  # an absolute value
     deviation: Array
-    noise: Array  # the part of the deviation that comes straight from the means' standard errors
+    noise: Array  # the part of the deviation that is due directly to the means' standard errors
     weights: Array  # (levels, components): the size of each mean's factor in the estimate
-    stalled: Array  # whether the corrections plainly do not shrink
+    stalled: Array  # whether the corrections clearly fail to shrink
 
     @property
     def bound(self) -> Array:
@@ -41,38 +44,39 @@ class Bias(NamedTuple):
 
 
 class SlowestRates(NamedTuple):
-    """The least weak rates to expect on a driver."""
+    """The slowest weak convergence rates to expect for a driver."""
 
     of_any: float
-    of_hidden: float  # of a bias whose corrections are lost in their own noise
+    of_hidden: float  # for a bias whose corrections are smaller than their sampling noise
 
     @classmethod
     def on(cls, hursts: list[float] | None) -> "SlowestRates":
-        """Near H for a maximum, and 2(H + H') - 1 for an area or a step's fourth power."""
+        """The rate is near H for a maximum, and 2(H + H') - 1 for an area or for the fourth power of an increment."""
         if not hursts:
             return cls(_LEAST_RATE, _LEAST_RATE)
-        # An integral against Brownian motion needs no area: its left point lacks no variance, and a solve takes that.
+        # Brownian channels need no area: a solve uses the left-point rule for them, which loses no variance.
         areas = [2 * (one + other) - 1 for one, other in combinations_with_replacement(set(hursts) - {0.5}, 2)]
-        area, maximum = min((rate for rate in areas if rate > 0), default=1), _MARGIN * min(0.5, *hursts)
+        area, maximum = min((rate for rate in areas if rate > 0), default=1), _RATE_MARGIN * min(0.5, *hursts)
         return cls(*(max(min(area, rate), _LEAST_RATE) for rate in (maximum, max(maximum, _HIDDEN_RATE))))
 
     def for_corrections(self, means: Array, errors: Array, moved: Array) -> Array:
         """One rate for each component. `moved` counts the paths on which a correction is not zero.
 
-        A finer grid moves a maximum or a barrier one way on every path that it moves, so their mean correction lies
-        about √moved standard errors from zero. An area moves both ways, and may stay hidden.
+        Refining the grid changes a maximum or a barrier in the same direction on every path that it affects, so the
+        mean correction is about √moved standard errors from zero. An area changes in both directions, so its mean may
+        be hidden by noise.
         """
-        last = slice(max(1, len(means) - _POOLED), None)
+        last = slice(max(1, len(means) - _POOLED_LEVELS), None)
         means, errors, moved = means[last], errors[last], moved[last]
         scores = np.divide(means, errors, out=np.zeros_like(means), where=errors > 0)
         weights, total = np.sqrt(moved), np.maximum(moved.sum(0), 1)
         score = np.abs((weights * scores).sum(0)) / np.sqrt(total)
-        is_hidden = (score < _VISIBLE + _ONE_WAY_SHARE * np.sqrt(total)) & (moved.min(0) >= _MANY_MOVED)
+        is_hidden = (score < _SIGNIFICANT_SCORE + _ONE_WAY_SHARE * np.sqrt(total)) & (moved.min(0) >= _MIN_MOVED_PATHS)
         return np.where(is_hidden & (errors.min(0) > 0), self.of_hidden, self.of_any)
 
 
 def estimate_bias(means: Array, errors: Array, slowest: Array | float) -> Bias:
-    """From each level's mean and its standard error, of shape (levels, components). Level 0 is no correction."""
+    """Estimate the bias from each level's mean and standard error, (levels, components). Level 0 is not used."""
     blocks = [slice(start, start + _BLOCK) for start in range(0, means.shape[1], _BLOCK)]
     floors = np.broadcast_to(slowest, means.shape[1])
     fits = [_fit(means[:, block], errors[:, block], floors[block]) for block in blocks]
@@ -81,10 +85,10 @@ def estimate_bias(means: Array, errors: Array, slowest: Array | float) -> Bias:
 
 def _fit(means: Array, errors: Array, slowest: Array) -> Bias:
     """Axes: c for components, m for models, t for a model's two terms, and i and j for levels."""
-    first = max(1, len(means) - _WINDOW)
-    scale = (np.abs(means[first:]) + errors[first:]).max(0)  # so that no square overflows or vanishes
+    first = max(1, len(means) - _FITTED_LEVELS)
+    scale = (np.abs(means[first:]) + errors[first:]).max(0)  # so that no square overflows or underflows
     seen, noise = ((values[first:] / np.where(scale > 0, scale, 1)).T for values in (means, errors))
-    floor, stalled = _lowered(slowest, np.abs(seen), noise)
+    floor, stalled = _rate_floor(slowest, np.abs(seen), noise)
 
     rates = np.stack(np.broadcast_arrays(floor[:, None], np.geomspace(floor, _FASTEST_RATE, _MODELS, axis=1)), axis=2)
     shapes = 2 ** (rates[..., None] * np.arange(seen.shape[1])[::-1])  # 1 on the finest level
@@ -111,14 +115,14 @@ def _fit(means: Array, errors: Array, slowest: Array) -> Bias:
 
 
 def _amplitudes(sizes: Array, noise: Array, shapes: Array) -> Array:
-    """Each term's prior deviation on the finest level. One level may be small by cancellation, so pairs bound it."""
+    """Each term's prior deviation on the finest level. Pairs of levels bound it, since terms may cancel on one."""
     bounds = (sizes + 2 * noise)[:, None, None] / shapes
     bounds = np.maximum(bounds[..., 1:], bounds[..., :-1]).min(3)
     return _AMPLITUDE * np.maximum(bounds, (sizes - noise)[:, -1, None, None])
 
 
-def _lowered(slowest: Array, sizes: Array, noise: Array) -> tuple[Array, Array]:
-    """The floor of the rate, lowered where the last corrections plainly shrink more slowly; and where they do not."""
+def _rate_floor(slowest: Array, sizes: Array, noise: Array) -> tuple[Array, Array]:
+    """The rate's floor, lowered if the last corrections clearly shrink more slowly, and whether they have stalled."""
     gap = min(2, sizes.shape[1] - 1)
 
     def rate(deviations: float) -> Array:

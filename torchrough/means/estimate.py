@@ -1,23 +1,28 @@
 """The result of `expectation`, with its table and its plot."""
 
+import os
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import as_integer
+from ..times import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
 class MultilevelEstimate:
-    """What `expectation` found. `print` it for a table of the levels. Tensors are in float64 on the host.
+    """The result of `expectation`. `print` it for a table of the levels. Tensors are in float64 on the host.
 
     Attributes:
-        mean: In the shape of one path's statistic, as are the next two.
-        standard_error: That of the sampling.
-        bias: A cautious estimate of how far the finest grid's mean lies from the limit, without a sign.
+        mean: The estimate. It has the shape of one path's statistic, as do the next two.
+        standard_error: The standard error of `mean` due to sampling.
+        bias: A conservative estimate of the absolute difference between the finest grid's mean and the limit.
         tolerance: The error that was asked for.
         cells: The number of cells in the grid of each level.
         paths: The number of paths of each level.
@@ -57,7 +62,7 @@ class MultilevelEstimate:
             lines.append(f"of component {index}, whose error is the largest of {self.mean.numel()}")
         return "\n".join(lines)
 
-    def plot(self, file: Any = None, component: int | None = None) -> Any:
+    def plot(self, file: str | os.PathLike[str] | IO[bytes] | None = None, component: int | None = None) -> "Figure":
         """A matplotlib figure of the levels, saved to `file` if given.
 
         `component` indexes the flattened statistic. The default is the one with the largest error.
@@ -93,7 +98,7 @@ class MultilevelEstimate:
     def _worst_component(self) -> int:
         return int(self.error.argmax())
 
-    def _columns(self, component: int) -> tuple[Any, Any, Any]:
+    def _columns(self, component: int) -> tuple[Array, Array, Array]:
         """Each level's mean, standard error and variance."""
         means, variances = (
             values.reshape(len(self.cells), -1)[:, component].numpy()

@@ -1,4 +1,4 @@
-"""What to sample next. Work is counted in cells of paths, never in seconds, so that a seed repeats."""
+"""Chooses what to sample next. Work is counted in path cells, not seconds, so that a seed gives the same result."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +10,14 @@ from .bias import DEVIATIONS, Bias, estimate_bias
 
 FIRST_PATHS = 512  # of each level
 _MANY_PATHS = 2**14
-_BIAS_SHARE = 0.6  # of the tolerance: a bias that is surely larger calls for a finer grid
-_HOPELESS_SHARE = 0.95  # of the tolerance: a larger bias leaves too little for the standard error
-_NOISE_SHARE = 0.18  # of a bias that stays: less noise would tell nothing new
+_BIAS_SHARE = 0.6  # a bias that is clearly above this fraction of the tolerance needs a finer grid
+_MAX_BIAS_SHARE = 0.95  # a bias above this fraction of the tolerance leaves too little for the standard error
+_NOISE_SHARE = 0.18  # an irreducible bias is measured well enough once the noise is this fraction of it
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What is known of each level. `means` and `variances`, which are one path's, are (levels, components)."""
+    """The statistics of all levels so far. `means` and the per-path `variances` are (levels, components)."""
 
     cells: Array
     paths: Array
@@ -27,7 +27,7 @@ class Survey:
 
     @cached_property
     def costs(self) -> Array:
-        """Of one path. A correction also solves on the grid below."""
+        """The cost of one path on each level. A correction also solves on the next coarser grid."""
         return np.append(self.cells[0], 1.5 * self.cells[1:])
 
     @cached_property
@@ -51,7 +51,7 @@ class Survey:
         return np.hypot(self.standard_error, self.bias.bound)
 
     def least_work(self, error: float, levels: int | None = None) -> float:
-        """Giles's work for that error on the first `levels`, with the best shares of paths.
+        """Giles's estimate of the work to reach `error` on the first `levels`, with the optimal allocation of paths.
 
         A correction's noise counts twice: in the mean, and magnified in the stated bias.
         """
@@ -68,7 +68,7 @@ def needs_finer_grid(survey: Survey, tolerance: float) -> bool:
 
 
 def unsettled(survey: Survey, tolerance: float) -> Array:
-    """The components for which more paths are worth their cost, if there is to be no finer grid."""
+    """The components for which more paths are worth their cost, if no finer grid is added."""
     bias = survey.bias
     is_measured = np.maximum(survey.standard_error, bias.noise) <= _NOISE_SHARE * bias.bound
     return (survey.error > tolerance) & ~(is_hopeless(survey, tolerance) & is_measured)
@@ -76,7 +76,7 @@ def unsettled(survey: Survey, tolerance: float) -> Array:
 
 def is_hopeless(survey: Survey, tolerance: float) -> Array:
     """Whether the grids so far cannot reach the tolerance. More paths then serve only to measure the bias."""
-    return _is_too_biased(survey, tolerance) & (survey.bias.bound > _HOPELESS_SHARE * tolerance)
+    return _is_too_biased(survey, tolerance) & (survey.bias.bound > _MAX_BIAS_SHARE * tolerance)
 
 
 def more_paths(survey: Survey, components: Array) -> dict[int, int]:
@@ -86,11 +86,14 @@ def more_paths(survey: Survey, components: Array) -> dict[int, int]:
     gains = (survey.errors**2 * (1 + leverage * bias.weights**2))[:, components]
     gains /= (survey.costs * survey.paths)[:, None]
     levels = np.flatnonzero((gains >= gains.max(0) / 2).any(1)).tolist()
-    return {level: _increase(int(survey.paths[level])) for level in levels}
+    return {level: _paths_to_add(int(survey.paths[level])) for level in levels}
 
 
-def _increase(paths: int) -> int:
-    """A power of two, so that a compiled statistic sees few batch sizes. Many paths grow slowly, to overshoot less."""
+def _paths_to_add(paths: int) -> int:
+    """How many paths to add: a power of two, so that a compiled statistic sees few batch sizes.
+
+    Large counts grow by less than doubling, to limit the overshoot.
+    """
     return min(paths, max(_MANY_PATHS, 1 << (paths.bit_length() - 2)))
 
 

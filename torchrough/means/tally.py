@@ -1,4 +1,4 @@
-"""What is kept of a level's samples, and what they say of rare events and heavy tails."""
+"""Summary statistics of a level's samples, with checks for rare events and heavy tails."""
 
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ class Tally(NamedTuple):
 
     @property
     def deviations(self) -> Array:
-        """The largest distances from the mean, falling."""
+        """The distances of the extreme samples from the mean, in descending order."""
         return -np.sort(-np.abs(self.extremes.numpy() - self.mean), axis=0)
 
     @property
@@ -45,11 +45,11 @@ class Tally(NamedTuple):
 
     @property
     def has_heavy_tail(self) -> Array:
-        """A power tail grows over two successive ranges of rank. A rare jump on top of small noise does over one."""
+        """Whether the tail grows like a power law over two successive ranges of rank. A rare jump affects only one."""
         if len(extremes := self.extremes.numpy()) <= TAIL:
             return np.zeros_like(self.is_constant)
         half = len(extremes) // 2
-        centre = self.mean.clip(extremes[half - 1], extremes[half])  # one huge value can carry the mean into the tail
+        centre = self.mean.clip(extremes[half - 1], extremes[half])  # one huge value can pull the mean into the tail
         deviations = -np.sort(-np.abs(extremes - centre), axis=0)
         top, middle, bottom = (deviations[rank - 1] for rank in _TAIL_RANKS)
         growth = 8 ** (1 / _HEAVY_INDEX)
@@ -57,10 +57,11 @@ class Tally(NamedTuple):
 
 
 def cautious_variances(tallies: list[Tally]) -> Array:
-    """Shape (levels, components). A sample that misses a rare value understates the variance, so each gets one more.
+    """Variances of shape (levels, components), with one pseudo-sample added in case a rare value was missed.
 
-    It lies as far out as the furthest so far. A correction that is nearly always zero, as that of an event is, may
-    yet jump by as much as the statistic does. And a statistic that has only ever been 0, or 1, may be an event.
+    The pseudo-sample is as far from the mean as the furthest real one. For a correction that is nearly always zero,
+    such as an indicator's, it may be as large as a jump of the statistic itself. A statistic that has always been 0,
+    or always 1, is treated as an indicator.
     """
     furthest = np.stack([tally.deviations[0] for tally in tallies])
     nonzero = np.stack([tally.nonzero.numpy() for tally in tallies])
@@ -68,7 +69,7 @@ def cautious_variances(tallies: list[Tally]) -> Array:
     unseen[0] = np.where(tallies[0].is_constant & np.isin(tallies[0].mean, (0, 1)), 1, unseen[0])
     squares = np.stack([tally.moments.squares.flatten().numpy() for tally in tallies])
     variances = (squares + unseen**2) / np.array([[tally.moments.paths] for tally in tallies])
-    variances[2:] = np.maximum(variances[2:], variances[1:-1] / 4)  # a sudden fall is more likely luck
+    variances[2:] = np.maximum(variances[2:], variances[1:-1] / 4)  # a steeper drop is more likely due to chance
     return variances
 
 

@@ -1,1 +1,1 @@
-"""Building C++, and the vector arithmetic that it is written in. It knows nothing of solvers."""
+"""Builds and runs C++ code, and provides its vector arithmetic. Nothing here depends on the solvers."""

@@ -1,9 +1,9 @@
-// What the elementary functions are made of: bits, rounding, fused products, polynomials and double words.
+// Building blocks of the elementary functions: bit operations, rounding, FMA, polynomials and double-word arithmetic.
 #pragma once
 #include "coefficients.h"
 #include "vectors.h"
 
-// For a function too long or too rare to copy into every place that calls it.
+// For a function that is too long or too rarely used to force inline.
 #define OUTLINE static inline
 
 namespace math {
@@ -13,7 +13,7 @@ constexpr int FRACTION_BITS = DOUBLE ? 52 : 23, SIGN_BIT = DOUBLE ? 63 : 31, BIA
 constexpr T INFINITE = __builtin_inf(), NOT_A_NUMBER = __builtin_nan("");
 constexpr T LEAST_NORMAL = DOUBLE ? 0x1p-1022 : 0x1p-126;
 constexpr T WHOLE = DOUBLE ? 0x1p52 : 0x1p23;  // numbers from here on have no fraction
-// Adding this rounds a smaller number to a whole one, which the lowest bits of the sum then hold.
+// Adding this rounds a smaller number to an integer, which is then in the lowest bits of the sum.
 constexpr T ROUNDER = 1.5 * WHOLE;
 constexpr T PI = 3.141592653589793, LN2 = 0.6931471805599453;
 using C = Coefficients<T>;
@@ -32,7 +32,7 @@ INLINE V copysign(V size, V sign) { return from_bits((bits(size) & ~SIGN) | (bit
 INLINE V times_sign(V x, V sign) { return from_bits(bits(x) ^ (bits(sign) & SIGN)); }
 INLINE Mask has_sign(V x) { return copysign(splat(1), x) < 0; }
 
-// A NaN in `x` stays. It is one instruction on x86, which GCC does not find when the bound is a constant.
+// min(x, most), keeping a NaN in `x`. This is one x86 instruction, which GCC misses when the bound is a constant.
 template <typename Lanes>
 INLINE Lanes at_most(Lanes x, T most) {
 #if VECTOR_BYTES == 64 && defined(__AVX512F__) && !defined(__clang__)
@@ -54,7 +54,7 @@ constexpr bool FUSED = true;
 constexpr bool FUSED = false;
 #endif
 
-// a b + c, rounded once where the processor can. So its last bit, and that of every function here, varies by machine.
+// a b + c, rounded once if the processor has FMA. So the last bit of every function here can vary between machines.
 template <typename Lanes>
 INLINE Lanes fma(Lanes a, Lanes b, Lanes c) {
   if constexpr (!FUSED) return a * b + c;
@@ -76,7 +76,7 @@ INLINE Lanes fma(Lanes a, Lanes b, Lanes c) {
 #endif
 }
 
-// Halves go to the even neighbour.
+// Rounds to the nearest integer, with ties to even.
 INLINE V round(V x) {
   const V size = abs(x);
   return copysign(select(size < WHOLE, (size + WHOLE) - WHOLE, size), x);
@@ -90,7 +90,7 @@ INLINE V floor(V x) {
 INLINE V ceil(V x) { return -floor(-x); }
 INLINE V trunc(V x) { return copysign(floor(abs(x)), x); }
 
-// Estrin's scheme, whose chain of dependent operations is the shortest: one path has nothing else to overlap.
+// Estrin's scheme has the shortest dependency chain, which matters when a single path leaves no other work to overlap.
 template <int COUNT>
 INLINE V estrin(V x, const T* coefficients) {
   if constexpr (COUNT == 1) {
@@ -109,7 +109,7 @@ INLINE V estrin(V x, const T* coefficients) {
 template <int COUNT>
 INLINE V polynomial(V x, const T (&coefficients)[COUNT]) { return estrin<COUNT>(x, coefficients); }
 
-// The same with its first terms by Horner's rule, which rounds less where the later terms are not small.
+// Evaluates the first terms by Horner's rule, which has less rounding error when the later terms are not small.
 template <int COUNT>
 INLINE V careful_polynomial(V x, const T (&coefficients)[COUNT]) {
   return fma(fma(estrin<COUNT - 2>(x, coefficients + 2), x, splat(coefficients[1])), x, splat(coefficients[0]));
@@ -120,7 +120,7 @@ struct DoubleWord {
   V high, low;
 };
 
-// Exact, if `large` is zero or has no smaller exponent than `small`.
+// Dekker's Fast2Sum. It is exact if `large` is zero or its exponent is at least that of `small`.
 INLINE DoubleWord exact_sum(V large, V small) {
   const V sum = large + small;
   return {sum, small - (sum - large)};

@@ -1,7 +1,7 @@
 // The elementary functions on `V`, in the namespace `math`. Include this header for all of them.
 //
-// Each errs by a few ulps at most, over its whole range, and has the C library's answers for zeros, infinities and
-// NaN. No lane's result depends on another lane.
+// Each is accurate to a few ulps over its whole range, and matches the C library for zeros, infinities and NaN.
+// No lane's result depends on another lane.
 #pragma once
 #include "exponential.h"
 #include "trigonometric.h"
@@ -41,7 +41,7 @@ OUTLINE V lgamma(V x) {
   return x;
 }
 
-// Exact. While the quotient is a whole number that `T` holds, one fused operation gives the remainder.
+// The result is exact. If `T` can hold the integer quotient, one FMA gives the remainder.
 OUTLINE V fmod(V x, V y) {
   const V size = abs(x), period = abs(y), quotient = size / period;
   if (!FUSED || any((quotient >= WHOLE) | (period == INFINITE))) {

@@ -5,8 +5,8 @@
 namespace math {
 
 constexpr T LOG2_E = 1.4426950408889634;
-constexpr T BEYOND_RANGE = DOUBLE ? 760 : 110;  // e to this overflows, and e to minus this is 0
-constexpr T SWAMPS_ONE = DOUBLE ? 40 : 20;      // 1 is lost beside e to this
+constexpr T EXP_LIMIT = DOUBLE ? 760 : 110;  // exp of this overflows, and exp of its negative is 0
+constexpr T ONE_IS_NEGLIGIBLE = DOUBLE ? 40 : 20;      // for larger x, exp(x) + 1 rounds to exp(x)
 
 // x = n log 2 + r, with |r| at most half of log 2. The lowest bits of `rounded` hold n plus an offset.
 struct Reduced {
@@ -24,7 +24,7 @@ INLINE V small_expm1(V r) { return fma(r * r, polynomial(r, C::EXP), r); }
 // 2^n, where the lowest bits of `rounded` hold n + BIAS.
 INLINE V power_of_two(V rounded) { return from_bits(bits(rounded) << FRACTION_BITS); }
 
-// 2^n x, where they hold n + 2 BIAS. With two factors, the result can overflow or be subnormal.
+// 2^n x, where the lowest bits of `rounded` hold n + 2 BIAS. Two factors let the result overflow or be subnormal.
 INLINE V scaled(V x, V rounded) {
   const Bits half = bits(rounded) >> 1 << FRACTION_BITS;
   return x * from_bits(half) * from_bits((bits(rounded) << FRACTION_BITS) - half);
@@ -33,13 +33,13 @@ INLINE V scaled(V x, V rounded) {
 // 2^DOUBLINGS e^x
 template <int DOUBLINGS = 0>
 INLINE V exp(V x) {
-  const auto parts = reduced<2 * BIAS + DOUBLINGS>(within(x, BEYOND_RANGE));
+  const auto parts = reduced<2 * BIAS + DOUBLINGS>(within(x, EXP_LIMIT));
   return scaled(1 + small_expm1(parts.r), parts.rounded);
 }
 
-// Errs by little more than the last rounding, so that a power which is a whole number comes out whole.
+// The error is little more than the final rounding, so that `pow` is exact when its result is an integer.
 INLINE V exp(DoubleWord x) {
-  const V high = within(x.high, BEYOND_RANGE), low = select(high == x.high, x.low, V());
+  const V high = within(x.high, EXP_LIMIT), low = select(high == x.high, x.low, V());
   const auto parts = reduced<2 * BIAS>(high);
   const V main = fma(parts.n, splat(-C::LN2_SHORT[0]), high), rest = fma(parts.n, splat(-C::LN2_SHORT[1]), low);
   const V r = main + rest;
@@ -48,23 +48,23 @@ INLINE V exp(DoubleWord x) {
 }
 
 INLINE V exp2(V x) {
-  const V bounded = within(x, 1.5 * BEYOND_RANGE);
+  const V bounded = within(x, 1.5 * EXP_LIMIT);
   const V rounded = bounded + (ROUNDER + 2 * BIAS);
   return scaled(1 + small_expm1((bounded - (rounded - (ROUNDER + 2 * BIAS))) * LN2), rounded);
 }
 
 OUTLINE V expm1(V x) {
-  const auto parts = reduced<2 * BIAS>(-at_most(-at_most(x, BEYOND_RANGE), SWAMPS_ONE));
+  const auto parts = reduced<2 * BIAS>(-at_most(-at_most(x, EXP_LIMIT), ONE_IS_NEGLIGIBLE));
   const V small = small_expm1(parts.r), scale = power_of_two(parts.rounded - BIAS);
-  return copysign(select(x > SWAMPS_ONE, scaled(1 + small, parts.rounded), fma(scale, small, scale - 1)), x);
+  return copysign(select(x > ONE_IS_NEGLIGIBLE, scaled(1 + small, parts.rounded), fma(scale, small, scale - 1)), x);
 }
 
 INLINE V sigmoid(V x) { return 1 / (1 + exp(-x)); }
 
 // With |x| = n log(2)/2 + r, the addition formula gives (u (c + r) + r) / (u (c + r) + c), where c = r coth r and
-// u = (2^n - 1)/2. The polynomial for c is very short, and the quotient cannot pass 1.
+// u = (2^n - 1)/2. The polynomial for c is very short, and the quotient cannot exceed 1.
 INLINE V tanh(V x) {
-  const V size = at_most(abs(x), SWAMPS_ONE);
+  const V size = at_most(abs(x), ONE_IS_NEGLIGIBLE);
   const V rounded = fma(size, splat(2 * LOG2_E), splat(ROUNDER + (BIAS - 1)));
   const V r = fma(rounded - (ROUNDER + (BIAS - 1)), splat(-LN2 / 2), size), z = r * r;
   const V c = fma(polynomial(z, C::COTH), z, splat(1)), u = power_of_two(rounded) - T(0.5);
@@ -73,7 +73,7 @@ INLINE V tanh(V x) {
 
 OUTLINE V sinh(V x) {
   const V size = abs(x), grown = expm1(size);
-  return copysign(select(size > SWAMPS_ONE, exp<-1>(size), (grown + grown / (grown + 1)) / 2), x);
+  return copysign(select(size > ONE_IS_NEGLIGIBLE, exp<-1>(size), (grown + grown / (grown + 1)) / 2), x);
 }
 
 OUTLINE V cosh(V x) {
@@ -81,7 +81,7 @@ OUTLINE V cosh(V x) {
   return half + T(0.25) / half;
 }
 
-// A positive finite number as 2^n (1 + f), with 1 + f within a factor of the root of 2 from 1.
+// A positive finite number as 2^n (1 + f), with 1 + f between 1/sqrt(2) and sqrt(2).
 struct Factored {
   V n, f;
 };
@@ -95,8 +95,8 @@ INLINE Factored factored(V x) {
           from_bits((moved & ((Word(1) << FRACTION_BITS) - 1)) + least) - 1};
 }
 
-// `found` where x is positive and finite, and elsewhere what every logarithm is.
-INLINE V with_ends_of_log(V x, V found) {
+// Returns `found` where x is positive and finite, and the logarithm's special values elsewhere.
+INLINE V with_log_special_cases(V x, V found) {
   return select(x > 0, select(x < INFINITE, found, x), select(x == 0, splat(-INFINITE), splat(NOT_A_NUMBER)));
 }
 
@@ -105,16 +105,16 @@ INLINE V log(V x) {
   const auto [n, f] = factored(x);
   const V s = f / (2 + f), z = s * s;
   const V rest = fma(s, fma(z, polynomial(z, C::LOG), -f), n * C::LN2_SHORT[1]);
-  return with_ends_of_log(x, fma(n, splat(C::LN2_SHORT[0]), f + rest));
+  return with_log_special_cases(x, fma(n, splat(C::LN2_SHORT[0]), f + rest));
 }
 
-// Of a positive finite number, with a dozen bits to spare: the terms 2 s and 2 s^3 / 3 are double words.
+// The logarithm of a positive finite number, with a dozen extra bits: the terms 2 s and 2 s^3 / 3 are double words.
 INLINE DoubleWord long_log(V x) {
   const auto [n, f] = factored(x);
   const DoubleWord divisor = exact_sum(splat(2), f);
-  const V inverse = 1 / divisor.high, rough = f * inverse;
-  const DoubleWord back = exact_product(rough, divisor.high);
-  const DoubleWord s = {rough, fma(-rough, divisor.low, (f - back.high) - back.low) * inverse};
+  const V inverse = 1 / divisor.high, approximate = f * inverse;
+  const DoubleWord back = exact_product(approximate, divisor.high);
+  const DoubleWord s = {approximate, fma(-approximate, divisor.low, (f - back.high) - back.low) * inverse};
   const DoubleWord square = product(s, s), cube = product(square, s);
   const V z = square.high + square.low;
   const V later = fma(z, polynomial(z, C::LOG_TAIL), splat(C::TWO_THIRDS[1]));
@@ -124,10 +124,10 @@ INLINE DoubleWord long_log(V x) {
   return exact_sum(second.high, fma(n, splat(C::LN2_SHORT[1]), lows));
 }
 
-// Exact at the powers of the base.
+// log(x) times `factor`, for a change of base. It is exact at the powers of the base.
 INLINE V log_times(V x, const T (&factor)[2]) {
   const DoubleWord found = product(long_log(x), constant(factor));
-  return with_ends_of_log(x, found.high + found.low);
+  return with_log_special_cases(x, found.high + found.low);
 }
 
 OUTLINE V log2(V x) { return log_times(x, C::LOG2_E); }
@@ -141,7 +141,7 @@ OUTLINE V log1p(V x) {
 OUTLINE V pow(V x, V y) {
   const V size = abs(x);
   const DoubleWord logarithm = long_log(size);
-  V found = exp(product({with_ends_of_log(size, logarithm.high), logarithm.low}, {y, V()}));
+  V found = exp(product({with_log_special_cases(size, logarithm.high), logarithm.low}, {y, V()}));
   found = select(size == 1, select(y == y, splat(1), y), found);
   const Mask whole = round(y) == y;
   found = select(whole & (round(y / 2) != y / 2), times_sign(found, x), found);
@@ -149,7 +149,7 @@ OUTLINE V pow(V x, V y) {
   return select((x == 1) | (y == 0), splat(1), found);
 }
 
-// Beyond WHOLE, both inverses are log 2x, and the squares might overflow.
+// Beyond WHOLE, asinh and acosh both round to log 2x, and x^2 might overflow.
 OUTLINE V asinh(V x) {
   const V size = abs(x), excess = size + size * size / (1 + square_root(fma(size, size, splat(1))));
   return copysign(log1p(select(size > WHOLE, size, excess)) + select(size > WHOLE, splat(LN2), V()), x);

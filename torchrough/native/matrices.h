@@ -1,10 +1,10 @@
-// Small matrices, with another problem in each lane. Sizes are constants, so that blocks stay in registers.
+// Small matrix operations, with an independent problem in each lane. Constant sizes let blocks stay in registers.
 #pragma once
 #include "arithmetic.h"
 
 namespace matrices {
 
-// As many sums as hide the latency of a multiply-add, and leave registers for its operands.
+// Enough accumulators to hide the latency of a multiply-add, while leaving registers for its operands.
 constexpr int64_t BLOCK = VECTOR_BYTES == 64 ? 16 : 12;
 
 template <int64_t ROWS, int64_t COLUMNS, int64_t ROW_STRIDE, int64_t COLUMN_STRIDE>
@@ -30,7 +30,7 @@ __attribute__((noinline)) static void multiply(V* __restrict out, const T* __res
 }
 
 #if VECTOR_BYTES && HAS_BUILTIN(__builtin_shufflevector)
-// The lanes of a and b in turn, from lane FIRST of each on.
+// Interleaves the lanes of a and b, starting at lane FIRST of each.
 template <int FIRST, int... INDEX>
 INLINE V interleave(V a, V b) {
   constexpr int NEXT = sizeof...(INDEX);
@@ -38,7 +38,7 @@ INLINE V interleave(V a, V b) {
   else return interleave<FIRST, INDEX..., FIRST + NEXT / 2 + NEXT % 2 * LANES>(a, b);
 }
 
-// Of LANES vectors, in place.
+// Transposes LANES vectors in place.
 INLINE void transpose(V* rows) {
 #pragma GCC unroll 4
   for (int64_t width = 1; width < LANES; width *= 2) {
@@ -89,17 +89,17 @@ __attribute__((noinline)) static void add_outer(V* __restrict sums, const V* __r
   constexpr int64_t STRIDE = vectors_for(COLUMNS), WIDTH = STRIDE % 2 ? 1 : 2, HEIGHT = (BLOCK - 4) / WIDTH / 2 * 2;
   constexpr int64_t REST = ROWS % HEIGHT;
   for (int64_t first = 0; first < STRIDE; first += WIDTH) {
-    V turned[WIDTH * LANES];
-    for (int64_t i = 0; i < WIDTH * LANES; ++i) turned[i] = first * LANES + i < COLUMNS ? right[first * LANES + i] : V();
-    for (int64_t i = 0; i < WIDTH; ++i) transpose(turned + i * LANES);
+    V transposed[WIDTH * LANES];
+    for (int64_t i = 0; i < WIDTH * LANES; ++i) transposed[i] = first * LANES + i < COLUMNS ? right[first * LANES + i] : V();
+    for (int64_t i = 0; i < WIDTH; ++i) transpose(transposed + i * LANES);
     for (int64_t row = 0; row < ROWS - REST; row += HEIGHT)
-      add_outer_block<HEIGHT, WIDTH, STRIDE>(sums + row * STRIDE + first, left + row, turned, lanes);
+      add_outer_block<HEIGHT, WIDTH, STRIDE>(sums + row * STRIDE + first, left + row, transposed, lanes);
     if constexpr (REST > 0)
-      add_outer_block<REST, WIDTH, STRIDE>(sums + (ROWS - REST) * STRIDE + first, left + ROWS - REST, turned, lanes);
+      add_outer_block<REST, WIDTH, STRIDE>(sums + (ROWS - REST) * STRIDE + first, left + ROWS - REST, transposed, lanes);
   }
 }
 
-// By Gauss-Jordan elimination. Each lane swaps its own rows, so that its pivot is the largest.
+// Gauss-Jordan elimination with partial pivoting. Each lane chooses its own pivots.
 template <int64_t N>
 static void invert(V* __restrict inverse, const V* __restrict matrix) {
   V rows[N][2 * N];

@@ -1,23 +1,23 @@
-"""torch's own OpenMP team, where that is safe to use: on Linux, and in no forked child, where it would hang."""
+"""Runs native code on torch's OpenMP threads. This is only done on Linux, and not after a fork, where it would hang."""
 
 import ctypes
 import os
-from typing import Any
+from collections.abc import Callable
 
 import torch
 
 from ..torch_compat.misc import EXTENSION_FILE
 
-_FORKED_WITHOUT_EXEC = 0x40  # among a process's flags
+_FORKED_WITHOUT_EXEC = 0x40  # PF_FORKNOEXEC, in the flags of /proc/self/stat
 _SOFT_PAUSE = 1
 
 
 def _find_runtime() -> ctypes.CDLL | None:
     try:
-        with open("/proc/self/stat", "rb") as status:  # the fork may have come before our import
+        with open("/proc/self/stat", "rb") as status:  # the fork may have happened before this import
             if int(status.read().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC:
                 return None
-        runtime = ctypes.CDLL(EXTENSION_FILE)  # which finds the symbols of its dependencies
+        runtime = ctypes.CDLL(EXTENSION_FILE)  # symbol look-up also searches its dependencies
     except (OSError, ValueError, IndexError):
         return None
     return runtime if hasattr(runtime, "GOMP_parallel") and hasattr(runtime, "omp_pause_resource_all") else None
@@ -26,8 +26,8 @@ def _find_runtime() -> ctypes.CDLL | None:
 _runtime = _find_runtime()
 
 
-def run_on_team(function: Any, argument: Any) -> bool:
-    """Has each of torch's threads call the native `function(argument)`, or returns False."""
+def run_on_team(function: Callable[..., object], argument: ctypes.Array[ctypes.c_int64]) -> bool:
+    """Call the native `function(argument)` on each of torch's threads. Return False if OpenMP cannot be used."""
     if _runtime is None:
         return False
     _runtime.GOMP_parallel(function, argument, torch.get_num_threads(), 0)
@@ -35,7 +35,7 @@ def run_on_team(function: Any, argument: Any) -> bool:
 
 
 def _end_team() -> None:
-    """Our work starts a team, through torch too, and would make torch hang in the child. The next call starts one."""
+    """Stop OpenMP's threads before a fork, or torch would hang in the child. The next parallel call restarts them."""
     if _runtime is not None:
         _runtime.omp_pause_resource_all(_SOFT_PAUSE)
 

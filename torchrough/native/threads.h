@@ -1,4 +1,4 @@
-// The tasks that threads.py shares out. Every thread calls the same function, which takes tasks until none is left:
+// The task queue for threads.py. Every thread calls the same function, which takes tasks until none is left:
 //
 //   static void work(Tasks& tasks, double* out, int64_t steps) {
 //     for (int64_t task; tasks.take(task);)
@@ -18,16 +18,16 @@ class Tasks {
     return task < count && !stopped();
   }
 
-  // Whether the caller was interrupted, and will discard the results. A long task asks often: it costs one load.
+  // Whether the caller was interrupted and will discard the results. It costs one load, so long tasks should poll it.
   bool stopped() const { return __atomic_load_n(&stop, __ATOMIC_RELAXED); }
 
-  // This thread's own memory, aligned to 64 bytes and not cleared. Ask once, before the first task.
+  // This thread's own memory, aligned to 64 bytes and not cleared. Call it once, before the first task.
   template <typename Element>
   Element* scratch() {
     return reinterpret_cast<Element*>(memory + bytes_each * __atomic_fetch_add(&claimed, 1, __ATOMIC_RELAXED));
   }
 
-  // Whether this thread is wanted. All of OpenMP's team comes, however few the tasks.
+  // Whether this thread should work. OpenMP starts all of its threads, however few tasks there are.
   bool join() { return __atomic_fetch_sub(&seats, 1, __ATOMIC_RELAXED) > 0; }
 
  private:
@@ -46,7 +46,7 @@ static Argument next_word(const int64_t*& words) {
   return argument;
 }
 
-// `words` holds the address of the tasks, and then the arguments. Braces read them in order.
+// `words` holds the address of the tasks, and then the arguments. Brace initialisation evaluates them in order.
 template <typename... Arguments>
 static void call_with(void (*function)(Tasks&, Arguments...), const int64_t* words) {
   struct Call {
@@ -57,6 +57,6 @@ static void call_with(void (*function)(Tasks&, Arguments...), const int64_t* wor
   Call{function, next_word<Tasks*>(words), next_word<Arguments>(words)...};
 }
 
-// With one argument, which is what OpenMP can call.
+// Exports NAME as a function of one pointer, which is the signature that OpenMP can call.
 #define EXPORT_TASKS(NAME) \
   EXPORTED void NAME(const int64_t* words) { call_with(NAME, words); }

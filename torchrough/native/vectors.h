@@ -57,7 +57,7 @@ template <typename Lanes>
 INLINE auto lane(Lanes x, int64_t index) { return x[index]; }
 template <typename Lanes, typename Element>
 INLINE void set_lane(Lanes& x, int64_t index, Element value) { x[index] = value; }
-// Each lane as a cast would convert it.
+// Converts each lane as a cast would.
 template <typename Element, typename Lanes>
 INLINE Vector<Element> convert(Lanes x) { return __builtin_convertvector(x, Vector<Element>); }
 #else
@@ -80,7 +80,7 @@ INLINE Vector<Element> load(const Element* source) {
 template <typename Element>
 INLINE void store(Element* target, Vector<Element> x) { __builtin_memcpy(target, &x, sizeof x); }
 
-// The first `lanes` entries alone, from 0 to LANES of them. The other lanes are zero.
+// Loads only the first `lanes` entries, where 0 <= lanes <= LANES. The other lanes are zero.
 template <typename Element>
 INLINE Vector<Element> load(const Element* source, int64_t lanes) {
   if (__builtin_expect(lanes == LANES, 1)) return load(source);
@@ -99,7 +99,7 @@ template <typename Condition, typename Lanes>
 INLINE Lanes select(Condition condition, Lanes yes, Lanes no) { return condition ? yes : no; }
 
 INLINE bool any(Mask condition) {
-  // Compilers do not find these instructions by themselves.
+  // Compilers do not generate these instructions from the portable loop.
 #if VECTOR_BYTES == 64 && defined(__AVX512F__)
   typedef int Words __attribute__((vector_size(64)));
   return __builtin_ia32_cmpd512_mask(bit_cast<Words>(condition), Words(), 4, -1);

@@ -1,6 +1,4 @@
-"""What a `NeuralRDE` reads of a series, window by window: its log-signatures and its realised variance."""
-
-from typing import Any
+"""The features that a `NeuralRDE` computes for each window of a series: log-signatures and realised variance."""
 
 import numpy as np
 import torch
@@ -11,14 +9,14 @@ from ..checks import as_real_tensor
 from ..drivers.path import PathDriver, last_seen
 from ..lifts.geometric import log_signature
 
-# Smaller changes look like none. It is just above float32's rounding of standardised data, and the same in float64.
+# A floor on the size of a change. It is just above float32's rounding of standardised data, and float64 uses it too.
 _SMALLEST_CHANGE = 1e-6
-_MEMORY = 4  # of the running average, in windows. Stored models depend on it
-_LOG_OF_NOTHING = -1e4  # its exponential is 0, but unlike -inf it gives an empty window a finite gradient
+_AVERAGE_WINDOWS = 4  # the time constant of the running average. Saved models depend on it
+_LOG_OF_ZERO = -1e4  # its exponential is 0, but unlike -inf it gives an empty window a finite gradient
 
 
 def log_signature_terms(x: Tensor, elapsed: Tensor, window: int, depth: int) -> Tensor:
-    """Shape (batch, windows, terms), of the series with time as a last channel."""
+    """The log-signature of each window, with time as the last channel. The shape is (batch, windows, terms)."""
     time_channel = (elapsed / window).log1p().to(x.dtype).to(x.device)
     path = torch.cat([x, time_channel.masked_fill(x.isnan().all(2), torch.nan)[..., None]], dim=2)
     first = path[:, :1].nan_to_num(0.0)
@@ -28,16 +26,16 @@ def log_signature_terms(x: Tensor, elapsed: Tensor, window: int, depth: int) -> 
 
 
 def variation_terms(x: Tensor, elapsed: Tensor, window: int) -> Tensor:
-    """Shape (batch, windows, channels): how far each window's level of variance is from its running average.
+    """Each window's variance level minus its running average. The shape is (batch, windows, channels).
 
-    The level is asinh(log(variance) / 2), so that a constant channel, or one in odd units, stays about as large as
-    the others. The average starts at 0. A steady level thus adds up to `_MEMORY` times itself. Without the average
-    it would add up without bound, and drown the other channels of a long series.
+    The level is asinh(log(variance) / 2), so that a constant or badly scaled channel stays about as large as the
+    others. The average starts at 0, so the terms of a constant level sum to `_AVERAGE_WINDOWS` times that level.
+    Without the average, the sum would grow without bound and dominate the other channels of a long series.
     """
     if x.shape[1] == 1:
         return torch.zeros_like(x)
     log_variances, shares = _log_variances(x, elapsed, window)
-    levels, rates = (log_variances / 2).asinh(), shares / _MEMORY
+    levels, rates = (log_variances / 2).asinh(), shares / _AVERAGE_WINDOWS
     averages = _recurrence(1 - rates, rates * levels)
     return shares * (levels - _delayed(averages, 1, 0))
 
@@ -56,17 +54,17 @@ def _log_variances(x: Tensor, elapsed: Tensor, window: int) -> tuple[Tensor, Ten
     durations = (times[:, 1:] - times.gather(1, previous.cpu())).masked_fill(~is_change.cpu(), 1)
     rows = torch.arange(1, x.shape[1], device=x.device)[:, None] - previous
 
-    # In logarithms throughout, since squares leave float32's range long before the data do.
+    # Work in logarithms, because the squares overflow or underflow float32 long before the data do.
     log_squares = 2 * changes.hypot(changes.new_full((), _SMALLEST_CHANGE)).log()
-    log_rates = (log_squares - durations.log().to(x.dtype).to(x.device)).masked_fill(~is_change, _LOG_OF_NOTHING)
+    log_rates = (log_squares - durations.log().to(x.dtype).to(x.device)).masked_fill(~is_change, _LOG_OF_ZERO)
     counts = _by_window(is_change.to(x.dtype), window, 0).sum(2)
-    log_variances = _by_window(log_rates, window, _LOG_OF_NOTHING).logsumexp(2) - counts.clamp(min=1).log()
+    log_variances = _by_window(log_rates, window, _LOG_OF_ZERO).logsumexp(2) - counts.clamp(min=1).log()
     shares = (_by_window(rows * is_change, window, 0).sum(2).to(x.dtype) / window).clamp(max=1)
     return log_variances, shares
 
 
 def _recurrence(factors: Tensor, terms: Tensor) -> Tensor:
-    """y[k] = factors[k] y[k - 1] + terms[k] along the windows, from 0. By doubling, as there may be thousands."""
+    """Solve y[k] = factors[k] y[k - 1] + terms[k] from y = 0, by a parallel scan in log2(windows) passes."""
     for power in range((terms.shape[1] - 1).bit_length()):
         terms = terms + factors * _delayed(terms, 2**power, 0)
         factors = factors * _delayed(factors, 2**power, 1)
@@ -83,7 +81,7 @@ def _by_window(segments: Tensor, window: int, filling: float) -> Tensor:
     return pad(segments, (0, 0, 0, -segments.shape[1] % size), value=filling).unflatten(1, (-1, size))
 
 
-def elapsed_times(ts: Any, absent: Tensor) -> Tensor:
+def elapsed_times(ts: object, absent: Tensor) -> Tensor:
     """Time since the first row, or 0 on an absent one, in float64 on the host, of shape (batch, length)."""
     if ts is None:
         return torch.arange(absent.shape[1], dtype=torch.float64, device="cpu").expand(absent.shape)

@@ -17,15 +17,15 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-class _Native(torch.autograd.Function):
-    """A compiled routine. Left alone, its second derivative would silently be zero."""
+class _NativeRoutine(torch.autograd.Function):
+    """Wraps a compiled routine so that a second derivative raises an error. Otherwise it would silently be zero."""
 
     @staticmethod
     def forward(routine: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-        return routine(_own_copy(points)).clone()
+        return routine(_contiguous_copy(points)).clone()
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, Tensor], output: Tensor) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Callable[[Tensor], Tensor], Tensor], output: Tensor) -> None:
         ctx.routine = inputs[0]
         ctx.save_for_backward(inputs[1])
 
@@ -34,8 +34,8 @@ class _Native(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
         def pull_back(points: Tensor, grad: Tensor) -> Tensor:
             with torch.enable_grad():
-                points = _own_copy(points).requires_grad_()
-                return torch.autograd.grad(ctx.routine(points), points, _own_copy(grad))[0]
+                points = _contiguous_copy(points).requires_grad_()
+                return torch.autograd.grad(ctx.routine(points), points, _contiguous_copy(grad))[0]
 
         return None, Undifferentiable.apply(pull_back, _NO_SECOND_DERIVATIVE, *ctx.saved_tensors, *grads)
 
@@ -44,8 +44,10 @@ class _Native(torch.autograd.Function):
         raise RuntimeError(_NO_SECOND_DERIVATIVE)
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[None, int], routine: Any, points: Tensor) -> tuple[Tensor, int]:
-        return torch.stack([_Native.apply(routine, row) for row in points.unbind(in_dims[1])]), 0
+    def vmap(
+        info: object, in_dims: tuple[None, int], routine: Callable[[Tensor], Tensor], points: Tensor
+    ) -> tuple[Tensor, int]:
+        return torch.stack([_NativeRoutine.apply(routine, row) for row in points.unbind(in_dims[1])]), 0
 
 
 def geometric_lift(backend: str, depth: int, log: bool) -> Callable[[Tensor, Tensor, Tensor | None], Tensor]:
@@ -83,7 +85,7 @@ def pysiglib_branched(points: Tensor, depth: int, correction: Tensor | None) -> 
 
     def routine(path: Tensor) -> Tensor:
         torch_api.prepare_branched_sig(path.shape[-1], depth, device=path.device.type)
-        extra = None if correction is None else _own_copy(correction.to(path))
+        extra = None if correction is None else _contiguous_copy(correction.to(path))
         return torch_api.branched_sig(path, depth, correction=extra, n_jobs=torch.get_num_threads())
 
     return _through_pysiglib(routine, points)
@@ -101,7 +103,7 @@ def signatory_lift(points: Tensor, depth: int, log: bool) -> Tensor:
     def routine(path: Tensor) -> Tensor:
         return signatory.logsignature(path, depth, mode="brackets") if log else signatory.signature(path, depth)
 
-    return _Native.apply(routine, points)
+    return _NativeRoutine.apply(routine, points)
 
 
 BACKENDS = {"pysiglib": pysiglib_lift, "signatory": signatory_lift}
@@ -115,9 +117,9 @@ def pysiglib_device(device: torch.device) -> torch.device:
 
 
 def _through_pysiglib(routine: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-    return _Native.apply(routine, points.to(pysiglib_device(points.device))).to(points.device)
+    return _NativeRoutine.apply(routine, points.to(pysiglib_device(points.device))).to(points.device)
 
 
-def _own_copy(tensor: Tensor) -> Tensor:
+def _contiguous_copy(tensor: Tensor) -> Tensor:
     # pysiglib warns on views and on strided input.
     return tensor.detach().clone(memory_format=torch.contiguous_format)

@@ -16,8 +16,8 @@ def signature_with_areas(points: Tensor, areas: Tensor, depth: int) -> Tensor:
     block = max(1, _BLOCK_VALUES // (paths * channels**depth))
     total: list[Tensor] = []
     for parts in zip(points.diff(dim=1).split(block, 1), areas.flatten(2).split(block, 1), strict=True):
-        moves, turns = (part.permute(1, 2, 0).contiguous() for part in parts)
-        joined = _joined(exponential(moves, turns, depth))
+        moves, segment_areas = (part.permute(1, 2, 0).contiguous() for part in parts)
+        joined = _product_of_segments(exponential(moves, segment_areas, depth))
         total = _chen(total, joined) if total else joined
     return torch.cat(total, dim=1)[0].T
 
@@ -34,8 +34,8 @@ def exponential(moves: Tensor, areas: Tensor, depth: int) -> list[Tensor]:
     return levels
 
 
-def _joined(levels: list[Tensor]) -> list[Tensor]:
-    """The product of all segments, taken in pairs."""
+def _product_of_segments(levels: list[Tensor]) -> list[Tensor]:
+    """The Chen product of all segments, by pairwise reduction."""
     while (count := len(levels[0])) > 1:
         pairs = _chen([level[: count - 1 : 2] for level in levels], [level[1::2] for level in levels])
         odd = zip(pairs, levels, strict=True)

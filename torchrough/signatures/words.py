@@ -9,7 +9,7 @@ from ..limits import MAX_SIGNATURE_DEPTH, MAX_SIGNATURE_TERMS, check_limit
 
 
 def count_words(channels: int, depth: int) -> int:
-    """The length of a signature, if it is within reach."""
+    """The number of terms in a signature. Raises a ValueError if it or the depth exceeds its limit."""
     count = sum(channels**level for level in range(1, min(depth, 64) + 1))
     fix = "Use a lower depth or fewer channels."
     check_limit(f"signature terms for {channels} channel(s) at depth {depth}", count, MAX_SIGNATURE_TERMS, fix)
@@ -26,7 +26,7 @@ def split_levels(flat: Tensor, channels: int, depth: int) -> list[Tensor]:
 
 
 def logarithm(levels: list[Tensor]) -> list[Tensor]:
-    """log(1 + x), by its series."""
+    """The truncated tensor logarithm log(1 + x), by its power series."""
     total, power = list(levels), list(levels)
     for exponent in range(2, len(levels) + 1):
         # power[i] is level i + exponent of x^exponent, whose lower levels vanish.
@@ -40,7 +40,7 @@ def logarithm(levels: list[Tensor]) -> list[Tensor]:
 
 
 def reverse_path(flat: Tensor, channels: int, depth: int) -> Tensor:
-    """From signatures (windows, batch, terms) to those of the same windows run backwards: the antipode."""
+    """The antipode: maps signatures (windows, batch, terms) to those of the same windows traversed backwards."""
     levels = enumerate(split_levels(flat, channels, depth), start=1)
     return torch.cat([(-1) ** k * x.permute(0, 1, *range(k + 1, 1, -1)).flatten(2) for k, x in levels], dim=2)
 
@@ -66,7 +66,7 @@ def lyndon_brackets(channels: int, depth: int) -> tuple[tuple[int, ...], ...]:
 
 
 def word_index(word: tuple[int, ...], channels: int) -> int:
-    """The place of a word in a flat signature."""
+    """The index of a word in a flattened signature."""
     return sum((letter + 1) * channels**place for place, letter in enumerate(reversed(word))) - 1
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ..checks import as_integer
 from ..limits import MAX_TREE_ORDER, MAX_TREES, check_limit
@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from kauri import Tree
 
 Nested = tuple[Any, ...]  # (*subtrees, label), sorted, so that equal trees are equal tuples
+TreeLike: TypeAlias = "Tree | list[Any] | Nested | None"
 
 
-def as_tree(tree: Any) -> "Tree":
+def as_tree(tree: object) -> "Tree":
     import kauri  # slow to import, and most solves need no tree
 
     if isinstance(tree, kauri.Tree):
@@ -29,8 +30,8 @@ def as_tree(tree: Any) -> "Tree":
     )
 
 
-def as_nested(tree: Any) -> Nested:
-    """The empty tree is ()."""
+def as_nested(tree: TreeLike) -> Nested:
+    """The tree as sorted nested tuples. The empty tree is ()."""
     return as_tree(tree).sorted_list_repr() or ()
 
 
@@ -45,7 +46,7 @@ def labelled_trees(channels: int, order: int) -> list["Tree"]:
 
 
 def check_tree_count(channels: int, order: int) -> int:
-    """The number of labelled trees up to `order`, by Otter's recurrence, if it is within reach."""
+    """The number of labelled trees up to `order`, by Otter's recurrence. Raises a ValueError above the limits."""
     check_limit("nodes in a tree", order, MAX_TREE_ORDER, "Use a lower order or depth.")
     counts = [0, channels]
     for n in range(1, order):
@@ -57,19 +58,19 @@ def check_tree_count(channels: int, order: int) -> int:
 
 
 @untraced
-def gamma(tree: Any) -> int:
+def gamma(tree: TreeLike) -> int:
     """The tree factorial γ: the product of the sizes of all subtrees. It is 1 for the empty tree."""
     return int(as_tree(tree).factorial())
 
 
 @untraced
-def sigma(tree: Any) -> int:
-    """The symmetry factor σ: the number of automorphisms that keep the labels, which kauri's ignores."""
+def sigma(tree: TreeLike) -> int:
+    """The symmetry factor σ: the number of label-preserving automorphisms. kauri's own σ ignores the labels."""
     return _sigma(as_nested(tree))
 
 
 @untraced
-def beta(tree: Any) -> int:
+def beta(tree: TreeLike) -> int:
     """The paper's β = |τ|! / (γ σ): the number of orders in which the tree can be grown from its root."""
     return math.factorial(as_tree(tree).nodes()) // (gamma(tree) * sigma(tree))
 

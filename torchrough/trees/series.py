@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..derivatives.linearisation import derivative_along
 from ..untraced import untraced
-from .combinatorics import Nested, as_nested, sigma
+from .combinatorics import Nested, TreeLike, as_nested, sigma
 
 Fields = Callable[[Tensor], Tensor]
 
 
 @untraced
-def elementary_differential(tree: Any, fields: Fields, y: Tensor) -> Tensor:
+def elementary_differential(tree: TreeLike, fields: Fields, y: Tensor) -> Tensor:
     """F(τ)(y), of the shape of `y`. `fields` maps `y` of shape (..., state) to (..., state, channels)."""
     nested, matrix = as_nested(tree), fields(y)
     if matrix.shape[:-1] != y.shape:
@@ -28,7 +27,7 @@ def elementary_differential(tree: Any, fields: Fields, y: Tensor) -> Tensor:
 
 
 @untraced
-def elementary_weight(tree: Any, stages: Tensor, weights: Tensor) -> Tensor:
+def elementary_weight(tree: TreeLike, stages: Tensor, weights: Tensor) -> Tensor:
     """The paper's a(τ), of shape (...), for Z = `stages` (..., channels, s, s) and z = `weights` (..., channels, s).
 
     A simplified scheme has Z[k] = a dx[k] and z[k] = b dx[k].
@@ -49,7 +48,7 @@ def elementary_weight(tree: Any, stages: Tensor, weights: Tensor) -> Tensor:
 
 
 @untraced
-def b_series(fields: Fields, y: Tensor, coefficients: Tensor, trees: Sequence[Any]) -> Tensor:
+def b_series(fields: Fields, y: Tensor, coefficients: Tensor, trees: Sequence[TreeLike]) -> Tensor:
     """y + Σ coefficients[..., i] F(τ_i)(y) / σ(τ_i), of the shape (..., state) of `y`.
 
     With a window of `branched_signature` as coefficients this is the truncated series of the solution.

@@ -1,7 +1,8 @@
-"""The law of matched areas: a stationary sequence whose sum over any n cells has the variance that the polygon lacks.
+"""The law of matched areas: a stationary sequence that supplies the Lévy area variance that fBm's polygon lacks.
 
 With p = 2H, fBm's Lévy area over n unit cells has the variance ((H/2)(B(p, p) + 1/(2p - 1)) - 1/4) n^2p
-(Neuenkirch, Tindel and Unterberger, arXiv 0902.0497). Half the second difference of the shortfall is the covariance.
+(Neuenkirch, Tindel and Unterberger, arXiv 0902.0497). The sum of n matched areas has the variance by which the polygon
+falls short of that, so their autocovariance is half the second difference of the shortfall.
 """
 
 import numpy as np
@@ -10,16 +11,16 @@ from scipy import fft, special
 from ...times import Array
 from .law import autocovariance
 
-# At 1/4 the area ceases to exist. From about 0.79 on, the shortfall is the variance of no stationary sum.
+# The Lévy area does not exist for H <= 1/4. Above about 0.79, no stationary sequence has the required variances.
 LOWEST_HURST, HIGHEST_HURST = 0.25, 0.75
 # From this lag on the expansion is more accurate than the sums, whose terms nearly cancel.
-_FAR = 512
+_ASYMPTOTIC_LAG = 512
 
 
 def area_autocovariance(hurst: float, length: int) -> Array:
-    """Of the matched areas of unit cells, at lags 0 to length - 1."""
-    far = _expansion(2 * hurst, np.arange(_FAR, length, dtype=np.float64))
-    return np.concatenate([_by_sums(hurst, min(length, _FAR)), far])
+    """The autocovariance of the matched areas of unit cells, at lags 0 to length - 1."""
+    far = _expansion(2 * hurst, np.arange(_ASYMPTOTIC_LAG, length, dtype=np.float64))
+    return np.concatenate([_by_sums(hurst, min(length, _ASYMPTOTIC_LAG)), far])
 
 
 def area_root(hurst: float, half: int, spacing: float) -> Array:
@@ -28,13 +29,13 @@ def area_root(hurst: float, half: int, spacing: float) -> Array:
 
 
 def area_root_slope(hurst: float, half: int, spacing: float) -> Array:
-    """The derivative of `area_root` in H, to eight digits. SciPy's zeta function takes no complex step."""
+    """The derivative of `area_root` in H to eight digits, by central differences: SciPy's zeta has no complex step."""
     step = 1e-4 * (hurst - LOWEST_HURST)
     return (area_root(hurst + step, half, spacing) - area_root(hurst - step, half, spacing)) / (2 * step)
 
 
 def _by_sums(hurst: float, length: int) -> Array:
-    """In terms of the integral of X¹ dX², which differs from the area by the same term for fBm and its polygon."""
+    """The exact autocovariance, from ∫ X¹ dX², which differs from the area by the same term for fBm and its polygon."""
     p, lags = 2 * hurst, np.arange(length, dtype=np.float64)
     whole = hurst / 2 * (special.beta(p, p) + 1 / (2 * p - 1)) - 1 / 4
     increments, of_whole = autocovariance(np.array([hurst, p]), length)
@@ -45,7 +46,7 @@ def _by_sums(hurst: float, length: int) -> Array:
 
 
 def _expansion(p: float, lags: Array) -> Array:
-    """The same for large lags, from the singular part of the polylogarithm, which generates the powers of integers."""
+    """The asymptotic autocovariance for large lags, from the singular part of the polylogarithm Σ k^p z^k."""
     gamma, zeta, over_gamma = special.gamma(1 + p), special.zeta, special.rgamma
     curvature = (p - 2) * (p - 3) + 3 * p * (p - 1) - (2 * p - 2) * (2 * p - 3)
     long = p * (p - 1) * curvature / 48 - gamma**2 * over_gamma(2 * p - 3) / 24

@@ -17,12 +17,12 @@ from . import complex_step
 from .area_law import HIGHEST_HURST, LOWEST_HURST, area_root, area_root_slope
 from .level import Level
 
-_PURPOSE = 2**31 + 1  # apart from the keys of the increments
+_STREAM_ID = 2**31 + 1  # keeps the areas' random keys distinct from those of the increments
 _MOST_CACHED_CELLS = 2**16
 
 
 class Areas(NamedTuple):
-    """Those of one grid. As in `Sample`, the arrays are complex if they carry the derivative in H."""
+    """The matched areas of one grid. As in `Sample`, the arrays are complex if they carry the derivative in H."""
 
     hurst: Array  # (1,)
     values: Array  # (cells, pairs, paths), for the pairs i < j in lexicographic order
@@ -30,14 +30,14 @@ class Areas(NamedTuple):
     @classmethod
     def drawn(cls, hurst: Array, level: Level, streams: Streams) -> "Areas":
         make = _circulants if level.cells <= _MOST_CACHED_CELLS else _circulants.__wrapped__
-        roots = make(float(hurst[0].real), np.iscomplexobj(hurst), _half(level.cells), level.spacing)
+        roots = make(float(hurst[0].real), np.iscomplexobj(hurst), _half_order(level.cells), level.spacing)
         keys = _keys(streams, level.cells)
         return cls(hurst, complex_step.joined(*(root.noise(keys, level.cells) for root in roots)))
 
     @classmethod
     def drawn_below(cls, hurst: Array, level: Level, streams: Streams) -> "Areas":
-        """The same law, from the normals of the grid twice as fine, so that the two grids' areas lie close."""
-        half, keys = _half(2 * level.cells) // 2, _keys(streams, 2 * level.cells)
+        """Draw with the same law from the normals of the grid twice as fine, which couples the two grids' areas."""
+        half, keys = _half_order(2 * level.cells) // 2, _keys(streams, 2 * level.cells)
         fine = torch.from_numpy(white_noise(keys.rows(0, 4 * half), keys.series.T, np.full(4 * half, 0.5**0.5)))
         spectrum = torch.fft.rfft(fine[0::2] + fine[1::2], dim=0)
         roots = _roots(float(hurst[0].real), np.iscomplexobj(hurst), half, level.spacing)
@@ -70,13 +70,13 @@ def check_matched(hursts: list[float], size: tuple[int, ...]) -> None:
         )
 
 
-def _half(cells: int) -> int:
+def _half_order(cells: int) -> int:
     """Half the order of the circulant. It is even, so that `drawn_below` can halve it."""
     return 2 * fft.next_fast_len(-(-cells // 2), real=True)
 
 
 def _keys(streams: Streams, cells: int) -> Keys:
-    return Keys(replace(streams.derived(_PURPOSE, cells), channels=count_pairs(streams.channels)))
+    return Keys(replace(streams.derived(_STREAM_ID, cells), channels=count_pairs(streams.channels)))
 
 
 def _roots(hurst: float, with_slope: bool, half: int, spacing: float) -> list[Array]:

@@ -1,7 +1,7 @@
-"""The derivative in H, carried as a tiny imaginary part.
+"""Complex-step differentiation: the derivative in H is carried as a tiny imaginary part.
 
-f(H + iε) = f(H) + iε f'(H) to rounding, with no subtraction, for any real-analytic f. Arithmetic and
-matrix products need no help. Routines that use complex numbers themselves, or conjugate, are wrapped here.
+For a real-analytic f, f(H + iε) = f(H) + iε f'(H) up to rounding, with no subtraction. Arithmetic and matrix products
+work unchanged. Routines that use complex numbers themselves, or conjugate, are wrapped here.
 Every function leaves real input real.
 """
 
@@ -28,7 +28,7 @@ def joined(values: Array, slopes: Array | None = None) -> Array:
 
 
 def serves(drawn: Array, wanted: Array) -> bool:
-    """Whether what was drawn for one H will do for another: the same value, and the derivative if it is wanted."""
+    """Whether a sample for the Hurst index `drawn` can be reused: it equals `wanted`, and has any derivative needed."""
     return (np.iscomplexobj(drawn) or not np.iscomplexobj(wanted)) and np.array_equal(drawn.real, wanted.real)
 
 

@@ -1,4 +1,4 @@
-"""Unconditional fractional Gaussian noise by circulant embedding."""
+"""Unconditional fractional Gaussian noise by circulant embedding (Davies and Harte), in O(n log n)."""
 
 import numpy as np
 from scipy import fft
@@ -9,11 +9,11 @@ from .law import autocovariance
 
 
 def eigenvalues(hurst: Array, cells: int) -> Array:
-    """Of a circulant of order 2n that starts with the covariance of `cells` unit increments: (len(hurst), n + 1)."""
+    """The eigenvalues (len(hurst), n + 1) of a circulant of order 2n that embeds the covariance of `cells` steps."""
     # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
     half = fft.next_fast_len(cells, real=True)
     spectrum = complex_step.linear(lambda row: fft.dct(row, type=1), autocovariance(hurst, half + 1))
-    spectrum[spectrum.real < 0] = 0  # rounding, when H is within 1e-12 of an end
+    spectrum[spectrum.real < 0] = 0  # caused by rounding, when H is within 1e-12 of 0 or 1
     return spectrum
 
 

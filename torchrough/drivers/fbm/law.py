@@ -4,8 +4,8 @@ import numpy as np
 
 from ...times import Array
 
-# Beyond this many lengths apart, three terms of the expansion are exact to rounding.
-_FAR = 128
+# For intervals more than this many lengths apart, three terms of the asymptotic expansion are exact up to rounding.
+_ASYMPTOTIC_DISTANCE = 128
 
 
 def increment_covariance(hurst: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -15,7 +15,7 @@ def increment_covariance(hurst: Array, a: Array, b: Array, c: Array, d: Array) -
     """
     first, second = b - a, d - c
     distance = np.abs((a - c) + (first - second) / 2)
-    near = distance <= _FAR * np.maximum(np.abs(first), np.abs(second))
+    near = distance <= _ASYMPTOTIC_DISTANCE * np.maximum(np.abs(first), np.abs(second))
     p = 2 * hurst.reshape(-1, *[1] * distance.ndim)
 
     distance = np.where(near, 1.0, distance)
@@ -34,13 +34,13 @@ def increment_covariance(hurst: Array, a: Array, b: Array, c: Array, d: Array) -
 
 
 def autocovariance(hurst: Array, length: int) -> Array:
-    """Of unit increments at lags 0 to length - 1, of shape (len(hurst), length)."""
+    """The autocovariance of unit increments at lags 0 to length - 1, of shape (len(hurst), length)."""
     lags = np.arange(length, dtype=np.float64)
     return increment_covariance(hurst, np.zeros(1), np.ones(1), lags, lags + 1)
 
 
 def covariance_with_cells(hurst: Array, starts: Array, ends: Array, cells: int) -> Array:
-    """Between the increments from `starts` to `ends` and the cells: (len(hurst), len(starts), cells)."""
+    """The covariance of the increments from `starts` to `ends` with the cells: (len(hurst), len(starts), cells)."""
     nodes = np.arange(cells + 1, dtype=np.float64)
     return increment_covariance(hurst, starts[:, None], ends[:, None], nodes[:-1], nodes[1:])
 

@@ -16,7 +16,7 @@ _BLOCK_VALUES = 2**18
 
 @dataclass(frozen=True)
 class Points:
-    """K points, each as its increment v from its anchor: the nearest point that was known before it.
+    """K off-grid points. Each is stored as its increment v from its anchor, the nearest point known before it.
 
     Such increments keep the factorisation well conditioned however close two points lie. Given the grid's
     increments x, v has the mean `weights @ x`, and `whitener` is the inverse Cholesky factor of its
@@ -27,12 +27,12 @@ class Points:
 
     grid: GridCovariance
     positions: Array  # (K,)
-    anchors: Array  # (K,): their positions
-    anchor_rows: Array  # (K,): their indices among the points, or -1 for a node
+    anchors: Array  # (K,): the positions of the anchors
+    anchor_rows: Array  # (K,): the anchors' indices among the points, or -1 for a grid node
     _weights: Array  # (laws, K, cells)
     _whitener: Array  # (laws, K, K)
-    _residuals: Array  # (channels, K, paths): v less its mean given the grid
-    _detours: Array  # (channels, K, paths): the path less the grid's polygon
+    _residuals: Array  # (channels, K, paths): v minus its mean given the grid
+    _detours: Array  # (channels, K, paths): the path minus the linear interpolation of the grid
 
     @classmethod
     def none(cls, grid: GridCovariance, cells: Array) -> "Points":
@@ -78,11 +78,11 @@ class Points:
         return detours - detours[self.anchor_rows] * (self.anchor_rows >= 0)[:, None, None]
 
     def placed(self, positions: Array) -> tuple["Points", Array, Array]:
-        """Add points without values. Also gives their regression on the old residuals, and their root."""
+        """Add points without values. Also return their regression on the old residuals and their Cholesky factor."""
         old, hurst = len(self), self.grid.hurst
         anchors, anchor_rows = self._choose_anchors(positions)
         all_positions, all_anchors = np.append(self.positions, positions), np.append(self.anchors, anchors)
-        weights = _with_room(self._weights, (old + len(positions), self.grid.cells))
+        weights = _with_capacity(self._weights, (old + len(positions), self.grid.cells))
         covariance = np.zeros((len(hurst), len(positions), len(all_positions)), weights.dtype)
         for block in row_blocks(len(positions), max(self.grid.cells, len(all_positions))):
             start, stop = old + block.start, old + block.stop
@@ -132,12 +132,12 @@ class Points:
 
 
 def row_blocks(rows: int, width: int) -> list[slice]:
-    """Slices of a wide matrix that keep the temporaries of a covariance small."""
+    """Split the rows of a wide matrix into blocks, to keep the temporaries of a covariance small."""
     step = max(1, _BLOCK_VALUES // width)
     return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
-def _with_room(buffer: Array, shape: tuple[int, int]) -> Array:
+def _with_capacity(buffer: Array, shape: tuple[int, int]) -> Array:
     if all(have >= need for have, need in zip(buffer.shape[1:], shape, strict=True)):
         return buffer
     room = [
@@ -150,7 +150,7 @@ def _with_room(buffer: Array, shape: tuple[int, int]) -> Array:
 
 def _append(buffer: Array, used: int, rows: Array) -> Array:
     _, count, width = rows.shape
-    buffer = _with_room(buffer, (used + count, width))
+    buffer = _with_capacity(buffer, (used + count, width))
     buffer[:, used : used + count, :width] = rows
     buffer[:, used : used + count, width:] = 0
     return buffer

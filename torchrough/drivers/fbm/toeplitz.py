@@ -49,7 +49,7 @@ class GridCovariance:
         return fft.irfft(spectrum, self._padded)[..., : self.cells]
 
     def _solve_real(self, b: Array) -> Array:
-        """Gohberg and Semencul: the inverse is L Lᵀ - M Mᵀ, for two triangular Toeplitz matrices."""
+        """The Gohberg-Semencul formula: the inverse is L Lᵀ - M Mᵀ, for two triangular Toeplitz matrices."""
         spectrum = fft.rfft(b, self._padded)
         plus, minus = (
             factor * fft.rfft(self._from_spectrum(factor.conj() * spectrum), self._padded)
@@ -65,7 +65,7 @@ class GridCovariance:
         return fft.rfft(first, self._padded), fft.rfft(mirrored, self._padded)
 
     def _first_column_of_inverse(self, law: int) -> Array:
-        """By conjugate gradients, with T. Chan's circulant preconditioner."""
+        """Solved by conjugate gradients, with T. Chan's circulant preconditioner."""
         n, column = self.cells, self._column[law].real
         share = np.arange(n) / n
         eigenvalues = fft.rfft((1 - share) * column + share * np.roll(column[::-1], 1)).real

@@ -1,9 +1,9 @@
 """L⁻¹ a, for the Cholesky factor L of the covariance of fBm's increments on any grid, in linear time and memory.
 
 Two increments that do not overlap have the covariance H (2H - 1) ∫∫ |t - s|^(2H - 2), and that power is an integral
-of exponentials e^(-λ |t - s|). A trapezoid rule in log λ takes it to rounding with one or two hundred rates. So the
-past reaches a block of steps through that many numbers, and the factor is made a block at a time, as in Kalman's
-filter.
+of exponentials e^(-λ |t - s|). The trapezoid rule in log λ is exact up to rounding with one or two hundred rates λ. So
+a block of steps depends on the past only through that many numbers, and the factor is computed block by block, as in a
+Kalman filter.
 """
 
 import math
@@ -24,14 +24,14 @@ from .hurst import hurst_values, with_gradient
 from .law import increment_covariance
 
 _BLOCK = 64
-_SPACING = 0.25  # of log λ. The rule's error is about exp(-π² / spacing)
+_SPACING = 0.25  # the step in log λ. The trapezoid rule's error is about exp(-π² / spacing)
 _ROUNDING = 1e-15
-_MOST_BLOCKS_IN_GRAPH = 16  # with a learnt H, each holds a megabyte
+_MOST_BLOCKS_IN_GRAPH = 16  # with a learnt H, each block keeps a megabyte in the autograd graph
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """The map from the increments of independent fBms to independent standard normals that reads no later step."""
+    """The causal map from the increments of independent fBms to independent standard normals."""
 
     hurst: float | Tensor
 
@@ -45,7 +45,7 @@ class Whitening:
         return isinstance(self.hurst, Tensor) and is_tracked(self.hurst)
 
     def __call__(self, times: Array, moves: Tensor) -> Tensor:
-        """For `moves` (steps, batch, channels) between the rising `times`, in float64 on the host."""
+        """Whiten the increments `moves` (steps, batch, channels) between increasing `times`, in float64 on the CPU."""
         hurst = torch.as_tensor(self.hurst, dtype=torch.float64, device="cpu").reshape(-1, 1, 1)
         laws, (steps, batch, channels) = len(hurst), moves.shape
         rates = _rates(times, max(hurst_values(self.hurst)))
@@ -67,7 +67,7 @@ class Whitening:
         return torch.cat(blocks).reshape(moves.shape)
 
     def _covariance(self, nodes: Array) -> Tensor:
-        """Of the increments between the nodes, of shape (laws, steps, steps)."""
+        """The covariance of the increments between the nodes, of shape (laws, steps, steps)."""
         values, steps = np.array(hurst_values(self.hurst)), len(nodes) - 1
         rows, columns = np.tril_indices(steps)
         ends = nodes[rows], nodes[rows + 1], nodes[columns], nodes[columns + 1]
@@ -79,14 +79,14 @@ class Whitening:
 
 
 def _rates(times: Array, hurst: float) -> Tensor:
-    """From one that is as good as 0 over the whole span, to one that is as good as infinite over any step."""
+    """The rates λ, from one that is effectively 0 over the whole span to one effectively infinite over any step."""
     slowest = math.log(_ROUNDING) / (3 - 2 * hurst) - math.log(times[-1] - times[0])
     fastest = math.log(-math.log(_ROUNDING) / np.diff(times).min())
     return torch.from_numpy(np.exp(np.arange(slowest, fastest + _SPACING, _SPACING)))
 
 
 def _weights(hurst: Tensor, rates: Tensor) -> Tensor:
-    """Shape (laws, 1, rates). The first and the last stand for all beyond them too, which are geometric series."""
+    """Quadrature weights (laws, 1, rates). The first and the last include the truncated tails, as geometric series."""
     weights = hurst * (2 * hurst - 1) * _SPACING * torch.exp(-torch.lgamma(2 - 2 * hurst) - 2 * hurst * rates.log())
     slow, fast = (-torch.expm1(-_SPACING * power) for power in (2 - 2 * hurst, 2 * hurst))
     return torch.cat([weights[..., :1] / slow, weights[..., 1:-1], weights[..., -1:] / fast], dim=2)
@@ -97,7 +97,7 @@ def _whitened_block(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The block's normals, and the next `memory` and `explained`.
 
-    For each rate, `memory` sums the earlier normals as far as they still predict, and `explained` is its covariance.
+    `memory` is the filter's state, a weighted sum of the earlier normals for each rate. `explained` is its covariance.
     """
     times = torch.from_numpy(nodes)[:, None]
     shares = -torch.expm1(-rates * times.diff(dim=0))

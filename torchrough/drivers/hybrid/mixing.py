@@ -1,4 +1,4 @@
-"""How independent normals become the correlated ones of a cell, and those of two cells the ones of their union."""
+"""Correlates the normals of a cell across channels, and merges the normals of two cells into those of their union."""
 
 import math
 
@@ -21,7 +21,7 @@ def brownian_root(correlation: Tensor, channels: int) -> Tensor:
 def mixing_weights(hurst: Tensor, correlation: Tensor | None, channels: int) -> Tensor:
     """Shape (channels, 2, group): for each channel's increment and singular part, the weights of its group's normals.
 
-    `hurst` is one value or one for each channel. Correlated channels are one group, and others each their own.
+    `hurst` is one value or one for each channel. Correlated channels form one group. Otherwise each is its own group.
     """
     if correlation is None:
         return torch.ones((channels, 2, 1), dtype=torch.float64, device="cpu")
@@ -29,7 +29,7 @@ def mixing_weights(hurst: Tensor, correlation: Tensor | None, channels: int) -> 
     increments = square_root("`correlation`", matrix, 1.0, eps)
     if hurst.numel() == 1:  # one H for all, so one singular part
         return torch.stack([increments, increments], dim=1)
-    # The singular parts have the inner products 2 √(H H') / (H + H'). Written so, equal indices give exactly 1.
+    # The singular parts have the inner products 2 √(H H') / (H + H'). This form gives exactly 1 for equal indices.
     matrix = matrix * (1 - ((hurst - hurst[:, None]) / (hurst + hurst[:, None])) ** 2).sqrt()
     if is_tracked(matrix) and torch.linalg.cholesky_ex(matrix.detach()).info:
         if int((hurst != 0.5).sum()) > 1:
@@ -42,10 +42,10 @@ def mixing_weights(hurst: Tensor, correlation: Tensor | None, channels: int) -> 
 
 
 def merger(hurst: Array, mixing: Array) -> Array:
-    """Shape (groups, group, 3 * group): how `merged` makes the normals behind the singular parts of a double cell.
+    """The matrix (groups, group, 3 * group) with which `merged` makes the singular parts' normals of a double cell.
 
     Its rows are orthonormal, so those normals are exactly independent. Among such matrices it comes closest to the
-    true singular parts, which is Procrustes's problem.
+    true singular parts (the orthogonal Procrustes problem).
     """
     group, hurst = mixing.shape[2], hurst[:, None]
     late, gap = 2**-hurst, -np.sqrt(2 * hurst) * math.log(2) * exprel((0.5 - hurst) * math.log(2))
@@ -57,7 +57,7 @@ def merger(hurst: Array, mixing: Array) -> Array:
 
 
 def merged(normals: Array, merger: Array) -> Array:
-    """From the normals (cells, 2, series, paths) of a grid, those of its cells in pairs."""
+    """Map the normals (cells, 2, series, paths) of a grid to those of the grid with half as many cells."""
     (cells, _, series, paths), (groups, group, _) = normals.shape, merger.shape
     early, late = (normals[start::2].reshape(cells // 2, 2, -1, groups, group, paths) for start in (0, 1))
     parts = np.concatenate([early[:, 1], late[:, 1], (late[:, 0] - early[:, 0]) * math.sqrt(0.5)], axis=3)

@@ -1,10 +1,11 @@
-"""The increments over a grid's cells, and their derivatives in what sets their law."""
+"""The increments over a grid's cells, and their derivatives in the Hurst indices and the mixing weights."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 from ...derivatives.transforms import Undifferentiable
@@ -23,7 +24,7 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True)
 class Noise:
-    """The normals of a grid: a seed's own, or those of a finer grid after each of the `mergers`."""
+    """The normals of a grid. They are drawn directly, or drawn on a finer grid and coarsened by each of `mergers`."""
 
     level: Level
     streams: Streams
@@ -43,22 +44,22 @@ class Sample:
     hurst: Array
     mixing: Array
     cells: Array
-    # In each channel's H at fixed mixing, and then in each of its mixing weights, as far as they have been needed.
+    # The derivatives computed so far: in each channel's H at fixed mixing, then in each of its mixing weights.
     slopes: tuple[Array, ...] = ()
 
     @classmethod
-    def drawn(cls, noise: Noise, hurst: Array, mixing: Array, dtype: Any) -> "Sample":
+    def drawn(cls, noise: Noise, hurst: Array, mixing: Array, dtype: DTypeLike) -> "Sample":
         (own,) = filters(hurst, noise.level.cells, noise.level.spacing)
         return cls(hurst, mixing, own.noise(noise.source(), mixing, dtype))
 
-    def serves(self, hurst: Array, mixing: Array, dtype: Any) -> bool:
+    def serves(self, hurst: Array, mixing: Array, dtype: DTypeLike) -> bool:
         """Whether this is the sample of that law, in at least that precision."""
-        # A square root differs by rounding between machines, and a stored sample must hold on all.
+        # A matrix square root differs by rounding between machines, and a saved sample must stay valid on all.
         is_same = np.array_equal(self.hurst, hurst) and np.allclose(self.mixing, mixing, rtol=0, atol=_ROUNDING)
         return is_same and np.can_cast(dtype, self.cells.dtype)
 
     def with_slopes(self, noise: Noise, count: int) -> "Sample":
-        """With at least the first `count` slopes."""
+        """This sample with at least its first `count` derivatives computed."""
         if count <= len(self.slopes):
             return self
         fix = "Use a larger `dt`, a smaller batch or fewer correlated channels."
@@ -98,16 +99,16 @@ class Linearised(torch.autograd.Function):
         rows = grads[0].reshape(-1, 1, grads[0].shape[2])
         products = [(rows @ slope.reshape(rows.shape).mT).reshape(-1, len(parameters)) for slope in slopes]
         total = torch.stack([product.double().sum(0) for product in products], dim=1)
-        return total * Linearised._only_once(parameters), None, *(None for _ in slopes)
+        return total * Linearised._second_derivative_guard(parameters), None, *(None for _ in slopes)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         parameters, *slopes = ctx.saved_tensors
-        moves = (tangents[0] * Linearised._only_once(parameters)).to(slopes[0].dtype)
+        moves = (tangents[0] * Linearised._second_derivative_guard(parameters)).to(slopes[0].dtype)
         moves = moves.repeat(slopes[0].shape[1] // len(parameters), 1)
         return torch.stack([slope * moves[:, k, None] for k, slope in enumerate(slopes)]).sum(0)
 
     @staticmethod
-    def _only_once(parameters: Tensor) -> Tensor:
-        """Ones, which make a second derivative an error and not a wrong number."""
+    def _second_derivative_guard(parameters: Tensor) -> Tensor:
+        """Ones that raise when differentiated, so that a second derivative is an error instead of a wrong number."""
         return Undifferentiable.apply(torch.ones_like, Linearised._MESSAGE, parameters)

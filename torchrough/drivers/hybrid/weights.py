@@ -8,7 +8,7 @@ from ...times import Array
 from ..fbm import complex_step
 from ..sampler.causal import SHORT_LAGS, CausalFilter
 
-_TERMS = 56  # of a series whose terms at least halve
+_TERMS = 56  # enough for a series in which each term is at most half the one before
 _MOST_CACHED_VALUES = 2**17
 
 
@@ -26,7 +26,7 @@ def _filters(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: 
         np.diff(weights, prepend=0) * spacing**hurst
         for weights in (_increment_weights(hurst, singular, cells), singular)
     )
-    brownian = hurst.real[:, 0] == 0.5  # exactly so, and not to rounding
+    brownian = hurst.real[:, 0] == 0.5  # these channels get exact weights, free of rounding errors
     long.real[brownian], short.real[brownian] = np.sqrt(spacing) * (np.arange(cells) == 0), 0
     slopes = [CausalFilter(*map(complex_step.derivative, (long, short)))] if np.iscomplexobj(hurst) else []
     return [CausalFilter(long.real, short.real), *slopes]
@@ -43,7 +43,7 @@ def _singular_weights(hurst: Array) -> Array:
 
 
 def _increment_weights(hurst: Array, singular: Array, cells: int) -> Array:
-    """Shape (channels, cells). They take the rest of each cell's variance, which is a little more than their share."""
+    """Shape (channels, cells). They slightly exceed the projection, so that each cell's variance is exact."""
     lags = np.arange(2.0, cells + 1)
     variances = -(lags ** (2 * hurst)) * np.expm1(2 * hurst * np.log1p(-1 / lags))
     variances[:, : SHORT_LAGS - 1] -= singular[:, 1:cells] ** 2

@@ -1,4 +1,4 @@
-// The native half of causal.py, which must give the same bits. library.py puts sampler.cpp before this.
+// The C++ implementation of causal.py, which must give the same bits. library.py prepends sampler.cpp.
 
 constexpr int64_t SHORT_LAGS = 8;
 
@@ -22,7 +22,7 @@ static void mix_tiles(V* __restrict sum, int64_t steps, const V* __restrict tile
   if (is_first) __builtin_memset(sum, 0, steps * sizeof(V));
 }
 
-// The right-angle convolution of `values`, in place. `z` is room for the transform.
+// The right-angle convolution of `values`, in place. `z` is scratch memory for the transform.
 static void convolve(V* values, int64_t steps, Complex* z, Stage whole, const Root* twist, const Root* gains) {
   for (int64_t i = 0; i < steps; ++i) z[i] = {values[i] * twist[i].re, values[i] * twist[i].im};
   for (int64_t i = steps; i < whole.length; ++i) z[i] = {V(), V()};
@@ -36,7 +36,7 @@ static void convolve(V* values, int64_t steps, Complex* z, Stage whole, const Ro
   for (int64_t i = 0; i < steps; ++i) values[i] = z[i].re * twist[i].re - z[i].im * twist[i].im;
 }
 
-// Adds the short filter of `input`, which follows SHORT_LAGS zeros.
+// Adds the short filter of `input`, which must be preceded in memory by SHORT_LAGS zeros.
 static void add_short_filter(V* __restrict result, int64_t steps, const V* __restrict input, const double* weights) {
   V factors[SHORT_LAGS];
   for (int64_t lag = 0; lag < SHORT_LAGS; ++lag) factors[lag] = splat(weights[lag]);

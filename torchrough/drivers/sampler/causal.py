@@ -1,15 +1,15 @@
-"""Mixed white noise through filters that read only the past: a moving average that starts at time 0.
+"""Causal filters of mixed white noise: a moving average that starts at time 0, in O(n log n).
 
-Each channel has two inputs, and filters the first with a weight for every lag and the second with a few. The long
-filter is a right-angle convolution (Crandall and Fagin): a cyclic one of the input times the roots of i, which leaves
-in the imaginary part what would have wrapped around. So no zeros are appended.
+Each channel has two inputs. The long filter, on the first, has a weight for every lag. The short filter, on the second,
+has a few. The long filter is a right-angle convolution (Crandall and Fagin): a cyclic convolution of the input times
+the roots of i. The terms that would wrap around end up in the imaginary part, so no zero padding is needed.
 """
 
 import ctypes
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft
 
 from ...native.threads import run, thread_count
@@ -23,11 +23,11 @@ from .white import white_noise
 from .ziggurat import edges
 
 SHORT_LAGS = 8  # as in causal.cpp
-# Past this, paths are too few to fill the lanes of a vector, and a library's transform of each is faster.
+# With more steps, there are too few paths to fill a SIMD vector, and SciPy's FFT of each path is faster.
 _MOST_STEPS = 2**16
 _OPERATIONS = 50  # for one value
 
-Source = Keys | Array  # of normals: their keys, or themselves, of shape (steps, 2, series, paths)
+Source = Keys | Array  # the keys of the normals, or the normals themselves as (steps, 2, series, paths)
 
 
 def normals(source: Source, steps: int) -> Array:
@@ -50,11 +50,11 @@ class CausalFilter:
         self._twist = np.exp(np.arange(length) * (0.5j * np.pi / length))
         self._gains = fft.fft(long * self._twist[: self.steps], length) / length
         self._has_memory: Array = np.count_nonzero(long[:, 1:], axis=1) > 0
-        # A filter without memory is a factor in the mixing, and an input that nothing reads is not drawn.
+        # A filter with only lag 0 is folded into the mixing weights, and an input with zero weights is not drawn.
         self._factors = np.stack([np.where(self._has_memory, 1.0, long[:, 0]), short.any(axis=1)], axis=1)
 
-    def noise(self, source: Source, mixing: Array, dtype: Any = np.float64) -> Array:
-        """Shape (steps, series, paths). The series repeat the channels, and fall into groups of neighbours.
+    def noise(self, source: Source, mixing: Array, dtype: DTypeLike = np.float64) -> Array:
+        """The filtered noise (steps, series, paths). Series cycle through the channels, and adjacent ones form groups.
 
         `mixing` is (channels, 2, group): the weights of the group's normals in each input of each channel.
         """
@@ -63,7 +63,7 @@ class CausalFilter:
         if self.steps <= _MOST_STEPS and (native := library.for_draw(2 * out.size)):
             self._fill_natively(native, out, source, np.ascontiguousarray(mixing))
         else:
-            self._fill_plainly(out, source, mixing)
+            self._fill_with_numpy(out, source, mixing)
         return out
 
     def _fill_natively(self, native: ctypes.CDLL, out: Array, source: Source, mixing: Array) -> None:
@@ -86,7 +86,7 @@ class CausalFilter:
         tasks = series // group * -(-paths // each)
         run(native.causal, tasks, each, out, out.itemsize == 4, *inputs, *tables, work=work, scratch=scratch)
 
-    def _fill_plainly(self, out: Array, source: Source, mixing: Array) -> None:
+    def _fill_with_numpy(self, out: Array, source: Source, mixing: Array) -> None:
         (steps, series, paths), (channels, _, group) = out.shape, mixing.shape
         white, width = normals(source, steps), max(1, FEW_POINTS // self._length)
         for index in range(series):
@@ -106,7 +106,7 @@ class CausalFilter:
         steps, twist, gains = self.steps, self._twist[: self.steps, None], gains[:, None]
         points = np.zeros((self._length, values.shape[1]), complex)
         points.real[:steps], points.imag[:steps] = values * twist.real, values * twist.imag
-        # Between two conjugates, a second forward transform is the inverse.
+        # The inverse transform is a forward transform with its input and output conjugated.
         if steps > _MOST_STEPS:
             points = fft.fft((fft.fft(points, axis=0, overwrite_x=True) * gains).conj(), axis=0, overwrite_x=True)
         else:

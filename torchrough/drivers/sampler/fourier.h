@@ -1,4 +1,4 @@
-// Fourier transforms in place, of one series in each lane. fourier.py must give the same bits.
+// In-place mixed-radix FFTs, with one series in each lane. fourier.py must give the same bits.
 #include <stdint.h>
 
 #include "vectors.h"
@@ -44,7 +44,7 @@ INLINE void butterfly(Complex (&z)[5]) {
 // Decimation in frequency leaves its result in digit-reversed order, and decimation in time starts from that order.
 enum Decimation { IN_FREQUENCY, IN_TIME };
 
-// Transforms of `length` points, of the radices that are left. Their roots of unity are every `stride`-th of `roots`.
+// One FFT stage: transforms of `length` points with the remaining radices, using every `stride`-th entry of `roots`.
 struct Stage {
   int64_t length, stride;
   const int64_t* radices;
@@ -57,7 +57,7 @@ template <Decimation DECIMATION, int RADIX>
 static void butterflies(Complex* z, int64_t count, Stage stage) {
   const int64_t part = stage.length / RADIX;
   const auto one = [part](Complex* first, auto twiddle) __attribute__((always_inline)) {
-    asm volatile("");  // if V is a plain number, GCC 12 vectorises the loops below with fused products, unasked
+    asm volatile("");  // for a scalar V, this stops GCC 12 from vectorising the loops below with fused products
     Complex points[RADIX];
     for (int j = 0; j < RADIX; ++j) points[j] = first[j * part];
     if (DECIMATION == IN_FREQUENCY) butterfly(points);
@@ -72,7 +72,7 @@ static void butterflies(Complex* z, int64_t count, Stage stage) {
   }
 }
 
-// Each run of `stage.length` among `count` points. Depth first, until the points fit in the first-level cache.
+// Transforms each run of `stage.length` among `count` points. It recurses depth first until they fit in the L1 cache.
 template <Decimation DECIMATION>
 __attribute__((noinline)) static void transform(Complex* z, int64_t count, Stage stage) {
   if (stage.length == 1) return;

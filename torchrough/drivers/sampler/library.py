@@ -1,4 +1,4 @@
-"""The sampler's native library, and when building it pays."""
+"""Loads the sampler's native library, and decides when it is worth building."""
 
 import ctypes
 from contextlib import suppress
@@ -9,11 +9,11 @@ import torch
 from ...native.build import BuildError, build, is_built
 
 _FILES = ("ziggurat.h", "fourier.h", "sampler.cpp", "causal.cpp")
-# The ziggurat's plain loops need vectorising. In straight code, GCC 12's vectoriser would fuse complex products.
+# -O3 vectorises the ziggurat's loops. SLP vectorisation is off, as in GCC 12 it fuses complex products.
 _FLAGS = ("-O3", "-fno-tree-slp-vectorize")
-# Counted in normals. The twin draws this many in a good part of the time of a build, which later processes inherit.
-_WORTH_A_BUILD = 2**23
-_COST_OF_A_CALL = 2**12
+# Both count normals. Drawing this many in NumPy takes a good part of the time of a build, which later processes reuse.
+_BUILD_THRESHOLD = 2**23
+_CALL_OVERHEAD = 2**12
 
 
 def source() -> str:
@@ -21,7 +21,7 @@ def source() -> str:
 
 
 class Library:
-    """Loads the library if it is cached, and builds it once the draws of this process have added up to enough."""
+    """Loads the library if it is cached, or builds it once this process has drawn enough normals."""
 
     def __init__(self, flags: tuple[str, ...] = ()) -> None:
         self._flags = (*_FLAGS, *flags)
@@ -30,11 +30,11 @@ class Library:
         self._tried = False
 
     def for_draw(self, normals: int) -> ctypes.CDLL | None:
-        """The library for a draw of this many normals, or None if the twin is to make it."""
+        """The library for a draw of this many normals, or None if the NumPy twin should be used."""
         if not self._tried:
-            first, self._drawn = self._drawn == 0, self._drawn + normals + _COST_OF_A_CALL
-            if self._drawn >= _WORTH_A_BUILD or (first and self._is_cached()):
-                with suppress(BuildError):  # nobody asked for a compiler, and the twin gives the same numbers
+            first, self._drawn = self._drawn == 0, self._drawn + normals + _CALL_OVERHEAD
+            if self._drawn >= _BUILD_THRESHOLD or (first and self._is_cached()):
+                with suppress(BuildError):  # a compiler is optional, as the twin gives the same numbers
                     self._loaded = build(source(), torch.float64, reproducible=True, flags=self._flags)
                 self._tried = True
         return self._loaded

@@ -1,4 +1,4 @@
-// The native halves of white.py and circulant.py. library.py puts ziggurat.h and fourier.h before this.
+// The C++ implementations of white.py and circulant.py. library.py prepends ziggurat.h and fourier.h.
 #include "threads.h"
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
@@ -66,7 +66,7 @@ static void apply_gains(Complex* z, int64_t length, const int64_t* pairs, Gain g
   }
 }
 
-// Tiles side by side, as columns of `out`. Its rows lie too far apart for the processor to fetch them unasked.
+// Stores the tiles side by side as columns of `out`, whose rows are too far apart for the hardware prefetcher.
 template <typename Real>
 static void store_tiles(Real* out, int64_t row_count, int64_t width, int64_t columns, const V* tiles, int64_t stride) {
   constexpr int64_t AHEAD = 8;
@@ -112,7 +112,7 @@ static void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count,
 }
 EXPORT_TASKS(filtered)
 
-// Writes to every page, `each` bytes to a task.
+// Writes to every page to fault it in. A task is `each` bytes.
 static void touch(Tasks& tasks, int64_t each, char* memory, int64_t bytes) {
   for (int64_t task; tasks.take(task);)
     for (int64_t i = task * each; i < least((task + 1) * each, bytes); i += 4096) memory[i] = 0;

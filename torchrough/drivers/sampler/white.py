@@ -1,8 +1,7 @@
 """Independent normals, for any rows of any series."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...native.threads import run
 from ...times import Array
@@ -10,12 +9,12 @@ from ..streams import aligned_empty
 from . import library
 from .ziggurat import edges, ziggurat
 
-_TWIN_VALUES = 2**14  # at a time, so that its temporaries stay in the cache
+_TWIN_VALUES = 2**14  # the twin's block size, chosen so that its temporaries stay in the cache
 _TASK_VALUES = 2**15
 _OPERATIONS = 10  # for one normal
 
 
-def white_noise(rows: Array, series: Array, scales: Array, dtype: Any = np.float64) -> Array:
+def white_noise(rows: Array, series: Array, scales: Array, dtype: DTypeLike = np.float64) -> Array:
     """Shape (len(rows), *series.shape): the normals of these keys, times each row's scale, in float32 or float64."""
     out, series = aligned_empty((len(rows), *series.shape), dtype), series.ravel()
     if native := library.for_draw(out.size):

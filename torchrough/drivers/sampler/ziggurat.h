@@ -4,7 +4,7 @@
 #include "vectors.h"
 
 constexpr uint64_t LAYERS = 2048, GOLDEN = 0x9E3779B97F4A7C15;
-constexpr int64_t CHUNK = 256;  // the most normals to make at once
+constexpr int64_t CHUNK = 256;  // the largest number of normals made at once
 
 INLINE uint64_t mix(uint64_t word) {
   word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9;
@@ -12,13 +12,13 @@ INLINE uint64_t mix(uint64_t word) {
   return word ^ word >> 31;
 }
 
-// In [-1, 1), from the bits that do not choose the layer.
+// A uniform number in [-1, 1), from the bits that do not choose the layer.
 INLINE double position(uint64_t word) { return bit_cast<double>(word >> 12 | 0x4000000000000000) - 3; }
 
 INLINE double density(double x) { return __builtin_exp(-0.5 * x * x); }
 
-// The whole method for one word, which seeds any further words that it needs.
-__attribute__((noinline)) static double settle(uint64_t word, const double* edges) {
+// The full rejection loop for one random word, which also seeds any further words that the loop needs.
+__attribute__((noinline)) static double rejection_sample(uint64_t word, const double* edges) {
   uint64_t state = word;
   const auto next_word = [&] { return mix(state += GOLDEN); };
   const auto uniform = [&] { return double((next_word() >> 11) + 1) * 0x1p-53; };
@@ -35,8 +35,8 @@ __attribute__((noinline)) static double settle(uint64_t word, const double* edge
   }
 }
 
-// A normal for each of at most CHUNK counters, which are overwritten. In separate passes, so that the compiler
-// vectorises all but the look-up, for which one plain load of both edges is faster than two gathers.
+// A normal for each of at most CHUNK counters, which are overwritten. Separate passes let the compiler vectorise all
+// but the table look-up, where one scalar load of both edges is faster than two gathers.
 __attribute__((noinline)) static void ziggurat(uint64_t* __restrict words, int64_t count,
                                                const double* __restrict edges, double* __restrict normals) {
   alignas(64) double outer_and_inner[2 * CHUNK];
@@ -49,5 +49,5 @@ __attribute__((noinline)) static void ziggurat(uint64_t* __restrict words, int64
     unsure[i] = __builtin_fabs(normals[i]) >= outer_and_inner[2 * i + 1];
   }
   for (char* next = unsure; (next = static_cast<char*>(__builtin_memchr(next, 1, unsure + count - next))); ++next)
-    normals[next - unsure] = settle(words[next - unsure], edges);
+    normals[next - unsure] = rejection_sample(words[next - unsure], edges);
 }

@@ -13,7 +13,7 @@ from ...times import Array
 from .keys import GOLDEN, MASK, mix, mix_in_place
 
 _LAYERS = 2048
-_TAIL = 4.216370409511897  # where it must start for the last layer to end at the density's top
+_TAIL = 4.216370409511897  # the start of the tail, chosen so that the last layer ends at the density's peak
 _BITS_OF_TWO = 0x4000000000000000
 
 
@@ -38,12 +38,12 @@ def ziggurat(counters: Array) -> Array:
     normals -= 3.0
     normals *= widths.take(layers, mode="wrap")
     (unsure,) = (np.abs(normals) >= widths[1:].take(layers, mode="wrap")).nonzero()
-    normals[unsure] = [_settle(word, widths) for word in words[unsure].tolist()]
+    normals[unsure] = [_rejection_sample(word, widths) for word in words[unsure].tolist()]
     return normals.reshape(counters.shape)
 
 
-def _settle(word: int, widths: Array) -> float:
-    """The whole method for one word, which seeds any further words that it needs."""
+def _rejection_sample(word: int, widths: Array) -> float:
+    """The full rejection loop for one random word, which also seeds any further words that the loop needs."""
     state = word
 
     def next_word() -> int:
