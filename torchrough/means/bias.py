@@ -6,6 +6,7 @@ that the driver allows. The models differ in the other rate, and are weighted by
 of the corrections on all finer grids.
 """
 
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ class SlowestRates(NamedTuple):
     of_hidden: float  # for a bias whose corrections are smaller than their sampling noise
 
     @classmethod
-    def on(cls, hursts: list[float] | None) -> "SlowestRates":
+    def on(cls, hursts: Sequence[float] | None) -> "SlowestRates":
         """The rate is near H for a maximum, and 2(H + H') - 1 for an area or for the fourth power of an increment."""
         if not hursts:
             return cls(_LEAST_RATE, _LEAST_RATE)
