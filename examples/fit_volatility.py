@@ -61,11 +61,11 @@ def fit(series: Tensor, paths: int, iterations: int) -> Fit:
     return Fit(hurst.item(), scale.item(), model.detach(), history)
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> Fit:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--figure", default="fit_volatility.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     try:
         from arch.data import sp500  # type: ignore[import-not-found, import-untyped, unused-ignore]
     except ImportError:
@@ -90,6 +90,7 @@ def main() -> None:
     descent.set(xlabel="iteration", title="H")
     figure.savefig(args.figure, dpi=110)
     print(f"saved {args.figure}")
+    return result
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ The Laplacian is stiff: an explicit method blows up until its steps are tiny, an
 import argparse
 import math
 import warnings
+from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -33,11 +34,17 @@ class Heat:
         return u[..., None] * self.modes
 
 
-def main() -> None:
+class Table(NamedTuple):
+    points: int
+    steps: tuple[int, ...]
+    errors: dict[str, list[float]]  # by method, for each number of steps; unstable unless below 1
+
+
+def main(argv: list[str] | None = None) -> Table:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--figure", default="heat_equation.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     paths, points, cells, counts = (2, 7, 256, (8, 16)) if args.quick else (8, 63, 2**13, (32, 64, 128, 256, 512))
 
     heat = Heat(points)
@@ -52,9 +59,11 @@ def main() -> None:
     picture.set(xlabel="t", ylabel="x", title="one path")
     warnings.filterwarnings("ignore", "The solution is not finite")  # the table says so
     print(f"relative error at t = {END}, on {points} points\n{'steps':<18}" + "".join(f"{n:>10}" for n in counts))
+    table = Table(points, counts, {})
     for method, style in (("heun3", "x-"), ("implicit_midpoint", "s-"), ("gauss4", "o-")):
         ends = torch.stack([torchrough.rdeint(heat, u0, [0, END], bm, method, END / steps)[-1] for steps in counts])
         errors = ((ends - truth[-1]).norm(dim=2) / truth[-1].norm(dim=1)).mean(1)
+        table.errors[method] = errors.tolist()
         axis.loglog(counts, errors.where(errors < 1, torch.nan), style, fillstyle="none", label=method)
         print(f"{method:<18}" + "".join(f"{error:>10.1e}" if error < 1 else f"{'unstable':>10}" for error in errors))
     axis.set(xlabel="steps", title="relative error at the end, where stable")
@@ -63,6 +72,7 @@ def main() -> None:
     axis.legend()
     figure.savefig(args.figure, dpi=110)
     print(f"saved {args.figure}")
+    return table
 
 
 if __name__ == "__main__":

@@ -98,22 +98,30 @@ def accuracy(counts: Tensor) -> float:
     return int(counts.trace()) / int(counts.sum())
 
 
-def select(case: Case, epochs: int, count: int) -> Settings:
-    """By accuracy on validation paths, with a seed that the final runs do not use."""
+def select(case: Case, epochs: int, count: int) -> tuple[Settings, float]:
+    """The best settings and their accuracy on validation paths, with a seed that the final runs do not use."""
     validation, scores = draw(case.task, "validation", SEEDS, count), {}
     for settings in CANDIDATES:
         scores[settings] = accuracy(confusion(train(case, settings, SEEDS, epochs), validation))
         print(f"{case}, {settings}: validation accuracy {scores[settings]:.3f}", flush=True)
-    return max(scores, key=scores.__getitem__)
+    return max(scores.items(), key=lambda item: item[1])
 
 
-def report(case: Case, counts: list[Tensor]) -> None:
+class Accuracy(NamedTuple):
+    mean: float
+    error: float
+    paths: int
+    by_seed: list[float]
+
+
+def report(case: Case, counts: list[Tensor]) -> Accuracy:
     """The error is that of sampling the test paths. The spread of the seeds shows that of training."""
     scores, total = [accuracy(table) for table in counts], torch.stack(counts).sum(0)
     mean, paths = statistics.mean(scores), int(total.sum())
     error = math.sqrt(mean * (1 - mean) / paths)
     by_seed = ", ".join(f"{score:.3f}" for score in scores)
     print(f"{case}: test accuracy {mean:.3f} ± {error:.4f} on {paths} paths (by seed: {by_seed})", flush=True)
+    return Accuracy(mean, error, paths, scores)
 
 
 def plot(totals: dict[Case, Tensor], file: str) -> None:
@@ -139,24 +147,25 @@ def plot(totals: dict[Case, Tensor], file: str) -> None:
     print(f"saved {file}")
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> dict[Case, Accuracy]:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--select", action="store_true", help="first choose the settings, on validation paths alone")
     parser.add_argument("--figure", default="hurst_classes.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     epochs, seeds = (2, 2) if args.quick else (EPOCHS, SEEDS)
     sizes = dict.fromkeys(PATHS, 5) if args.quick else PATHS
 
-    chosen = {case: select(case, epochs, sizes["validation"]) for case in CHOSEN} if args.select else CHOSEN
-    totals = {}
+    chosen = {case: select(case, epochs, sizes["validation"])[0] for case in CHOSEN} if args.select else CHOSEN
+    accuracies, totals = {}, {}
     for case, settings in chosen.items():
         print(f"{case}: training with {settings}")
         models = [train(case, settings, seed, epochs) for seed in range(seeds)]
         counts = [confusion(model, draw(case.task, "test", seed, sizes["test"])) for seed, model in enumerate(models)]
-        report(case, counts)
+        accuracies[case] = report(case, counts)
         totals[case] = torch.stack(counts).sum(0)
     plot(totals, args.figure)
+    return accuracies
 
 
 if __name__ == "__main__":

@@ -105,10 +105,16 @@ def select(data: Data, epochs: int) -> Settings:
     return max(scores, key=scores.__getitem__)
 
 
-def report(losses: list[list[float]], counts: list[Tensor], path: str) -> None:
+class Accuracy(NamedTuple):
+    mean: float
+    by_seed: list[float]
+
+
+def report(losses: list[list[float]], counts: list[Tensor], path: str) -> Accuracy:
     """Print and plot the results of all seeds."""
     scores = [accuracy(table) for table in counts]
-    print(f"test accuracy {statistics.mean(scores):.1%} (by seed: {', '.join(f'{s:.1%}' for s in scores)})")
+    mean = statistics.mean(scores)
+    print(f"test accuracy {mean:.1%} (by seed: {', '.join(f'{s:.1%}' for s in scores)})")
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     for seed, curve in enumerate(losses):
@@ -124,14 +130,15 @@ def report(losses: list[list[float]], counts: list[Tensor], path: str) -> None:
     right.set(xlabel="guess", ylabel="speaker", xticks=speakers, yticks=speakers, title="Test set, all seeds")
     figure.savefig(path)
     print(f"saved {path}")
+    return Accuracy(mean, scores)
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> Accuracy:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--select", action="store_true", help="first choose the settings, on the training set alone")
     parser.add_argument("--figure", default="japanese_vowels.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     epochs, seeds = (2, 1) if args.quick else (EPOCHS, 3)
 
     training = load("TRAIN")
@@ -143,7 +150,7 @@ def main() -> None:
         model = classifier(settings, seed)
         losses.append(train(model, training, settings.noise, epochs, seed))
         counts.append(confusion(model, test))
-    report(losses, counts, args.figure)
+    return report(losses, counts, args.figure)
 
 
 if __name__ == "__main__":

@@ -99,6 +99,12 @@ class Fit(NamedTuple):
     history: list[float]  # of H
 
 
+class Run(NamedTuple):
+    data: Tensor
+    best: float  # the most likely H
+    fits: dict[str, Fit]
+
+
 def fit(data: Tensor, rates: tuple[float, ...], iterations: int, repeats: int) -> Fit:
     model, history = LatentSDE(rates), []
     optimiser = torch.optim.Adam(model.parameters(), 0.03, betas=(0.9, 0.9))
@@ -117,11 +123,11 @@ def fit(data: Tensor, rates: tuple[float, ...], iterations: int, repeats: int) -
     return Fit(history[-1], gap, error, paths, history)
 
 
-def plot(runs: dict[float, tuple[Tensor, dict[str, Fit]]], path: str) -> None:
+def plot(runs: dict[float, Run], path: str) -> None:
     figure = Figure(figsize=(11, 6), layout="constrained")
     rows = figure.subplots(len(runs), 2, width_ratios=(2, 1))
-    for (posterior, learning), (hurst, (data, fits)) in zip(rows, runs.items(), strict=True):
-        best, paths = most_likely(data), fits["with memory"].paths
+    for (posterior, learning), (hurst, (data, best, fits)) in zip(rows, runs.items(), strict=True):
+        paths = fits["with memory"].paths
         mean, deviation = exact_posterior(data[0], best)
         posterior.fill_between(GRID, mean - 2 * deviation, mean + 2 * deviation, color="0.85", label="exact ± 2 sd")
         posterior.plot(GRID, mean, color="0.4", linewidth=3, label="exact mean")
@@ -139,24 +145,27 @@ def plot(runs: dict[float, tuple[Tensor, dict[str, Fit]]], path: str) -> None:
     figure.savefig(path)
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> dict[float, Run]:
+    """Returns a run for each true H."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--figure", default="latent_sde.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     series, iterations, repeats = (64, 3, 8) if args.quick else (512, 400, 128)
 
     torch.manual_seed(0)
     runs = {}
     for hurst in (0.3, 0.7):
         data = law_of_data(hurst).sample((series,)).float()
-        print(f"True H = {hurst}; most likely H = {most_likely(data):.3f}")
+        best = most_likely(data)
+        print(f"True H = {hurst}; most likely H = {best:.3f}")
         memories = {"without memory": (), "with memory": MEMORY_RATES}
-        runs[hurst] = data, {name: fit(data, rates, iterations, repeats) for name, rates in memories.items()}
-        for name, found in runs[hurst][1].items():
+        runs[hurst] = Run(data, best, {name: fit(data, rates, iterations, repeats) for name, rates in memories.items()})
+        for name, found in runs[hurst].fits.items():
             print(f"  {name}: H = {found.hurst:.3f}, gap {found.gap:.2f} ± {found.error:.2f} nats")
     plot(runs, args.figure)
     print(f"saved {args.figure}")
+    return runs
 
 
 if __name__ == "__main__":

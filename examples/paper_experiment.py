@@ -12,11 +12,11 @@ def g(t: Tensor, y: Tensor) -> Tensor:
     return torch.stack([y.cos(), y.sin()], dim=-1)
 
 
-def main() -> None:
+def main(argv: list[str] | None = None) -> torchrough.ConvergenceStudy:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--figure", default="paper_experiment.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     paths, finest, reference_steps = (8, 6, 2**10) if args.quick else (256, 10, 2**18)
 
     bm = torchrough.FractionalBrownianInterval(0.0, 0.25, (paths, 2), torch.float64, entropy=0, hurst=0.4)
@@ -27,6 +27,7 @@ def main() -> None:
     print(study)
     study.plot(args.figure)
     print(f"saved {args.figure}")
+    return study
 
 
 if __name__ == "__main__":

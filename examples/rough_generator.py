@@ -5,7 +5,7 @@ new paths at 512, where a drift can no longer pass for roughness.
 """
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -103,11 +103,17 @@ def plot(samples: dict[str, Tensor], hursts: list[float], path: str) -> None:
     figure.savefig(path)
 
 
-def main() -> None:
+class Scores(NamedTuple):
+    hurst: float  # as learnt
+    roughness: dict[str, float]  # of the target and of each model
+    distances: dict[str, float]  # of each model's marginals from the target's
+
+
+def main(argv: list[str] | None = None) -> Scores:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--figure", default="rough_generator.png")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     iterations, paths, seen_steps, steps = (3, 128, 16, 64) if args.quick else (120, 2048, 64, 512)
 
     torch.manual_seed(0)
@@ -118,13 +124,15 @@ def main() -> None:
         hursts[name] = train(model, data, iterations, name)
         with torch.no_grad():
             samples[name] = model(paths, steps)
-    print(f"learnt H = {hursts['fBm'][-1]:.3f}; the target's is {TARGET_HURST}")
-    print(f"target: roughness {roughness(samples['target']):.3f}")
-    for name in hursts:
-        distance = marginal_distance(samples[name], samples["target"])
-        print(f"{name}: roughness {roughness(samples[name]):.3f}, distance of marginals {distance:.3f}")
+    distances = {name: float(marginal_distance(samples[name], samples["target"])) for name in hursts}
+    scores = Scores(hursts["fBm"][-1], {name: roughness(ys) for name, ys in samples.items()}, distances)
+    print(f"learnt H = {scores.hurst:.3f}; the target's is {TARGET_HURST}")
+    print(f"target: roughness {scores.roughness['target']:.3f}")
+    for name, distance in distances.items():
+        print(f"{name}: roughness {scores.roughness[name]:.3f}, distance of marginals {distance:.3f}")
     plot(samples, hursts["fBm"], args.figure)
     print(f"saved {args.figure}")
+    return scores
 
 
 if __name__ == "__main__":

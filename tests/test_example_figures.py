@@ -1,7 +1,6 @@
-"""The figures that the examples print, against closed forms and plain NumPy. Only the increments are shared."""
+"""The figures that the examples report, against closed forms and plain NumPy. Only the increments are shared."""
 
 import importlib
-import re
 import sys
 from decimal import Decimal
 from functools import partial
@@ -49,29 +48,16 @@ def drivers(spy):
 
 
 @pytest.fixture
-def run(monkeypatch, capsys):
-    """Returns what the example prints."""
-
-    def printed(example):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **kwargs: None)
-        monkeypatch.setattr(sys, "argv", ["example", *ARGUMENTS])
-        example.main()
-        return capsys.readouterr().out
-
-    return printed
+def run(monkeypatch):
+    """Returns what the example's `main` returns, and saves no picture."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **kwargs: None)
+    return lambda example: example.main(ARGUMENTS)
 
 
-def row(text, name):
-    return re.search(rf"^ *{name} +(.*)", text, re.MULTILINE)[1].split()
-
-
-def after(text, words):
-    return re.search(re.escape(words) + r" *(-?\d+(\.\d+)?(e[-+]\d+)?)", text)[1]
-
-
-def assert_prints(figure, truth, slack=0.0):
-    """To the last digit shown."""
-    assert float(figure) == pytest.approx(truth, abs=0.51 * 10.0 ** Decimal(figure).as_tuple().exponent + slack)
+def assert_digits(value, truth, spec, slack=0.0):
+    """To the last digit that the format `spec` shows."""
+    figure = Decimal(format(value, spec))
+    assert float(figure) == pytest.approx(truth, abs=0.51 * 10.0 ** figure.as_tuple().exponent + slack)
 
 
 def cells(bm):
@@ -130,19 +116,19 @@ STABILITY = {
 
 def test_hamiltonian(load, run, drivers):
     example = load("hamiltonian")
-    text = run(example)
+    errors = run(example)
     z = -1j * (example.DT + example.SIGMA * cells(drivers[0].result)[..., 0])  # q + ip is multiplied by exp(z)
     for method, stability in STABILITY.items():
         end = stability(z).prod(0)
-        energy, state = row(text, method)
-        assert_prints(energy, abs(abs(end) ** 2 - 1).mean() / 2, slack=1e-13)
-        assert_prints(state, abs(end - np.exp(z.sum(0))).mean())
+        energy, state = errors[method]
+        assert_digits(energy, abs(abs(end) ** 2 - 1).mean() / 2, ".1e", slack=1e-13)
+        assert_digits(state, abs(end - np.exp(z.sum(0))).mean(), ".1e")
 
 
 def test_heat_equation(load, run, drivers):
     example = load("heat_equation")
-    text = run(example)
-    dx, points = cells(drivers[0].result), int(after(text, ", on"))
+    table = run(example)
+    dx, points = cells(drivers[0].result), table.points
     x, k = np.arange(1, points + 1) / (points + 1), np.arange(1, example.MODES + 1)[:, None]
     laplacian = (np.eye(points, k=1) - 2 * np.eye(points) + np.eye(points, k=-1)) * (points + 1) ** 2
 
@@ -158,15 +144,15 @@ def test_heat_equation(load, run, drivers):
 
     truth = solve(linalg.expm, len(dx))
     for method in ("heun3", "implicit_midpoint", "gauss4"):
-        for steps, figure in zip(row(text, "steps"), row(text, method), strict=True):
+        for steps, figure in zip(table.steps, table.errors[method], strict=True):
             with np.errstate(all="ignore"):
-                errors = np.linalg.norm(solve(partial(of_matrix, method), int(steps)) - truth, axis=1)
+                errors = np.linalg.norm(solve(partial(of_matrix, method), steps) - truth, axis=1)
             error = (errors / np.linalg.norm(truth, axis=1)).mean()
-            if figure == "unstable":
-                assert abs(STABILITY[method](example.KAPPA * example.END / int(steps) * -4 * (points + 1) ** 2)) > 1
+            if not figure < 1:
+                assert abs(STABILITY[method](example.KAPPA * example.END / steps * -4 * (points + 1) ** 2)) > 1
                 assert not error < 1
             else:
-                assert_prints(figure, error)
+                assert_digits(figure, error, ".1e")
 
 
 # The paper's equation, dy = cos y dX¹ + sin y dX² from y = 1.
@@ -226,8 +212,8 @@ def lifted_solutions(dx, steps):
 
 def test_compare_methods(load, run, drivers, spy):
     example, solves = load("compare_methods"), spy(torchrough, "rdeint")
-    text = run(example)
-    dx, steps, outputs = cells(drivers[0].result), int(after(text, "; at")), len(solves[0].result) - 1
+    errors = run(example)
+    dx, steps, outputs = cells(drivers[0].result), max(errors["heun3"]), len(solves[0].result) - 1
     start = np.ones(dx.shape[1])
     truth = march(exact_step, start, dx)[:: len(dx) // outputs]
     solutions = lifted_solutions(dx, steps) | {"wong_zakai": march(exact_step, start, joined(dx, steps))}
@@ -235,25 +221,25 @@ def test_compare_methods(load, run, drivers, spy):
         ys = solutions[method] if method in solutions else solved(partial(by_iteration, method), dx, steps)
         error = abs(ys[:: steps // outputs] - truth).max(0).mean()
         # Ours takes the bracket by a central difference.
-        assert_prints(row(text, method)[0], error, slack=0.02 * error * (method == "area_rk"))
+        assert_digits(errors[method][steps], error, ".1e", slack=0.02 * error * (method == "area_rk"))
 
 
 def test_paper_experiment(load, run, drivers):
-    text = run(load("paper_experiment"))
-    dx, table = cells(drivers[0].result), re.findall(r"^ +(\d+) +(\S+)$", text, re.MULTILINE)
-    truth, counts = march(exact_step, np.ones(dx.shape[1]), dx), [int(steps) for steps, _ in table]
+    study = run(load("paper_experiment"))
+    dx, counts = cells(drivers[0].result), study.steps
+    truth = march(exact_step, np.ones(dx.shape[1]), dx)
     errors = np.stack([abs(solved(heun3, dx, n) - truth[:: len(dx) // n]).max(0) for n in counts])
-    for (_, figure), error in zip(table, errors.mean(1), strict=True):
-        assert_prints(figure, error)
+    for figure, error in zip(study.errors.mean(1).tolist(), errors.mean(1), strict=True):
+        assert_digits(figure, error, ".3e")
 
     def rate(paths):
         return -np.polyfit(np.log(counts), np.log(errors[:, paths].mean(-1)), 1)[0]
 
-    assert_prints(after(text, "fitted rate"), rate(slice(None)))
-    assert_prints(after(text, "theoretical rate"), 2 * drivers[0].result.hurst - 0.5)
+    assert_digits(study.rate, rate(slice(None)), ".3f")
+    assert_digits(study.theoretical_rate, 2 * drivers[0].result.hurst - 0.5, ".3f")
     low, high = np.quantile(rate(np.random.default_rng(1).choice(dx.shape[1], (20000, dx.shape[1]))), [0.025, 0.975])
-    for figure, end in zip(re.search(r"\[(.*), (.*)\]", text).groups(), (low, high), strict=True):
-        assert_prints(figure, end, slack=0.06 * (high - low))  # the noise of 2000 resamples
+    for figure, end in zip(study.interval, (low, high), strict=True):
+        assert_digits(figure, end, ".3f", slack=0.06 * (high - low))  # the noise of 2000 resamples
 
 
 def fou_covariance(hurst, reversion, end, steps, finer=8):
@@ -268,7 +254,7 @@ def fou_covariance(hurst, reversion, end, steps, finer=8):
 def test_fit_volatility(load, run, spy):
     example = load("fit_volatility")
     fits = spy(example, "fit")
-    text = run(example)
+    reported = run(example)
     prices = load("arch.data.sp500").load()
     series = np.log(np.log(prices["High"] / prices["Low"])).to_numpy()
     data = np.array([np.mean((series[lag:] - series[:-lag]) ** 2) for lag in example.LAGS])
@@ -278,7 +264,8 @@ def test_fit_volatility(load, run, spy):
         squares = np.diag(covariance) + np.diag(covariance)[:, None] - 2 * covariance
         return scale**2 * np.array([np.diag(squares, lag).mean() for lag in example.LAGS])
 
-    assert text.startswith(f"{len(series):,} days: H = {fits[0].result.hurst:.3f}, ν = {fits[0].result.scale:.3f}")
+    assert reported is fits[0].result
+    assert len(fits[0].args[0]) == len(series)
     best = optimize.least_squares(lambda p: np.log(variogram(*p) / data), (0.2, 0.5), bounds=(0.01, 0.99)).x
     result = example.fit(fits[0].args[0], 1024, 80)  # the quick run stops long before it converges
     assert (result.hurst, result.scale) == pytest.approx(tuple(best), abs=0.003)
@@ -331,18 +318,18 @@ def generated(model, dx):
 def test_rough_generator(load, run, drivers, spy):
     example = load("rough_generator")
     targets, trainings = spy(example, "target"), spy(example, "train")
-    text = run(example)
+    scores = run(example)
     seen, target, *_ = (call.result.numpy() for call in targets)
     assert abs(seen - target).mean() > 0.1  # judged on new paths
     judged = [call.result for call in drivers[len(targets) :] if len(call.result.grid) == len(target)]
-    assert_prints(after(text, "learnt H ="), judged[0].hurst.item())
+    assert_digits(scores.hurst, judged[0].hurst.item(), ".3f")
     assert judged[1].hurst == 0.5
     samples = {call.args[3]: generated(call.args[0], cells(bm)) for call, bm in zip(trainings, judged, strict=True)}
     for name, ys in (samples | {"target": target}).items():
-        line = re.search(f"^{name}: .*", text, re.MULTILINE)[0]
-        assert_prints(after(line, "roughness"), slope([abs(ys[lag:] - ys[:-lag]).mean() for lag in (1, 2, 4, 8)]))
+        sizes = [abs(ys[lag:] - ys[:-lag]).mean() for lag in (1, 2, 4, 8)]
+        assert_digits(scores.roughness[name], slope(sizes), ".3f")
         if name != "target":
-            assert_prints(after(line, "marginals"), distance(ys, target))
+            assert_digits(scores.distances[name], distance(ys, target), ".3f")
 
 
 def squashed(z):
@@ -373,7 +360,7 @@ def utterances(split):
 def test_japanese_vowels(load, run, spy):
     example = load("japanese_vowels")
     trainings = spy(example, "train")
-    text = run(example)
+    accuracy = run(example)
     (training, known), (test, speakers) = utterances("TRAIN"), utterances("TEST")
     assert (len(training), len(test)) == (270, 370)
     assert not {frames.tobytes() for frames in training} & {frames.tobytes() for frames in test}
@@ -384,7 +371,8 @@ def test_japanese_vowels(load, run, spy):
         np.testing.assert_array_equal(data.speakers, known)
         guesses = [logits(model, (frames - mean) / deviation).argmax() for frames in test]
         scores.append(np.mean(guesses == speakers))
-    assert f"test accuracy {np.mean(scores):.1%} (by seed: {', '.join(f'{score:.1%}' for score in scores)})" in text
+    assert accuracy.mean == pytest.approx(np.mean(scores))
+    assert accuracy.by_seed == pytest.approx(scores)
 
 
 def latent_bound(model, data, hurst, increments):
@@ -406,25 +394,26 @@ def latent_bound(model, data, hurst, increments):
 def test_latent_sde(load, run, spy, drivers):
     example, times = load("latent_sde"), np.arange(2, 17, 2.0)
     calls = spy(example.LatentSDE, "forward")
-    text = run(example)
+    runs = run(example).values()
 
     def law(hurst):
         powers = times ** (2 * hurst)
         covariance = (powers[:, None] + powers - abs(times[:, None] - times) ** (2 * hurst)) / 2
         return stats.multivariate_normal(cov=covariance + np.eye(8))
 
-    best, fits = re.findall(r"most likely H = (\S+)", text), re.findall(r"H = (\S+), gap (\S+) ± (\S+)", text)
+    best, fits = [each.best for each in runs], [fit for each in runs for fit in each.fits.values()]
     assert (len(best), len(fits), len(calls)) == (2, 4, 4 * 19)  # 3 calls to train, 8 for the bound, and 8 to plot
-    for index, (hurst, gap, error) in enumerate(fits):
+    for index, fit in enumerate(fits):
         first = 19 * index + 3
         model, data = calls[first].args[0], calls[first].args[1].double().numpy()
         learnt, grid = special.expit(model.raw_hurst.item()), np.arange(0.2, 0.8, 0.001)
-        assert_prints(best[index // 2], grid[np.argmax([law(h).logpdf(data).mean() for h in grid])], slack=0.0005)
+        likeliest = grid[np.argmax([law(h).logpdf(data).mean() for h in grid])]
+        assert_digits(best[index // 2], likeliest, ".3f", slack=0.0005)
         noises = [call.result.increments(example.GRID).detach().double().numpy() for call in drivers[first : first + 8]]
         bounds = [latent_bound(model, data, learnt, increments) for increments in noises]
-        assert_prints(hurst, learnt)
-        assert_prints(gap, law(learnt).logpdf(data).mean() - np.mean(bounds), slack=1e-3)
-        assert_prints(error, stats.sem(bounds), slack=1e-3)
+        assert_digits(fit.hurst, learnt, ".3f")
+        assert_digits(fit.gap, law(learnt).logpdf(data).mean() - np.mean(bounds), ".2f", slack=1e-3)
+        assert_digits(fit.error, stats.sem(bounds), ".2f", slack=1e-3)
 
     # The plotted posterior, at the observations, by the precision form of Bayes' rule.
     prior = law(0.3).cov - np.eye(8)

@@ -1,7 +1,6 @@
-"""The figures that `examples/hurst_classes.py` prints, against fBm's law and a model in plain NumPy."""
+"""The figures that `examples/hurst_classes.py` reports, against fBm's law and a model in plain NumPy."""
 
 import importlib
-import sys
 from functools import partial
 from itertools import combinations, product
 
@@ -59,7 +58,7 @@ def guess(model, case, settings, series):
     return linear(model.readout, squashed(states[-1])).argmax()
 
 
-def test_the_printed_accuracies(example, monkeypatch, capsys):
+def test_the_reported_accuracies(example, monkeypatch):
     models, draws, train, draw = {}, [], example.train, example.draw
 
     def recorded_train(case, settings, seed, epochs):
@@ -70,27 +69,24 @@ def test_the_printed_accuracies(example, monkeypatch, capsys):
 
     monkeypatch.setattr(example, "train", recorded_train)
     monkeypatch.setattr(example, "draw", lambda *args: draws.append(args) or draw(*args))
-    monkeypatch.setattr(sys, "argv", ["example", "--quick"])
-    example.main()
-    text = capsys.readouterr().out
+    accuracies = example.main(["--quick"])
     for case, settings in example.CHOSEN.items():
         hits = np.zeros((2, 40))
         for seed in range(2):
             paths = draw(case.task, "test", seed, 5).paths.double().numpy()
             hits[seed] = [guess(models[case, seed], case, settings, x) == row // 5 for row, x in enumerate(paths)]
-        assert (
-            f"{case.task}, variation={case.variation}: test accuracy {hits.mean(1).mean():.3f} ± "
-            f"{stats.sem(hits, None, ddof=0):.4f} on 80 paths (by seed: {hits[0].mean():.3f}, {hits[1].mean():.3f})"
-        ) in text
+        mean, error, count, by_seed = accuracies[case]
+        assert (mean, error, count) == pytest.approx((hits.mean(), stats.sem(hits, None, ddof=0), 80))
+        assert by_seed == pytest.approx(hits.mean(1))
 
 
-def test_the_choice_is_the_best_on_validation_paths_and_sees_no_test_path(example, monkeypatch, capsys):
+def test_the_choice_is_the_best_on_validation_paths_and_sees_no_test_path(example, monkeypatch):
     splits, draw, case = set(), example.draw, example.Case("raw", True)
     monkeypatch.setattr(example, "draw", lambda task, split, *args: splits.add(split) or draw(task, split, *args))
     monkeypatch.setattr(example, "CANDIDATES", [example.Settings(1, 51, decay) for decay in (40.0, 0.1, 20.0)])
-    chosen = example.select(case, 5, 5)
+    chosen, accuracy = example.select(case, 5, 5)
     assert chosen.weight_decay == 0.1  # the others wipe the weights out
     assert splits == {"training", "validation"}
     model, paths = example.train(case, chosen, 3, 5), draw("raw", "validation", 3, 5).paths.double().numpy()
     score = np.mean([guess(model, case, chosen, x) == row // 5 for row, x in enumerate(paths)])
-    assert f"{chosen}: validation accuracy {score:.3f}" in capsys.readouterr().out
+    assert accuracy == pytest.approx(score)
