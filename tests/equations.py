@@ -2,19 +2,20 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 import torchsde
 
 import torchrough
 
-F64 = torch.float64
+F32, F64 = torch.float32, torch.float64
 NOISE_TYPES = ("general", "diagonal", "scalar", "additive")
 needs_torchscript = pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this torch has no TorchScript")
 
 
-def fbm(size, hurst=0.4, dt=None, t1=1.0, dtype=F64, entropy=7, **more):
-    return torchrough.FractionalBrownianInterval(0.0, t1, size, dtype, entropy=entropy, dt=dt, hurst=hurst, **more)
+def fbm(size, hurst=0.4, dt=None, t1=1.0, dtype=F64, entropy=7, *, t0=0.0, **more):
+    return torchrough.FractionalBrownianInterval(t0, t1, size, dtype, entropy=entropy, dt=dt, hurst=hurst, **more)
 
 
 def brownian(size, t1=1.0, dtype=F64, **more):
@@ -71,5 +72,8 @@ def gradients(ys, *inputs):
     return torch.cat([grad.reshape(-1) for grad in torch.autograd.grad((weights * ys.sin()).sum(), inputs)])
 
 
-def assert_close(actual, expected, tolerance=1e-12):
-    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance)
+def assert_close(actual, expected, tolerance=1e-12, *, rtol=None):
+    """The tolerance is absolute, and relative too unless `rtol` is given. A list or an array can stand for a tensor."""
+    if isinstance(actual, torch.Tensor) and isinstance(expected, list | np.ndarray):
+        expected = torch.as_tensor(expected, dtype=actual.dtype)
+    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance if rtol is None else rtol)

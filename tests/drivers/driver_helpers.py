@@ -6,6 +6,7 @@ from unittest import mock
 import mpmath
 import numpy as np
 import torch
+from equations import F64, assert_close, fbm
 
 import torchrough
 from torchrough.drivers.sampler import circulant, library, white
@@ -15,13 +16,13 @@ from torchrough.drivers.streams import Streams
 KINDS = ("fbm", "gaussian", "path")
 
 
-def fbm(size=(3, 2), hurst=0.3, t0=0.0, t1=1.0, **options):
-    options = {"dtype": torch.float64, "entropy": 7, "dt": (t1 - t0) / 8, **options}
-    return torchrough.FractionalBrownianInterval(t0, t1, size, hurst=hurst, **options)
+def small_fbm(t0=0.0, t1=1.0, **options):
+    """With the size and the grid of `gaussian` and `path`."""
+    return fbm(t0=t0, t1=t1, **{"size": (3, 2), "hurst": 0.3, "dt": (t1 - t0) / 8, **options})
 
 
 def gaussian(covariance=torch.minimum, size=(3, 2), t0=0.0, t1=1.0, **options):
-    options = {"dtype": torch.float64, "entropy": 7, "dt": (t1 - t0) / 8, **options}
+    options = {"dtype": F64, "entropy": 7, "dt": (t1 - t0) / 8, **options}
     return torchrough.GaussianDriver(covariance, t0, t1, size, **options)
 
 
@@ -31,11 +32,7 @@ def path(**options):
 
 
 def make(kind, **options):
-    return {"fbm": fbm, "gaussian": gaussian, "path": path}[kind](**options)
-
-
-def close(actual, expected, tolerance=1e-12):
-    torch.testing.assert_close(actual, torch.as_tensor(expected, dtype=actual.dtype), rtol=0, atol=tolerance)
+    return {"fbm": small_fbm, "gaussian": gaussian, "path": path}[kind](**options)
 
 
 @contextmanager
@@ -93,11 +90,11 @@ def fbm_covariance(hurst, intervals):
             [float(power[a, d] + power[b, c] - power[a, c] - power[b, d]) / 2 for c, d in intervals]
             for a, b in intervals
         ]
-    return torch.tensor(rows, dtype=torch.float64)
+    return torch.tensor(rows, dtype=F64)
 
 
 def assert_fbm_law(increments, hurst, intervals, tolerance=1e-10):
     """`increments` is (intervals, paths) under `unit_normals`. Errors are relative to each one's own size."""
     expected = fbm_covariance(hurst, intervals)
     scale = expected.diagonal().sqrt()
-    close((increments @ increments.T - expected) / scale / scale[:, None], 0 * expected, tolerance)
+    assert_close((increments @ increments.T - expected) / scale / scale[:, None], 0 * expected, tolerance, rtol=0)

@@ -5,7 +5,8 @@ import pickle
 
 import pytest
 import torch
-from driver_helpers import KINDS, close, fbm, gaussian, make
+from driver_helpers import KINDS, gaussian, make, small_fbm
+from equations import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -29,7 +30,7 @@ class NoFloat64(TorchDispatchMode):
 def test_a_copy_is_the_same_path(kind, clone):
     bm = make(kind, levy_area_approximation="davie")
     twin = clone(bm)
-    close(twin.increments(twin.grid), bm.increments(bm.grid), 0)
+    assert_close(twin.increments(twin.grid), bm.increments(bm.grid), 0)
     assert (repr(twin), twin.levy_area_approximation) == (repr(bm), "davie")
     assert twin._roughness() == bm._roughness()
 
@@ -37,7 +38,7 @@ def test_a_copy_is_the_same_path(kind, clone):
 @copiers
 @pytest.mark.parametrize("learnt", [False, True])
 def test_a_copy_keeps_its_points_and_goes_on_alike(clone, learnt):
-    bm = fbm(hurst=torch.tensor([0.3, 0.3], requires_grad=learnt), correlation=0.5)
+    bm = small_fbm(hurst=torch.tensor([0.3, 0.3], requires_grad=learnt), correlation=0.5)
     bm.increments([0.3, 0.31, 0.5625])
     bm.refine(2)(0.7)
     twin = clone(bm)
@@ -45,26 +46,26 @@ def test_a_copy_keeps_its_points_and_goes_on_alike(clone, learnt):
     expected = bm.increments(ts)
     bm.refine(3)
     assert len(twin.grid) == 17
-    close(twin.increments(ts), expected)
-    close(twin.refine(3).increments(bm.grid), bm.increments(bm.grid))
+    assert_close(twin.increments(ts), expected, rtol=0)
+    assert_close(twin.refine(3).increments(bm.grid), bm.increments(bm.grid), rtol=0)
     assert twin(0.3).requires_grad == learnt
 
 
 @copiers
 def test_a_copy_before_first_use(clone):
-    bm = fbm(dt=None)
-    close(clone(bm)(0.0, 0.1), bm(0.0, 0.1), 0)
+    bm = small_fbm(dt=None)
+    assert_close(clone(bm)(0.0, 0.1), bm(0.0, 0.1), 0)
 
 
 def test_a_deep_copy_passes_gradients_to_a_computed_index():
     raw = torch.zeros((), requires_grad=True)
-    copy.deepcopy(fbm(hurst=raw.sigmoid()))(0.5).sum().backward()
+    copy.deepcopy(small_fbm(hurst=raw.sigmoid()))(0.5).sum().backward()
     assert raw.grad != 0
 
 
 def test_a_lambda_covariance_pickles():
     bm = gaussian(lambda s, t: 2 * torch.minimum(s, t))
-    close(pickle.loads(pickle.dumps(bm))(1.0), bm(1.0), 0)
+    assert_close(pickle.loads(pickle.dumps(bm))(1.0), bm(1.0), 0)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -77,7 +78,7 @@ def test_moving_to_another_dtype(kind):
 
 
 def test_a_moved_driver_shares_points_drawn_later():
-    bm = fbm()
+    bm = small_fbm()
     single = bm.to(torch.float32)
     expected = single(0.3), bm(0.31)
     assert torch.equal(bm(0.3).float(), expected[0])
@@ -105,4 +106,4 @@ def test_the_default_device_does_not_reach_the_host_arithmetic(kind):
     with torch.device("meta"):
         results = make(kind, **options)(ta, 1.0, return_U=True, return_A=True)
     for result, expected in zip(results, make(kind, **options)(ta, 1.0, True, True), strict=True):
-        close(result, expected, 0)
+        assert_close(result, expected, 0)

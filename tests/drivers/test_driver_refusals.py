@@ -5,7 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from driver_helpers import KINDS, close, fbm, gaussian, make
+from driver_helpers import KINDS, gaussian, make, small_fbm
+from equations import assert_close, fbm
 
 from torchrough.drivers.fbm.points import Points
 from torchrough.drivers.fbm.sample import Sample
@@ -35,7 +36,7 @@ from torchrough.drivers.fbm.sample import Sample
 )
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
-        bm = fbm(**options)
+        bm = small_fbm(**options)
         bm(bm.t0, bm.t1)
 
 
@@ -61,12 +62,12 @@ def test_bad_calls(kind, call, message):
 
 def test_a_query_before_the_span_names_it():
     with pytest.raises(ValueError, match=r"\[0\.3, 500\.0\]"):
-        fbm(t0=0.3, t1=500.0)(0.0, 1.0)
+        small_fbm(t0=0.3, t1=500.0)(0.0, 1.0)
 
 
 def test_a_timestamp_just_past_the_span_is_no_rounding_error():
-    bm = fbm(t0=1.7e9, t1=1.7e9 + 100, dt=0.1)
-    close(bm(np.nextafter(bm.t1, np.inf)), bm(bm.t1), 0)
+    bm = small_fbm(t0=1.7e9, t1=1.7e9 + 100, dt=0.1)
+    assert_close(bm(np.nextafter(bm.t1, np.inf)), bm(bm.t1), 0)
     with pytest.raises(ValueError, match="outside"):
         bm(bm.t1 + 0.05)
 
@@ -74,11 +75,11 @@ def test_a_timestamp_just_past_the_span_is_no_rounding_error():
 @pytest.mark.parametrize("factor", [0, 2.0, True])
 def test_bad_factor(factor):
     with pytest.raises(ValueError, match="factor"):
-        fbm().refine(factor)
+        small_fbm().refine(factor)
 
 
 def with_points_that_become_nodes():
-    bm = fbm((1, 1))
+    bm = fbm((1, 1), 0.3, dt=1 / 8)
     bm.increments(np.arange(1, 200, 2) / 256)
     return bm
 
@@ -86,11 +87,11 @@ def with_points_that_become_nodes():
 @pytest.mark.parametrize(
     "request_too_much",
     [
-        lambda: fbm(dt=1e-12),
-        lambda: fbm((10**6, 10), dt=1e-4),
-        lambda: fbm().refine(10**9),
-        lambda: fbm().increments(np.linspace(0, 1, 5000)),
-        lambda: fbm((1, 1), dt=1e-5).increments(np.linspace(0, 1, 4000)),
+        lambda: small_fbm(dt=1e-12),
+        lambda: fbm((10**6, 10), 0.3, dt=1e-4),
+        lambda: small_fbm().refine(10**9),
+        lambda: small_fbm().increments(np.linspace(0, 1, 5000)),
+        lambda: fbm((1, 1), 0.3, dt=1e-5).increments(np.linspace(0, 1, 4000)),
         lambda: with_points_that_become_nodes().refine(2**21),
         lambda: gaussian(dt=1e-5),
         lambda: gaussian(size=(10**9, 2)),
@@ -115,9 +116,9 @@ def test_limits_are_refused_before_allocating(request_too_much):
     ],
 )
 def test_an_interrupted_call_leaves_the_same_path(call, owner, name, monkeypatch):
-    bm, twin = fbm(), fbm()
+    bm, twin = small_fbm(), small_fbm()
     for t in (0.3, 0.31, 0.32, 0.33, 0.34, 0.35, 0.36):  # one at a time, which leaves spare rows to write in
-        close(bm(t), twin(t), 0)
+        assert_close(bm(t), twin(t), 0)
     original = getattr(owner, name)
 
     def interrupted(*args):
@@ -129,11 +130,11 @@ def test_an_interrupted_call_leaves_the_same_path(call, owner, name, monkeypatch
         call(bm)
     assert len(bm.grid) == 9
     ts = [0, 0.25, 0.3, 0.45, 0.6, 1]
-    close(bm.increments(ts), twin.increments(ts), 0)
+    assert_close(bm.increments(ts), twin.increments(ts), 0)
 
 
 def test_a_refused_call_does_not_fix_the_grid():
-    bm = fbm(dt=None)
+    bm = small_fbm(dt=None)
     with pytest.raises(ValueError, match="off the driver's grid"):
         bm.increments(np.linspace(0, 1, 6000) ** 2)
     assert bm.grid is None

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from driver_helpers import close, fbm, gaussian
+from driver_helpers import gaussian, small_fbm
+from equations import assert_close, fbm
 
 from torchrough.drivers.discrete_path import ControlType
 from torchrough.drivers.new_brownian import NewBrownian
 from torchrough.times import as_times
 
-random_drivers = pytest.mark.parametrize("make", [fbm, gaussian])
+random_drivers = pytest.mark.parametrize("make", [small_fbm, gaussian])
 
 
 def history(bm):
@@ -43,34 +44,36 @@ def test_a_path_depends_on_its_index_alone():
         results = []
         for count in (1, 3):
             torch.set_num_threads(count)
-            results.append(history(fbm((140, 2), dt=1 / 2048)))
+            results.append(history(fbm((140, 2), 0.3, dt=1 / 2048)))
     finally:
         torch.set_num_threads(threads)
-    close(*results)
+    assert_close(*results, rtol=0)
     assert len(results[0][0].unique()) == 280
     for first, paths in ((0, 1), (30, 5), (139, 1)):
-        close(history(fbm((paths, 2), dt=1 / 2048, first_path=first)), results[0][:, first : first + paths])
+        assert_close(
+            history(fbm((paths, 2), 0.3, dt=1 / 2048, first_path=first)), results[0][:, first : first + paths], rtol=0
+        )
 
 
 @random_drivers
 def test_first_path_across_blocks(make):
     whole = make(size=(4200, 2))(0.25, 1.0)
-    close(make(size=(20, 2), first_path=4090)(0.25, 1.0), whole[4090:4110])
-    close(make(entropy=1)._other_paths(7, 4090, 20)(0.25, 1.0), whole[4090:4110])
+    assert_close(make(size=(20, 2), first_path=4090)(0.25, 1.0), whole[4090:4110], rtol=0)
+    assert_close(make(entropy=1)._other_paths(7, 4090, 20)(0.25, 1.0), whole[4090:4110], rtol=0)
 
 
 def test_other_paths_keep_the_history_of_the_grid():
-    bm = fbm((6, 2))
+    bm = fbm((6, 2), 0.3, dt=1 / 8)
     bm(0.3)
     expected = bm.refine(2).increments([0, 0.0625, 0.3])[:, 2:5]
-    close(bm._other_paths(7, 2, 3).increments([0, 0.0625, 0.3]), expected)
+    assert_close(bm._other_paths(7, 2, 3).increments([0, 0.0625, 0.3]), expected, rtol=0)
 
 
 def test_no_state_leaks_between_drivers():
     variants = [{}, {"size": (5, 1)}, {"hurst": 0.8}, {"dtype": torch.float32}, {"t1": 2.0}, {"dt": 0.1}]
-    forwards = [history(fbm(**options)) for options in variants]
+    forwards = [history(small_fbm(**options)) for options in variants]
     for options, expected in zip(variants[::-1], forwards[::-1], strict=True):
-        assert torch.equal(history(fbm(**options)), expected)
+        assert torch.equal(history(small_fbm(**options)), expected)
     assert torch.equal(forwards[3], forwards[0].float())
 
 
@@ -79,4 +82,4 @@ def test_brownian_sample_has_independent_increments_on_irregular_times():
     ts = [0.0, 0.1, 1.0, 1.5]
     path = NewBrownian(torch.float64, torch.device("cpu"), (20_000, 1)).discretise(as_times(ts).values, ControlType())
     x = path.read_all()[..., 0]
-    close(x @ x.T / 20_000, np.diag(np.diff(ts)), 0.03)
+    assert_close(x @ x.T / 20_000, np.diag(np.diff(ts)), 0.03, rtol=0)

@@ -6,7 +6,8 @@ import mpmath
 import numpy as np
 import pytest
 import torch
-from driver_helpers import assert_fbm_law, close, fbm, fbm_covariance, unit_normals
+from driver_helpers import assert_fbm_law, fbm_covariance, small_fbm, unit_normals
+from equations import F64, assert_close, fbm
 
 from torchrough.drivers.fbm.law import autocovariance
 
@@ -22,7 +23,7 @@ def assert_law_between(bm, hurst, times, tolerance=1e-10):
 @pytest.mark.parametrize("cells", [1, 2, 7, 13, 37])
 def test_grid_covariance_is_exact(hurst, cells):
     with unit_normals():
-        bm = fbm((100, 1), hurst, -1.0, 3.0, dt=4 / cells)
+        bm = fbm((100, 1), hurst, dt=4 / cells, t0=-1.0, t1=3.0)
         assert_law_between(bm, hurst, bm.grid.tolist())
 
 
@@ -37,8 +38,8 @@ def test_the_way_of_very_long_grids_is_exact(hurst, monkeypatch):
 @pytest.mark.parametrize("hurst", [0.5, [0.5, 0.5], [0.5, 0.3]])
 def test_brownian_motion_is_the_limit_of_its_neighbours(hurst):
     """Or differences in H with one seed, as an optimiser without gradients takes them, would be garbage at 1/2."""
-    bm, nearby = fbm(hurst=hurst, dt=1 / 37), fbm(hurst=np.add(hurst, 1e-10), dt=1 / 37)
-    close(bm.increments(bm.grid), nearby.increments(bm.grid), 1e-9)
+    bm, nearby = small_fbm(hurst=hurst, dt=1 / 37), small_fbm(hurst=np.add(hurst, 1e-10), dt=1 / 37)
+    assert_close(bm.increments(bm.grid), nearby.increments(bm.grid), 1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("hurst", [0.01, 0.4999, 0.9])
@@ -54,13 +55,13 @@ def test_joint_law_of_grid_off_grid_and_refined_values(hurst):
     # The first refinement absorbs 0.5625 and 0.3125, the second 1/48, and the others stay off the grid.
     stages = [(0.77, 0.5625, 0.03, 0.78, 0.3125), (1 / 48, 0.775, 0.999), (0.41, 0.7701)]
     with unit_normals():
-        bm, drawn = fbm((250, 1), hurst), {}
+        bm, drawn = fbm((250, 1), hurst, dt=1 / 8), {}
         for times, factor in zip(stages, (2, 3, 1), strict=True):
             drawn |= {t: bm(t) for t in (*times, *bm.grid.tolist())}
             assert bm.refine(factor) is bm
         assert len(bm.grid) == 49
         for t, value in drawn.items():
-            close(bm(t), value)
+            assert_close(bm(t), value, rtol=0)
         assert_law_between(bm, hurst, [*bm.grid.tolist(), 0.77, 0.03, 0.78, 0.775, 0.999, 0.41, 0.7701])
 
 
@@ -68,7 +69,7 @@ def test_joint_law_of_grid_off_grid_and_refined_values(hurst):
 def test_points_very_close_together(hurst):
     times = [0.3, 0.3 + 1e-8, 0.3 + 3e-8, 0.3 + 1e-4, 0.5 + 1e-8]
     with unit_normals():
-        bm = fbm((100, 1), hurst)
+        bm = fbm((100, 1), hurst, dt=1 / 8)
         for t in times:
             bm(t)
         assert_law_between(bm.refine(3), hurst, [0, 0.5, 1, *times], 1e-6)
@@ -81,19 +82,19 @@ def test_long_grid_with_many_points_drawn_in_blocks(hurst, monkeypatch):
     with unit_normals():
         bm = fbm((1900, 1), hurst, dt=1 / 300)
         before = bm.increments(times)
-        close(bm.refine(2).increments(times), before)
+        assert_close(bm.refine(2).increments(times), before, rtol=0)
         assert_law_between(bm, hurst, [*times, 1 / 600, 26 / 600, 27 / 600, 599 / 600])
 
 
 def test_each_channel_has_its_own_index_and_is_independent():
     times = [0, 0.125, 0.3, 0.5625, 1]
     with unit_normals():
-        bm = fbm((150, 2), [0.2, 0.8])
+        bm = fbm((150, 2), [0.2, 0.8], dt=1 / 8)
         bm(0.3)
         x = bm.refine(2).increments(times)
     assert_fbm_law(x[..., 0], 0.2, list(pairwise(times)))
     assert_fbm_law(x[..., 1], 0.8, list(pairwise(times)))
-    close(x[..., 0] @ x[..., 1].T, torch.zeros(4, 4))
+    assert_close(x[..., 0] @ x[..., 1].T, torch.zeros(4, 4, dtype=F64), rtol=0)
     assert bm._roughness() == [0.2, 0.8]
 
 
@@ -101,19 +102,21 @@ def test_each_channel_has_its_own_index_and_is_independent():
 def test_correlation(rho):
     times = [0, 0.125, 0.3, 1]
     with unit_normals():
-        x = fbm((60, 2), correlation=rho).increments(times)
+        x = fbm((60, 2), 0.3, dt=1 / 8, correlation=rho).increments(times)
     expected = fbm_covariance(0.3, list(pairwise(times)))
-    close(x[..., 0] @ x[..., 1].T, (0.4 if isinstance(rho, list) else rho) * expected)
+    assert_close(x[..., 0] @ x[..., 1].T, (0.4 if isinstance(rho, list) else rho) * expected, rtol=0)
     for channel in x.unbind(-1):
-        close(channel @ channel.T, expected)
+        assert_close(channel @ channel.T, expected, rtol=0)
 
 
 def test_law_with_the_real_random_numbers():
     times, paths = [0, 0.25, 0.5, 1.3, 1.4, 4], 40_000
-    bm = fbm((paths, 2), 0.3, t1=4.0)
+    bm = fbm((paths, 2), 0.3, dt=1 / 2, t1=4.0)
     bm(1.3)
     x = bm.refine(2).increments(times)
-    close(torch.einsum("apc,bpc->ab", x, x) / (2 * paths), fbm_covariance(0.3, list(pairwise(times))), 0.03)
+    assert_close(
+        torch.einsum("apc,bpc->ab", x, x) / (2 * paths), fbm_covariance(0.3, list(pairwise(times))), 0.03, rtol=0
+    )
     end = x.sum(0)
     assert float(end.var()) == pytest.approx(2.297, rel=0.02)
     assert float((end**4).mean() / end.var() ** 2) == pytest.approx(3, abs=0.1)

@@ -3,7 +3,8 @@
 import mpmath
 import pytest
 import torch
-from driver_helpers import close, fbm_covariance, gaussian, unit_normals
+from driver_helpers import fbm_covariance, gaussian, unit_normals
+from equations import assert_close
 
 from torchrough import bifractional_covariance, riemann_liouville_covariance
 
@@ -28,7 +29,7 @@ def test_covariance_is_exact_on_the_grid(covariance, t0):
     with unit_normals():
         bm = gaussian(covariance, (30, 1), t0, 2.0, dt=(2 - t0) / 30)
     x, grid = bm.increments(bm.grid)[..., 0], bm.grid
-    close(x @ x.T, covariance(grid[:, None], grid).diff(dim=0).diff(dim=1))
+    assert_close(x @ x.T, covariance(grid[:, None], grid).diff(dim=0).diff(dim=1), rtol=0)
 
 
 @pytest.mark.parametrize("hurst", [0.05, 0.3, 0.5, 0.9])
@@ -73,7 +74,7 @@ def test_gradients_reach_the_parameters_of_the_covariance():
 
     rate = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(sample, rate, check_forward_ad=True)
-    close(torch.func.jacfwd(sample)(rate.detach()), torch.autograd.functional.jacobian(sample, rate))
+    assert_close(torch.func.jacfwd(sample)(rate.detach()), torch.autograd.functional.jacobian(sample, rate), rtol=0)
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
@@ -82,8 +83,8 @@ def test_a_learnt_covariance_is_read_at_each_use(mode):
     with mode():
         bm = gaussian(lambda s, t: scale**2 * torch.minimum(s, t))
     scale.data.fill_(3)
-    close(bm(1.0), 3 * gaussian()(1.0))
-    close(torch.autograd.grad(bm(1.0).sum(), scale)[0], gaussian()(1.0).sum())
+    assert_close(bm(1.0), 3 * gaussian()(1.0), rtol=0)
+    assert_close(torch.autograd.grad(bm(1.0).sum(), scale)[0], gaussian()(1.0).sum(), rtol=0)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import mpmath
 import numpy as np
 import pytest
 import torch
-from driver_helpers import close, fbm
+from driver_helpers import small_fbm
+from equations import assert_close
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import toeplitz
@@ -17,7 +18,7 @@ from torchrough.drivers.polygonal import PolygonalDriver
 
 
 def matched(size=(3, 2), hurst=0.3, **options):
-    return fbm(size, hurst, levy_area_approximation="matched", **options)
+    return small_fbm(size=size, hurst=hurst, levy_area_approximation="matched", **options)
 
 
 def area(bm, start, end):
@@ -78,7 +79,7 @@ def test_sampled_areas_have_the_variance_of_fbms(hurst):
     bm = matched((40_000, 3), hurst, t0=2.0, t1=5.0, dt=0.5)
     for start, end in ((2, 5), (3, 3.5), (2.5, 3.5)):
         areas = area(bm, start, end)
-        close(areas, -areas.mT, 0)
+        assert_close(areas, -areas.mT, 0)
         for i, j in ((0, 1), (0, 2), (1, 2)):
             assert_mean(areas[:, i, j] ** 2, variance_of_area(hurst, end - start))
         assert_mean(areas[:, 0, 1] * areas[:, 0, 2], 0)
@@ -97,21 +98,21 @@ def test_chen_on_and_off_the_grid(places):
     bm, (s, u, t) = matched((3, 3)), sorted(place / 40 for place in places)
     (x, first), (y, second) = bm(s, u, return_A=True), bm(u, t, return_A=True)
     cross = x[:, :, None] * y[:, None]
-    close(area(bm, s, t), first + second + (cross - cross.mT) / 2)
+    assert_close(area(bm, s, t), first + second + (cross - cross.mT) / 2, rtol=0)
 
 
 def test_the_increments_are_those_of_the_plain_driver():
-    bm, plain = matched(), fbm()
-    close(bm.increments(bm.grid), plain.increments(bm.grid), 0)
-    close(bm(0.1, 0.7, return_U=True)[1], plain(0.1, 0.7, return_U=True)[1], 0)
+    bm, plain = matched(), small_fbm()
+    assert_close(bm.increments(bm.grid), plain.increments(bm.grid), 0)
+    assert_close(bm(0.1, 0.7, return_U=True)[1], plain(0.1, 0.7, return_U=True)[1], 0)
     assert (area(bm, 0, 1) - area(plain, 0, 1))[:, 0, 1].abs().min() > 1e-3
 
 
 def test_areas_belong_to_the_seed_and_the_path():
     whole = area(matched((9, 3)), 0, 1)
-    close(area(matched((4, 3), first_path=5), 0, 1), whole[5:])
-    close(area(matched((9, 3), dtype=torch.float32), 0, 1), whole, 1e-6)
-    others = (carried(matched(entropy=entropy), fbm(entropy=entropy)) for entropy in (7, 8))
+    assert_close(area(matched((4, 3), first_path=5), 0, 1), whole[5:], rtol=0)
+    assert_close(area(matched((9, 3), dtype=torch.float32), 0, 1), whole.float(), 1e-6, rtol=0)
+    others = (carried(matched(entropy=entropy), small_fbm(entropy=entropy)) for entropy in (7, 8))
     assert not torch.allclose(*others)
 
 
@@ -120,14 +121,14 @@ def test_copies_and_stored_drivers_keep_their_areas():
     twins = [copy.copy(bm), copy.deepcopy(bm), pickle.loads(pickle.dumps(bm)), bm.to(torch.float32).to(torch.float64)]
     for twin in twins:
         assert twin.levy_area_approximation == "matched"
-        close(area(twin, 0.25, 0.9), area(bm, 0.25, 0.9), 0)
+        assert_close(area(twin, 0.25, 0.9), area(bm, 0.25, 0.9), 0)
 
 
 def test_refinement_keeps_the_increments_and_the_law_of_the_areas():
     bm = matched((20_000, 2), dt=0.5)
     before = bm.increments([0, 0.5, 1])
     area(bm, 0, 1)
-    close(bm.refine(4).increments([0, 0.5, 1]), before)
+    assert_close(bm.refine(4).increments([0, 0.5, 1]), before, rtol=0)
     for end in (0.125, 1):
         assert_mean(area(bm, 0, end)[:, 0, 1] ** 2, variance_of_area(0.3, end))
 
@@ -138,9 +139,9 @@ def test_a_coarsened_driver_has_the_coarse_law_and_stays_close(cells):
         fine = PolygonalDriver(bm).other_paths(5, 0, 30_000, halvings=1)
         return fine, PolygonalDriver(fine).coarsened()
 
-    (fine, coarse), (plain_fine, plain_coarse) = halved(matched(dt=1 / cells)), halved(fbm(dt=1 / cells))
+    (fine, coarse), (plain_fine, plain_coarse) = halved(matched(dt=1 / cells)), halved(small_fbm(dt=1 / cells))
     assert (len(fine.grid), len(coarse.grid)) == (2 * cells + 1, cells + 1)
-    close(coarse.increments(coarse.grid), fine.increments(coarse.grid))
+    assert_close(coarse.increments(coarse.grid), fine.increments(coarse.grid), rtol=0)
     for end in (1 / cells, 1):
         assert_mean(area(coarse, 0, end)[:, 0, 1] ** 2, variance_of_area(0.3, end))
     sums = torch.stack([carried(fine, plain_fine).sum(0), carried(coarse, plain_coarse).sum(0)])
@@ -163,7 +164,7 @@ def test_equal_indices_share_the_gradient_of_their_pair():
     one = torch.tensor(0.35, dtype=torch.float64, requires_grad=True)
     for hurst in (each, one):
         area(matched((2, 3), hurst), 0, 0.125)[:, 0, 2].square().sum().backward()
-    close(each.grad, one.grad * each.new_tensor([0.5, 0, 0.5]))
+    assert_close(each.grad, one.grad * each.new_tensor([0.5, 0, 0.5]), rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -188,4 +189,4 @@ def test_a_learnt_index_that_leaves_the_range_is_refused():
     with pytest.raises(ValueError, match=r"hurst=0\.2"):
         area(bm, 0, 1)
     hurst.fill_(0.3)
-    close(area(bm, 0, 1), before, 0)
+    assert_close(area(bm, 0, 1), before, 0)

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from driver_helpers import close
+from equations import assert_close
 
 import torchrough
 from torchrough.drivers.discrete_path import ControlType
@@ -36,13 +36,13 @@ def test_joint_law_of_increments_and_integrals():
     x = torch.cat([path.read(0, 1)[0], path.read(1, 2)[0]], dim=1)
     expected = torch.block_diag(*(torch.tensor([[h, h**2 / 2], [h**2 / 2, h**3 / 3]]) for h in np.diff(steps)))
     scale = expected.diagonal().sqrt()
-    close(x.T @ x / len(x) / scale / scale[:, None], expected / scale / scale[:, None], 0.015)
+    assert_close(x.T @ x / len(x) / scale / scale[:, None], expected / scale / scale[:, None], 0.015, rtol=0)
 
 
 def test_lifts_of_different_blocks_are_independent():
     path = discretised((20_000, 2), ControlType(2), steps=np.array([0.0, 1.0, 2.0]))
     x = torch.cat([path.read(0, 1)[0, :, :2], path.read(1, 2)[0, :, :2]], dim=1)
-    close(x.T @ x / len(x), torch.eye(4), 0.04)
+    assert_close(x.T @ x / len(x), torch.eye(4, dtype=x.dtype), 0.04, rtol=0)
 
 
 @CONTROLS
@@ -67,4 +67,4 @@ def test_the_backward_pass_reads_the_noise_of_the_forward_pass(gradient):
         ys = torchrough.rdeint(lambda t, y: y.sin()[..., None], y0, [0, 1], None, "ees27", 0.01, gradient=gradient)
         return torch.autograd.grad(ys[-1].sum(), y0)[0]
 
-    close(slope(gradient), slope("backprop"), 1e-7)
+    assert_close(slope(gradient), slope("backprop"), 1e-7, rtol=0)

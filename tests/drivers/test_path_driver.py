@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from driver_helpers import close
+from equations import assert_close
 
 from torchrough import PathDriver
 
@@ -19,7 +19,7 @@ def random_values():
 def test_it_interpolates_linearly_on_irregular_times():
     values, times = random_values(), [0.1, 0.2, 1.0, 3.2, 4.9]
     expected = np.apply_along_axis(lambda series: np.diff(np.interp(times, TS, series)), 1, values.numpy())
-    close(PathDriver(values, TS).increments(times), expected.swapaxes(0, 1))
+    assert_close(PathDriver(values, TS).increments(times), expected.swapaxes(0, 1), rtol=0)
 
 
 def test_default_times_count_the_points():
@@ -33,17 +33,17 @@ def test_default_times_count_the_points():
 def test_missing_values(missing, expected, learnt):
     values = GAPS.clone().requires_grad_(learnt)
     increments = PathDriver(values, TS, missing=missing).increments(TS)
-    close(increments[:, 0].T, [expected, [0] * 5])
+    assert_close(increments[:, 0].T, [expected, [0] * 5], rtol=0)
     if learnt:
         increments.sum().backward()
-        close(values.grad[0].T, [[0, -1, 0, 0, 1, 0], [0] * 6])
+        assert_close(values.grad[0].T, [[0, -1, 0, 0, 1, 0], [0] * 6], rtol=0)
 
 
 def test_gaps_stay_filled_when_the_values_are_frozen():
     values = GAPS.clone().requires_grad_()
     bm = PathDriver(values, TS)
     values.requires_grad_(False)
-    close(bm(0.0, 5.0), [[3, 0]])
+    assert_close(bm(0.0, 5.0), [[3, 0]], rtol=0)
 
 
 def test_holding_is_causal():
@@ -73,9 +73,9 @@ def test_vmap_over_samples(missing):
     values = random_values()
     values[0, 2, 1] = NAN
     gradients, losses = torch.func.vmap(torch.func.grad_and_value(loss))(values[:, None])
-    close(losses, torch.func.vmap(loss)(values[:, None]))
-    close(losses.sum(), loss(values))
-    close(gradients[:, 0], torch.autograd.functional.jacobian(loss, values))
+    assert_close(losses, torch.func.vmap(loss)(values[:, None]), rtol=0)
+    assert_close(losses.sum(), loss(values), rtol=0)
+    assert_close(gradients[:, 0], torch.autograd.functional.jacobian(loss, values), rtol=0)
 
 
 def test_learnt_values_are_read_at_each_use_and_others_are_copied():
@@ -84,8 +84,8 @@ def test_learnt_values_are_read_at_each_use_and_others_are_copied():
     before = live(5)
     learnt.data.mul_(2)
     plain.mul_(2)
-    close(live(5), 2 * before)
-    close(fixed(5), before)
+    assert_close(live(5), 2 * before, rtol=0)
+    assert_close(fixed(5), before, rtol=0)
 
 
 def test_loose_values():

@@ -7,7 +7,8 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from driver_helpers import fbm, sampling_with
+from driver_helpers import sampling_with, small_fbm
+from equations import fbm
 from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import fft
@@ -91,9 +92,9 @@ def test_a_path_has_the_same_bits_in_any_batch_on_any_threads(hurst, threads):
 @pytest.mark.parametrize("options", [{}, {"hurst": 0.5}, {"correlation": 0.3}, {"dtype": torch.float32}], ids=str)
 def test_overwriting_the_increments_of_a_large_grid_leaves_the_driver_alone(options):
     with sampling_with(native()):
-        bm = fbm((1024, 2), dt=1 / 512, **options)
+        bm = small_fbm(size=(1024, 2), dt=1 / 512, **options)
         sharing = bm.to()
-        expected = fbm((3, 2), dt=1 / 512, **options).increments(bm.grid)
+        expected = small_fbm(size=(3, 2), dt=1 / 512, **options).increments(bm.grid)
         for driver in (bm, sharing, bm):
             increments = driver.increments(bm.grid)
             torch.testing.assert_close(increments[:, :3], expected)
@@ -102,7 +103,7 @@ def test_overwriting_the_increments_of_a_large_grid_leaves_the_driver_alone(opti
 
 def test_a_first_use_of_the_whole_grid_makes_no_copy():
     with sampling_with(native()):
-        bm = fbm((4096, 1), dt=1 / 512)
+        bm = fbm((4096, 1), 0.3, dt=1 / 512)
         tracemalloc.start()
         try:
             size, peak = bm.increments(bm.grid).nbytes, tracemalloc.get_traced_memory()[1]
@@ -136,11 +137,11 @@ def test_a_cached_library_serves_the_smallest_draw():
 
 def test_without_a_compiler_the_twin_runs_in_silence(monkeypatch, capfd):
     with sampling_with(native()):
-        expected = fbm()(0.0, 1.0)
+        expected = small_fbm()(0.0, 1.0)
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(library, "_library", library.Library())
     assert library.for_draw(1) is library.for_draw(2**40) is None
-    assert torch.equal(fbm()(0.0, 1.0), expected)
+    assert torch.equal(small_fbm()(0.0, 1.0), expected)
     assert capfd.readouterr() == ("", "")
 
 

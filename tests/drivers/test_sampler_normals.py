@@ -3,7 +3,7 @@
 import mpmath
 import numpy as np
 import pytest
-from driver_helpers import fbm
+from equations import fbm
 from scipy import stats
 
 from torchrough.drivers.sampler import keys, ziggurat

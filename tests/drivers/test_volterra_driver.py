@@ -10,13 +10,12 @@ from unittest import mock
 import pytest
 import torch
 import torchsde
-from driver_helpers import close
+from equations import F64, assert_close
 from volterra_helpers import cells_of, volterra
 
 import torchrough
 from torchrough.drivers.hybrid.sample import Sample
 
-F64 = torch.float64
 ADDITIVE = SimpleNamespace(
     noise_type="diagonal", sde_type="stratonovich", f=lambda t, y: 0 * y, g=lambda t, y: torch.ones_like(y)
 )
@@ -60,7 +59,8 @@ def test_other_shapes(size):
 
 def test_only_the_last_axis_is_correlated():
     ends = volterra((4000, 2, 2), correlation=1.0, hurst=[0.5, 0.5])(1.0).flatten(1)
-    close(torch.corrcoef(ends.T), torch.block_diag(torch.ones(2, 2), torch.ones(2, 2)), 0.06)
+    expected = torch.block_diag(torch.ones(2, 2), torch.ones(2, 2)).to(ends.dtype)
+    assert_close(torch.corrcoef(ends.T), expected, 0.06, rtol=0)
 
 
 def test_a_move_from_float32_loses_no_digits():
@@ -86,7 +86,9 @@ def test_a_copy_is_the_same_path_with_the_same_gradient(clone):
         twin = clone(bm)
         assert repr(twin) == repr(bm)
         assert torch.equal(cells_of(twin), cells_of(bm))
-        close(*(torch.autograd.grad(driver(0.5).square().sum(), driver.hurst)[0] for driver in (twin, bm)))
+        assert_close(
+            *(torch.autograd.grad(driver(0.5).square().sum(), driver.hurst)[0] for driver in (twin, bm)), rtol=0
+        )
     assert torch.equal(clone(volterra(dt=None))(0.25), volterra(dt=None)(0.25))
 
 
@@ -95,7 +97,7 @@ def test_a_stored_driver_reads_its_values_and_not_its_seed():
     expected, stored = cells_of(bm), pickle.dumps(bm)
     with mock.patch.object(Sample, "drawn", side_effect=AssertionError):
         assert torch.equal(cells_of(pickle.loads(stored)), expected)
-        close(cells_of(pickle.loads(stored).to(F64)), expected, 1e-6)
+        assert_close(cells_of(pickle.loads(stored).to(F64)), expected.double(), 1e-6, rtol=0)
 
 
 def test_monte_carlo_finds_the_covariance_in_any_chunks():
@@ -104,7 +106,7 @@ def test_monte_carlo_finds_the_covariance_in_any_chunks():
 
     mean, error = estimate(2500)
     assert abs(mean - -0.7 * 0.2**0.5 / 0.6) < 4 * error
-    close(estimate(6000).mean, mean)
+    assert_close(estimate(6000).mean, mean, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +183,7 @@ def test_what_has_no_derivative_is_refused():
 def test_a_solve_reads_the_nodes(dtype, method):
     bm = volterra(t1=0.7, dt=0.01, dtype=dtype)
     ys = solve(bm, torch.linspace(0, 0.7, 11, dtype=dtype), method, dt=0.01)
-    close(ys[1:], cells_of(bm.to(F64)).cumsum(0)[6::7], 1e-5)
+    assert_close(ys[1:], cells_of(bm.to(F64)).cumsum(0)[6::7].to(ys.dtype), 1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("method", ["heun", "heun3"])
@@ -190,7 +192,7 @@ def test_the_first_solve_fixes_the_grid_unless_it_fails(method):
     with pytest.raises(ValueError, match=r"t=0\.3 is not on it"):
         solve(bm, [0, 0.3, 1], method, dt=1 / 4)
     assert bm.grid is None
-    close(solve(bm, method=method, dt=1 / 8)[-1], volterra()(1.0))
+    assert_close(solve(bm, method=method, dt=1 / 8)[-1], volterra()(1.0), rtol=0)
 
 
 def test_the_first_query_fixes_the_grid_if_it_shows_one():
@@ -208,7 +210,7 @@ def test_finer_steps_are_refused_with_the_step_that_works(method):
 
 def test_adaptive_steps_stay_on_the_grid_or_are_refused():
     bm = volterra(dt=1 / 64)
-    close(solve(bm, method="heun3", dt=1 / 8, adaptive=True)[-1], bm(1.0))
+    assert_close(solve(bm, method="heun3", dt=1 / 8, adaptive=True)[-1], bm(1.0), rtol=0)
     with pytest.raises(ValueError, match="not on it"):
         solve(bm, method="heun", dt=1 / 64, adaptive=True)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from driver_helpers import close
+from equations import assert_close
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -80,24 +80,26 @@ def test_a_brownian_increment_is_independent_of_every_channel_s_past():
 
 
 def test_a_longer_span_goes_on_with_the_same_path():
-    close(cells_of(volterra(t1=3.0, dt=1 / 8))[:8], cells_of(volterra()))
+    assert_close(cells_of(volterra(t1=3.0, dt=1 / 8))[:8], cells_of(volterra()), rtol=0)
 
 
 def test_a_perfect_correlation_gives_one_path():
     cells = cells_of(volterra(hurst=[0.1, 0.1], correlation=-1))
-    close(cells[..., 0], -cells[..., 1])
+    assert_close(cells[..., 0], -cells[..., 1], rtol=0)
 
 
 def test_a_long_grid_gives_the_same_path_by_another_transform(monkeypatch):
     expected = cells_of(volterra(dt=1 / 77))
     monkeypatch.setattr(causal, "_MOST_STEPS", 10)
-    close(cells_of(volterra(dt=1 / 77)), expected)
+    assert_close(cells_of(volterra(dt=1 / 77)), expected, rtol=0)
 
 
 def test_drawn_normals_give_the_law_too():
     values = cells_of(volterra((20_000, 2), dt=1 / 16)).cumsum(0)[[0, 7, 15]]
     times = np.array([1, 8, 16]) / 16
-    close(torch.einsum("spi,tpk->sitk", values, values) / 20_000, exact_covariance([0.1, 0.5], -0.7, times), 0.04)
+    assert_close(
+        torch.einsum("spi,tpk->sitk", values, values) / 20_000, exact_covariance([0.1, 0.5], -0.7, times), 0.04, rtol=0
+    )
 
 
 @pytest.mark.parametrize("coarsenings", [1, 2])

@@ -3,12 +3,12 @@
 import pytest
 import torch
 import torchsde
-from equations import F64, assert_close, fbm, gradients, sde_of
+from equations import F32, F64, assert_close, fbm, gradients, sde_of
 from torch import nn
 
 import torchrough
 
-F32, C128 = torch.float32, torch.complex128
+C128 = torch.complex128
 DOORS = ["rdeint", "backprop", "checkpoint", "reversible", "adjoint", "two passes", "torchsde's solver"]
 
 

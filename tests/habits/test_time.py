@@ -9,14 +9,13 @@ import pytest
 import torch
 import torchcde
 import torchsde
-from equations import F64, Smooth, assert_close, brownian, fbm, gradients, ones, sde_of, start
+from equations import F32, F64, Smooth, assert_close, brownian, fbm, gradients, ones, sde_of, start
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrough
 from torchrough.schemes.methods import METHODS
 
-F32 = torch.float32
 HELD = [0.0, 1.0, 0.0, 2.0]
 LOOKUPS = {
     "closed left": lambda knots, t: torch.searchsorted(knots, t, right=True) - 1,

@@ -3,11 +3,9 @@ import os
 import numpy as np
 import pytest
 import torch
+from equations import F64
 from numpy.polynomial import Polynomial
 
-import torchrough
-
-F64 = torch.float64
 BACKENDS = ["pysiglib", "signatory"]
 
 
@@ -18,10 +16,6 @@ def need(backend):
 
 def walk(batch=2, length=7, channels=2, dtype=F64):
     return (torch.randn(batch, length, channels, dtype=F64).cumsum(1) / 2).to(dtype)
-
-
-def fbm(size=(3, 2), cells=64, hurst=0.4, **options):
-    return torchrough.FractionalBrownianInterval(0, 1, size, F64, entropy=0, dt=1 / cells, hurst=hurst, **options)
 
 
 def tree_integral(nested, points):
@@ -43,7 +37,3 @@ def exact_lift(trees, points):
 
 def ladder(word):
     return (ladder(word[:-1]), word[-1]) if len(word) > 1 else word
-
-
-def close(actual, expected, tolerance=1e-12):
-    torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)

@@ -3,8 +3,9 @@ import math
 
 import pytest
 import torch
+from equations import F64, assert_close, fbm
 from kauri import bck
-from lift_helpers import F64, close, exact_lift, fbm, walk
+from lift_helpers import exact_lift, walk
 
 from torchrough import PathDriver, branched_signature, rough_distance
 from torchrough.trees import gamma
@@ -19,7 +20,7 @@ def by_tree(lift, window=0):
 def test_each_column_is_the_integral_of_its_tree(channels, depth):
     values = walk(1, 4, channels)
     lift = branched_signature(PathDriver(values), [0, 3], depth)
-    close(lift.values[0, 0], exact_lift([tree.sorted_list_repr() for tree in lift.trees], values[0]))
+    assert_close(lift.values[0, 0], exact_lift([tree.sorted_list_repr() for tree in lift.trees], values[0]))
 
 
 def test_a_segment_gives_the_product_of_increments_over_gamma():
@@ -28,12 +29,14 @@ def test_a_segment_gives_the_product_of_increments_over_gamma():
 
     values = walk(1, 2, 3)
     move, lift = values[0, 1] - values[0, 0], branched_signature(PathDriver(values), [0, 1], 4)
-    close(lift.values[0, 0], torch.stack([product(tree.sorted_list_repr()) / gamma(tree) for tree in lift.trees]))
+    assert_close(
+        lift.values[0, 0], torch.stack([product(tree.sorted_list_repr()) / gamma(tree) for tree in lift.trees])
+    )
 
 
 @pytest.mark.parametrize("ito", [False, True])
 def test_chen_in_the_connes_kreimer_algebra(ito):
-    bm = fbm(hurst=0.5, correlation=0.3)
+    bm = fbm((3, 2), 0.5, dt=1 / 64, entropy=0, correlation=0.3)
     parts, whole = (branched_signature(bm, ts, 4, ito=ito) for ts in ([0, 0.3777, 1], [0, 1]))
     first, second = by_tree(parts, 0), by_tree(parts, 1)
     for tree, value in by_tree(whole).items():
@@ -41,19 +44,19 @@ def test_chen_in_the_connes_kreimer_algebra(ito):
             count * math.prod(first.get(branch, 1) for branch in branches) * second.get(trunk[0], 1)
             for count, branches, trunk in bck.coproduct(tree)
         )
-        close(sum(terms), value)
+        assert_close(sum(terms), value)
 
 
 def test_ito_ladders_are_hermite_polynomials():
-    bm = fbm((4, 1), hurst=0.5, cells=4096)
+    bm = fbm((4, 1), 0.5, dt=1 / 4096, entropy=0)
     w, lift = bm(0, 0.5)[:, 0], by_tree(branched_signature(bm, [0, 0.5], 3, ito=True))
-    close(lift[as_tree([[0], 0])], (w**2 - 0.5) / 2)
-    close(lift[as_tree([[[0], 0], 0])], (w**3 - 1.5 * w) / 6)
-    close(lift[as_tree([[0], [0], 0])], w**3 / 3 - bm(0, 0.5, return_U=True)[1][:, 0])
+    assert_close(lift[as_tree([[0], 0])], (w**2 - 0.5) / 2)
+    assert_close(lift[as_tree([[[0], 0], 0])], (w**3 - 1.5 * w) / 6)
+    assert_close(lift[as_tree([[0], [0], 0])], w**3 / 3 - bm(0, 0.5, return_U=True)[1][:, 0])
 
 
 def test_ito_lift_is_the_limit_of_left_point_sums():
-    bm = fbm((8, 2), hurst=0.5, cells=2**14, correlation=-0.6)
+    bm = fbm((8, 2), 0.5, dt=1 / 2**14, entropy=0, correlation=-0.6)
     moves = bm.increments(bm.grid)
 
     def running(nested):
@@ -80,11 +83,11 @@ def test_rough_distance_against_all_pairs(channels, alpha):
         scales = torch.tensor([(t - s) ** (alpha * tree.nodes()) for tree in x.trees], dtype=F64)
         ratios.append((x.values - y.values)[0].abs() / scales)
     lifts = (branched_signature(bm, ts, 4) for bm in drivers)
-    close(rough_distance(*lifts, ts, alpha), torch.stack(ratios).amax(0).sum(1))
+    assert_close(rough_distance(*lifts, ts, alpha), torch.stack(ratios).amax(0).sum(1))
 
 
 def test_the_polygons_lift_converges_as_the_grid_is_refined():
-    bm, ts = fbm((32, 2), cells=8), torch.linspace(0, 1, 9, dtype=F64)
+    bm, ts = fbm((32, 2), dt=1 / 8, entropy=0), torch.linspace(0, 1, 9, dtype=F64)
     lifts = [branched_signature(bm.refine(factor), ts, 3) for factor in (1, 8, 8, 8)]
     distances = [float(rough_distance(x, y, ts, 0.3).mean()) for x, y in itertools.pairwise(lifts)]
     # The rate 2H - 1/2 gives a ratio of 8^-0.3 = 0.54.

@@ -3,17 +3,18 @@
 import math
 
 import torch
+from equations import fbm
 from scipy import special
 
 import torchrough
 
+BATCH = 8192
 MATCHED = {"levy_area_approximation": "matched"}
 
 
-def fbm(hurst=0.5, channels=1, cells=4, entropy=0, batch=8192, **options):
-    return torchrough.FractionalBrownianInterval(
-        0, 1, (batch, channels), torch.float64, entropy=entropy, dt=1 / cells, hurst=hurst, **options
-    )
+def coarse_fbm(**options):
+    """Many Brownian paths of four cells, unless the options say otherwise."""
+    return fbm(**{"size": (BATCH, 1), "hurst": 0.5, "dt": 1 / 4, "entropy": 0, **options})
 
 
 def expectation(*args, **options):

@@ -11,14 +11,15 @@ import torch
 import torch.distributed as dist
 import torchsde
 from closed_forms import (
+    BATCH,
     MATCHED,
     GeometricBrownian,
     chance_to_reach,
+    coarse_fbm,
     end,
     euler,
     euler_by_hand,
     expectation,
-    fbm,
     maximum,
     mean_squared_integral,
     squared_integral,
@@ -49,7 +50,7 @@ def volterra():
 
 @pytest.fixture(scope="module")
 def result():
-    return expectation(euler, fbm(), 0.03)
+    return expectation(euler, coarse_fbm(), 0.03)
 
 
 def test_each_level_has_the_exact_mean_of_eulers_method(result):
@@ -64,13 +65,18 @@ def test_each_level_has_the_exact_mean_of_eulers_method(result):
 @pytest.mark.parametrize(
     ("statistic", "make", "tolerance", "truth"),
     [
-        (squared_integral_on_polygon, lambda: fbm(0.4, 2), 0.06, mean_squared_integral(0.4)),
-        (squared_integral, lambda: fbm(0.3, 2, cells=1, **MATCHED), 0.15, mean_squared_integral(0.3)),
+        (squared_integral_on_polygon, lambda: coarse_fbm(size=(BATCH, 2), hurst=0.4), 0.06, mean_squared_integral(0.4)),
+        (
+            squared_integral,
+            lambda: coarse_fbm(size=(BATCH, 2), hurst=0.3, dt=1.0, **MATCHED),
+            0.15,
+            mean_squared_integral(0.3),
+        ),
         (lambda bm: steps(bm)[..., 0].cumsum(0).square().mean(0), volterra, 0.04, 1 / 1.4),
         (maximum, bridge, 0.05, math.sqrt(math.pi / 8)),
-        (lambda bm: maximum(bm) > 1, fbm, 0.04, chance_to_reach(1)),
-        (lambda bm: end(bm) > 3.5, fbm, 1e-4, chance_to_reach(3.5) / 2),
-        (lambda bm: (2 * end(bm)).exp(), fbm, 0.3, math.e**2),
+        (lambda bm: maximum(bm) > 1, coarse_fbm, 0.04, chance_to_reach(1)),
+        (lambda bm: end(bm) > 3.5, coarse_fbm, 1e-4, chance_to_reach(3.5) / 2),
+        (lambda bm: (2 * end(bm)).exp(), coarse_fbm, 0.3, math.e**2),
     ],
     ids=["polygon", "matched", "volterra", "gaussian", "boolean", "rare", "lognormal"],
 )
@@ -89,7 +95,7 @@ def test_a_slow_bias_of_a_very_rough_path_is_stated():
         return time_average_of_square(bm) - steps(bm)[..., 0].square().mean(0) / 6
 
     with pytest.warns(UserWarning, match="was not reached"):
-        result = expectation(on_polygon, fbm(0.1, cells=8), 0.02, max_cells=256)
+        result = expectation(on_polygon, coarse_fbm(hurst=0.1, dt=1 / 8), 0.02, max_cells=256)
     assert result.bias > 256**-0.2 / 6
 
 
@@ -98,7 +104,7 @@ def test_through_torchsde():
         y0, dt = torch.ones(bm.shape, dtype=bm.dtype), float(bm.grid[1] - bm.grid[0])
         return torchsde.sdeint(GeometricBrownian(), y0, [0.0, 1.0], bm=bm, method="euler", dt=dt)[-1, :, 0]
 
-    assert_covers(expectation(statistic, fbm(), 0.1), math.e)
+    assert_covers(expectation(statistic, coarse_fbm(), 0.1), math.e)
 
 
 def test_a_statistic_of_any_shape():
@@ -106,7 +112,7 @@ def test_a_statistic_of_any_shape():
         columns = [euler_by_hand(bm), maximum(bm), end(bm) ** 2, torch.ones_like(end(bm))]
         return torch.stack(columns, dim=1).unflatten(1, (2, 2))
 
-    result = expectation(statistic, fbm(), 0.05)
+    result = expectation(statistic, coarse_fbm(), 0.05)
     assert result.mean.shape == result.bias.shape == result.standard_error.shape == (2, 2)
     assert_covers(result, [[math.e, math.sqrt(2 / math.pi)], [1, 1]])
     assert "of component [0, " in str(result)
@@ -114,7 +120,7 @@ def test_a_statistic_of_any_shape():
 
 @pytest.mark.parametrize("entropy", range(3))
 def test_a_rare_jump_is_not_lost_in_ordinary_noise(entropy):
-    result = expectation(lambda bm: 1000 * (end(bm) > 3.5) + end(bm), fbm(entropy=entropy), 0.05)
+    result = expectation(lambda bm: 1000 * (end(bm) > 3.5) + end(bm), coarse_fbm(entropy=entropy), 0.05)
     assert abs(result.mean - 500 * chance_to_reach(3.5)) < 3 * result.error
 
 
@@ -127,18 +133,18 @@ def test_a_rare_jump_is_not_lost_in_ordinary_noise(entropy):
     ],
 )
 def test_any_way_to_read_the_driver_counts(read):
-    result = expectation(lambda bm: read(bm)[:, 0] ** 2, fbm(), 0.05)
+    result = expectation(lambda bm: read(bm)[:, 0] ** 2, coarse_fbm(), 0.05)
     assert abs(result.mean - 1) < 3 * result.error
 
 
 def test_an_event_that_was_never_seen_has_an_error():
-    result = expectation(lambda bm: end(bm) > 5, fbm(), 0.01)
+    result = expectation(lambda bm: end(bm) > 5, coarse_fbm(), 0.01)
     assert result.mean == 0
     assert chance_to_reach(5) / 2 < result.error < 1e-4
 
 
 def test_the_statistics_own_draws_are_coupled():
-    result = expectation(lambda bm: euler_by_hand(bm) + torch.randn(bm.shape[0]), fbm(), 0.1)
+    result = expectation(lambda bm: euler_by_hand(bm) + torch.randn(bm.shape[0]), coarse_fbm(), 0.1)
     assert result.level_variances[1] < 0.2  # independent draws would add 2
     assert_covers(result, math.e)
 
@@ -164,20 +170,22 @@ def test_a_fast_term_does_not_hide_a_slow_one():
 @pytest.mark.parametrize("tolerance", [0.02, 1e-4])
 def test_too_few_cells_warn_and_state_the_bias(tolerance):
     with pytest.warns(UserWarning, match="was not reached: 64 cells"):
-        result = expectation(squared_integral_on_polygon, fbm(0.3, 2), tolerance, max_cells=100)
+        result = expectation(
+            squared_integral_on_polygon, coarse_fbm(size=(BATCH, 2), hurst=0.3), tolerance, max_cells=100
+        )
     assert 0.8 < result.bias / (mean_squared_integral(0.3) - result.mean) < 2
     assert "above the tolerance" in str(result)
 
 
 def test_a_mean_without_a_limit_has_an_infinite_bias():
     with pytest.warns(UserWarning, match="stopped shrinking"):
-        result = expectation(lambda bm: steps(bm).square().sum((0, 2)), fbm(0.3), 0.05, max_cells=128)
+        result = expectation(lambda bm: steps(bm).square().sum((0, 2)), coarse_fbm(hurst=0.3), 0.05, max_cells=128)
     assert result.bias == math.inf
 
 
 def test_an_infinite_variance_warns():
     with pytest.warns(UserWarning, match="heavy tails"):
-        expectation(lambda bm: 1 / end(bm), fbm(), 0.01)
+        expectation(lambda bm: 1 / end(bm), coarse_fbm(), 0.01)
 
 
 @pytest.mark.parametrize(("tolerance", "most_work"), [(1e-300, 1e5), (1e-9, 1e5), (1e-5, 5e7)])
@@ -189,7 +197,7 @@ def test_a_tolerance_out_of_reach_is_refused_early(tolerance, most_work):
         return euler_by_hand(bm)
 
     with pytest.raises(ValueError, match=r"out of reach.*Ask for"):
-        expectation(statistic, fbm(), tolerance)
+        expectation(statistic, coarse_fbm(), tolerance)
     assert sum(work) < most_work
 
 
@@ -222,15 +230,15 @@ def with_a_fixed_step(bm):
 )
 def test_bad_statistics(statistic, message):
     with pytest.raises(ValueError, match=message):
-        expectation(statistic, fbm(), 0.1)
+        expectation(statistic, coarse_fbm(), 0.1)
 
 
 @pytest.mark.parametrize(
     ("make", "tolerance", "max_cells", "message"),
     [
-        (fbm, 0, 64, "tolerance"),
-        (fbm, math.nan, 64, "tolerance"),
-        (fbm, 0.1, 15, "raise `max_cells` to 16"),
+        (coarse_fbm, 0, 64, "tolerance"),
+        (coarse_fbm, math.nan, 64, "tolerance"),
+        (coarse_fbm, 0.1, 15, "raise `max_cells` to 16"),
         (lambda: torchrough.FractionalBrownianInterval(size=(8, 1), hurst=0.5), 0.1, 64, "has no grid"),
         (lambda: torchsde.BrownianInterval(0.0, 1.0, (8, 1)), 0.1, 64, "hurst=0.5"),
         (lambda: pickle.loads(pickle.dumps(bridge())), 0.1, 64, "lacks its `covariance`"),
@@ -241,7 +249,9 @@ def test_bad_arguments(make, tolerance, max_cells, message):
         expectation(end, make(), tolerance, max_cells=max_cells)
 
 
-@pytest.mark.parametrize("make", [fbm, volterra, bridge, lambda: fbm(0.4, 2, **MATCHED)])
+@pytest.mark.parametrize(
+    "make", [coarse_fbm, volterra, bridge, lambda: coarse_fbm(size=(BATCH, 2), hurst=0.4, **MATCHED)]
+)
 def test_the_driver_is_left_as_it_was_and_a_seed_repeats(make):
     bm, state = make(), torch.get_rng_state()
     first = expectation(maximum, bm, 0.5)
@@ -259,7 +269,7 @@ def test_chunks_are_bounded_and_do_not_change_the_result(monkeypatch):
         shapes.append((bm.shape[0], len(bm.grid) - 1))
         return maximum(bm)
 
-    small, large = expectation(statistic, fbm(batch=300), 0.07), expectation(maximum, fbm(), 0.07)
+    small, large = expectation(statistic, coarse_fbm(size=(300, 1)), 0.07), expectation(maximum, coarse_fbm(), 0.07)
     assert max(paths for paths, _ in shapes) == 300
     assert max(paths * cells for paths, cells in shapes) <= 2**13 < 300 * small.cells[-1]
     assert small.paths == large.paths
@@ -267,9 +277,9 @@ def test_chunks_are_bounded_and_do_not_change_the_result(monkeypatch):
 
 
 def test_progress(capsys):
-    torchrough.expectation(euler_by_hand, fbm(), 0.1)
+    torchrough.expectation(euler_by_hand, coarse_fbm(), 0.1)
     assert "100%" in capsys.readouterr().err.split("\r")[-1]
-    expectation(euler_by_hand, fbm(), 0.1)
+    expectation(euler_by_hand, coarse_fbm(), 0.1)
     assert capsys.readouterr().err == ""
 
 
@@ -312,20 +322,20 @@ def on_rank(rank, folder):
     if sys.platform == "linux":
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     dist.init_process_group("gloo", init_method=f"file://{folder}/store", rank=rank, world_size=2)
-    torch.save(counted(fbm(entropy=rank, batch=256), 0.05), folder / f"{rank}.pt")
+    torch.save(counted(coarse_fbm(size=(256, 1), entropy=rank), 0.05), folder / f"{rank}.pt")
     with pytest.raises((ValueError, RuntimeError), match="not finite"):
-        expectation(lambda bm: end(bm) / rank, fbm(batch=256), 0.05)
+        expectation(lambda bm: end(bm) / rank, coarse_fbm(size=(256, 1)), 0.05)
     with pytest.raises(ValueError, match="out of reach"):
-        expectation(end, fbm(batch=256), 1e-9)
+        expectation(end, coarse_fbm(size=(256, 1)), 1e-9)
     with pytest.raises(ValueError, match="All ranks must agree"):
-        expectation(end, fbm(), 1 + rank)
+        expectation(end, coarse_fbm(), 1 + rank)
     dist.destroy_process_group()
 
 
 @pytest.mark.slow
 def test_two_ranks_share_the_work_and_agree_with_one(tmp_path):
     torch.multiprocessing.spawn(on_rank, (tmp_path,), nprocs=2)
-    alone, all_paths = counted(fbm(batch=256), 0.05)
+    alone, all_paths = counted(coarse_fbm(size=(256, 1)), 0.05)
     for rank in range(2):
         shared, paths = torch.load(tmp_path / f"{rank}.pt")
         assert_close(shared, alone)

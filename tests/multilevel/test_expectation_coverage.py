@@ -5,11 +5,12 @@ import math
 import numpy as np
 import pytest
 from closed_forms import (
+    BATCH,
     MATCHED,
     chance_to_reach,
+    coarse_fbm,
     euler,
     expectation,
-    fbm,
     maximum,
     mean_squared_integral,
     squared_integral,
@@ -22,8 +23,13 @@ pytestmark = pytest.mark.slow
 SEEDS = range(1000, 1050)
 CASES = {
     "euler": (euler, {}, 0.04, math.e),
-    "polygon": (squared_integral_on_polygon, {"hurst": 0.4, "channels": 2}, 0.06, mean_squared_integral(0.4)),
-    "matched": (squared_integral, {"hurst": 0.3, "channels": 2, "cells": 1} | MATCHED, 0.3, mean_squared_integral(0.3)),
+    "polygon": (squared_integral_on_polygon, {"hurst": 0.4, "size": (BATCH, 2)}, 0.06, mean_squared_integral(0.4)),
+    "matched": (
+        squared_integral,
+        {"hurst": 0.3, "size": (BATCH, 2), "dt": 1.0} | MATCHED,
+        0.3,
+        mean_squared_integral(0.3),
+    ),
     "very rough": (time_average_of_square, {"hurst": 0.1}, 0.02, 1 / 1.2),
     "maximum": (maximum, {}, 0.05, math.sqrt(2 / math.pi)),
     "barrier": (lambda bm: maximum(bm) > 1, {}, 0.03, chance_to_reach(1)),
@@ -48,7 +54,7 @@ def check_coverage(name, results, truth):
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_is_within_the_tolerance(name):
     statistic, options, tolerance, truth = CASES[name]
-    results = [expectation(statistic, fbm(entropy=seed, **options), tolerance) for seed in SEEDS]
+    results = [expectation(statistic, coarse_fbm(entropy=seed, **options), tolerance) for seed in SEEDS]
     assert all(result.error <= tolerance for result in results)
     assert check_coverage(name, results, truth) <= tolerance
 
@@ -56,7 +62,8 @@ def test_the_error_is_within_the_tolerance(name):
 def test_a_capped_run_states_the_bias_that_is_left():
     results = []
     for seed in SEEDS:
+        bm = coarse_fbm(size=(BATCH, 2), hurst=0.3, entropy=seed)
         with pytest.warns(UserWarning, match="was not reached"):
-            results.append(expectation(squared_integral_on_polygon, fbm(0.3, 2, entropy=seed), 0.02, max_cells=64))
+            results.append(expectation(squared_integral_on_polygon, bm, 0.02, max_cells=64))
     actual = check_coverage("capped", results, mean_squared_integral(0.3))
     assert actual <= np.median([float(result.bias) for result in results]) <= 2 * actual

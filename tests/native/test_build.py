@@ -15,13 +15,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from equations import F64
 from native_helpers import in_forked_child
 
 from torchrough.native import build as building
 from torchrough.native import cache
 from torchrough.native.build import BuildError, build, is_built
 
-F64 = torch.float64
 SOURCE = '#include "threads.h"\nEXPORTED int answer() { return 34 + sizeof(REAL); }'
 
 

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
+from equations import F64
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -14,7 +15,7 @@ from torch.testing import assert_close
 import torchrough
 from torchrough.nn import NeuralRDE
 
-F64, NAN, FORMS = torch.float64, torch.nan, ["columns", "brackets"]
+NAN, FORMS = torch.nan, ["columns", "brackets"]
 EULER = torchrough.Tableau([[0]], [1])
 
 

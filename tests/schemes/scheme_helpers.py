@@ -1,18 +1,12 @@
 import numpy as np
 import torch
+from equations import F64
 from scipy.integrate import solve_ivp
 
-import torchrough
-
-F64 = torch.float64
 EXPLICIT = ["heun3", "kutta3", "rk4", "ees25", "ees27"]
 IMPLICIT = ["implicit_midpoint", "gauss4", "dirk4"]
 LIFTED = ["taylor2", "taylor3", "log_ode2", "log_ode3", "area_rk"]
 Y0 = torch.tensor([[0.3, -0.8], [1.0, 0.4]], dtype=F64)
-
-
-def paper(t, y):
-    return torch.stack([y.cos(), y.sin()], dim=-1)
 
 
 def g(t, y):
@@ -29,10 +23,6 @@ def timed_fields(z):
     """g and f as three fields of the state (y, t), of shape (3,)."""
     y, t = z[:2], z[2]
     return torch.cat([torch.cat([g(t, y), f(t, y)[:, None]], 1), z.new_tensor([[0, 0, 1]])])
-
-
-def fbm(size, cells, hurst=0.4, end=0.25, dtype=F64, **options):
-    return torchrough.FractionalBrownianInterval(0, end, size, dtype, entropy=0, dt=end / cells, hurst=hurst, **options)
 
 
 def grid(steps, end=0.25):
@@ -55,7 +45,3 @@ def scipy_solution(y, ts, values):
         velocity = (values[:, i + 1] - values[:, i]) / (ts[i + 1] - ts[i])
         flat = solve_ivp(slope, ts[i : i + 2], flat, "DOP853", args=(velocity,), rtol=1e-13, atol=1e-14).y[:, -1]
     return torch.from_numpy(flat).view(-1, 2)
-
-
-def close(actual, expected, tolerance=1e-11):
-    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance)

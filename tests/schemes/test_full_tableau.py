@@ -1,6 +1,7 @@
 import pytest
 import torch
-from scheme_helpers import F64, Y0, close, f, fbm, g, grid, paper
+from equations import F64, assert_close, fbm, paper_field
+from scheme_helpers import Y0, f, g, grid
 
 from torchrough import FullTableau, PathDriver, get_tableau, rdeint
 
@@ -12,10 +13,10 @@ def from_simplified(name):
 
 @pytest.mark.parametrize("name", ["heun3", "implicit_midpoint", "gauss4"])
 def test_the_simplified_ansatz_gives_the_simplified_scheme(name):
-    bm, y0 = fbm((2, 2), 16), Y0.clone().requires_grad_()
+    bm, y0 = fbm((2, 2), dt=0.25 / 16, t1=0.25, entropy=0), Y0.clone().requires_grad_()
     full, simplified = (rdeint(g, y0, grid(4), bm, m, 1 / 16, drift=f) for m in (from_simplified(name), name))
-    close(full, simplified)
-    close(*(torch.autograd.grad(ys.sum(), y0)[0] for ys in (full, simplified)))
+    assert_close(full, simplified, 1e-11, rtol=0)
+    assert_close(*(torch.autograd.grad(ys.sum(), y0)[0] for ys in (full, simplified)), 1e-11, rtol=0)
 
 
 def test_a_simplified_scheme_fails_exactly_the_conditions_that_need_area():
@@ -31,30 +32,33 @@ def test_area_rk_meets_the_conditions_to_level_two_only(channels):
 
 
 def test_area_rk_is_its_own_tableau():
-    bm, tableau = fbm((2, 2), 32), FullTableau(get_tableau("area_rk").coefficients)
-    close(*(rdeint(g, Y0, grid(2), bm, method, 1 / 8, drift=f) for method in ("area_rk", tableau)))
+    bm, tableau = fbm((2, 2), dt=0.25 / 32, t1=0.25, entropy=0), FullTableau(get_tableau("area_rk").coefficients)
+    solutions = (rdeint(g, Y0, grid(2), bm, method, 1 / 8, drift=f) for method in ("area_rk", tableau))
+    assert_close(*solutions, 1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_area_rk_does_not_depend_on_the_units_of_a_channel(unit):
     values, units = torch.randn(2, 33, 2, dtype=F64).cumsum(1) / 16, torch.tensor([unit, 1], dtype=F64)
-    plain = rdeint(paper, Y0, [0, 32], PathDriver(values), "area_rk", 8)
-    close(rdeint(lambda t, y: paper(t, y) / units, Y0, [0, 32], PathDriver(values * units), "area_rk", 8), plain, 1e-7)
+    plain = rdeint(paper_field, Y0, [0, 32], PathDriver(values), "area_rk", 8)
+    found = rdeint(lambda t, y: paper_field(t, y) / units, Y0, [0, 32], PathDriver(values * units), "area_rk", 8)
+    assert_close(found, plain, 1e-7, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, F64])
 def test_area_rk_on_a_closed_loop_and_a_channel_at_rest(dtype):
     loop = torch.tensor([[[0, 0], [0.1, 0], [0.1, 0.1], [0, 0.1], [0, 0]], [[0, 0]] * 5], dtype=dtype).requires_grad_()
-    end = rdeint(paper, torch.ones(2, 1, dtype=dtype), [0, 4], PathDriver(loop), "area_rk", 4)[-1]
-    close(end, end.new_tensor([[1.01], [1]]), 1e-5)  # the bracket of cos and sin is 1
+    end = rdeint(paper_field, torch.ones(2, 1, dtype=dtype), [0, 4], PathDriver(loop), "area_rk", 4)[-1]
+    assert_close(end, end.new_tensor([[1.01], [1]]), 1e-5, rtol=0)  # the bracket of cos and sin is 1
     assert torch.autograd.grad(end.sum(), loop)[0].abs().max() < 2
 
 
 def test_a_method_of_order_one_is_warned_against():
     euler = FullTableau(lambda x: (0 * x[..., None, None], x[..., None]), depth=1)
     with pytest.warns(UserWarning, match="order 1 converges"):
-        rdeint(g, Y0, grid(2), fbm((2, 2), 2), euler)
-    rdeint(lambda t, y: y.cos(), Y0[:, :1], grid(2), fbm((2, 1), 2, hurst=0.2), from_simplified("rk4"))
+        rdeint(g, Y0, grid(2), fbm((2, 2), dt=0.25 / 2, t1=0.25, entropy=0), euler)
+    bm = fbm((2, 1), 0.2, dt=0.25 / 2, t1=0.25, entropy=0)
+    rdeint(lambda t, y: y.cos(), Y0[:, :1], grid(2), bm, from_simplified("rk4"))
 
 
 @pytest.mark.parametrize(
@@ -68,9 +72,9 @@ def test_a_method_of_order_one_is_warned_against():
 )
 def test_bad_coefficients(coefficients, message):
     with pytest.raises(ValueError, match=message):
-        rdeint(g, Y0, grid(2), fbm((2, 2), 2), FullTableau(coefficients, depth=1))
+        rdeint(g, Y0, grid(2), fbm((2, 2), dt=0.25 / 2, t1=0.25, entropy=0), FullTableau(coefficients, depth=1))
 
 
 def test_a_depth_out_of_reach():
     with pytest.raises(ValueError, match="the limit is"):
-        rdeint(g, Y0, grid(2), fbm((2, 2), 2), FullTableau(print, depth=30))
+        rdeint(g, Y0, grid(2), fbm((2, 2), dt=0.25 / 2, t1=0.25, entropy=0), FullTableau(print, depth=30))

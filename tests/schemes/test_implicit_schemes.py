@@ -1,6 +1,7 @@
 import pytest
 import torch
-from scheme_helpers import F64, IMPLICIT, Y0, close, f, fbm, g, grid, path_of
+from equations import F64, assert_close, fbm
+from scheme_helpers import IMPLICIT, Y0, f, g, grid, path_of
 
 from torchrough import PathDriver, get_tableau, rdeint
 
@@ -8,12 +9,12 @@ from torchrough import PathDriver, get_tableau, rdeint
 @pytest.mark.parametrize("method", IMPLICIT)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-11), (torch.float32, 1e-4)])
 def test_stiff_linear_drift_follows_the_stability_function(method, dtype, tolerance):
-    bm, ts, tableau = fbm((4, 1), 25, end=0.5, dtype=dtype), grid(25, 0.5), get_tableau(method)
+    bm, ts, tableau = fbm((4, 1), dt=0.5 / 25, t1=0.5, entropy=0, dtype=dtype), grid(25, 0.5), get_tableau(method)
     ys = rdeint(lambda t, y: 0.1 * y, torch.ones(4, 1, dtype=dtype), ts, bm, method, drift=lambda t, y: -1000 * y)
     a, b = (torch.tensor(part, dtype=F64) for part in (tableau.a, tableau.b))
     z = 0.1 * bm.increments(ts).double() - 20
     factors = 1 + z * (torch.linalg.inv(torch.eye(len(b)) - z[..., None] * a).sum(-1) @ b)[..., None]
-    close(ys[1:].double(), factors.cumprod(0), tolerance)
+    assert_close(ys[1:].double(), factors.cumprod(0), tolerance, rtol=0)
     assert ys[-1].abs().max() < 0.02
 
 
@@ -28,7 +29,7 @@ def test_nonlinear_stiff_drift(method):
         return -1000 * (gap + gap**3) - t.sin()
 
     ys = rdeint(lambda t, y: 0.1 + 0 * y, torch.full((2, 1), 1.1, dtype=F64), ts, bm, method, drift=drift)
-    close(ys[-1], ts[-1].cos() + slopes / 20, 2e-3)
+    assert_close(ys[-1], ts[-1].cos() + slopes / 20, 2e-3, rtol=0)
 
 
 @pytest.mark.parametrize("method", IMPLICIT)
@@ -36,11 +37,11 @@ def test_the_kubo_oscillator_keeps_its_energy(method):
     def turn(t, y):
         return torch.stack([-y[:, 1], y[:, 0]], 1)
 
-    bm, ts = fbm((2, 1), 100, end=2), grid(100, 2)
+    bm, ts = fbm((2, 1), dt=2 / 100, t1=2, entropy=0), grid(100, 2)
     ys = rdeint(lambda t, y: turn(t, y)[..., None] / 2, Y0, ts, bm, method, drift=turn)
-    close(ys.square().sum(2), Y0.square().sum(1).expand(101, 2), 1e-9)
+    assert_close(ys.square().sum(2), Y0.square().sum(1).expand(101, 2), 1e-9, rtol=0)
     exact = torch.view_as_complex(Y0) * torch.exp(1j * (ts[:, None] + path_of(bm, ts)[..., 0] / 2))
-    close(ys, torch.view_as_real(exact), 0.03)
+    assert_close(ys, torch.view_as_real(exact), 0.03, rtol=0)
 
 
 @pytest.mark.parametrize("method", IMPLICIT)

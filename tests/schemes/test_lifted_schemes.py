@@ -3,7 +3,8 @@ import math
 import pytest
 import torch
 import torchsde
-from scheme_helpers import F64, LIFTED, Y0, close, f, fbm, g, grid, paper, scipy_solution, timed_fields
+from equations import F64, assert_close, fbm, paper_field
+from scheme_helpers import LIFTED, Y0, f, g, grid, scipy_solution, timed_fields
 
 from torchrough import PathDriver, convergence_study, log_signature, rdeint
 
@@ -24,7 +25,8 @@ def test_log_ode_follows_the_lie_brackets(depth):
     for fraction in (0, 0.5, 0.5, 1):
         slopes.append(sum(x * v(z + fraction * slopes[-1]) for x, v in zip(coordinates, basis, strict=False)))
     expected = z + (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4]) / 6
-    close(rdeint(g, Y0[:1], [1, 1.5], PathDriver(values, ts), f"log_ode{depth}", 0.5, drift=f)[-1, 0], expected[:2])
+    found = rdeint(g, Y0[:1], [1, 1.5], PathDriver(values, ts), f"log_ode{depth}", 0.5, drift=f)[-1, 0]
+    assert_close(found, expected[:2], 1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("method", LIFTED)
@@ -62,7 +64,7 @@ def test_signs_of_a_brownian_intervals_areas(method):
     bm = torchsde.BrownianInterval(0.0, 0.5, (3, 2), F64, entropy=0, levy_area_approximation="foster")
     end = rdeint(noise, torch.zeros(3, 5, dtype=F64), [0, 0.5], bm, method, 0.5, drift=drift)[-1]
     w, u, a = bm(0.0, 0.5, return_U=True, return_A=True)
-    close(end, torch.stack([*w.T, w.prod(1) / 2 + a[:, 0, 1], u[:, 0], w[:, 1] / 2 - u[:, 1]], 1))
+    assert_close(end, torch.stack([*w.T, w.prod(1) / 2 + a[:, 0, 1], u[:, 0], w[:, 1] / 2 - u[:, 1]], 1), 1e-11, rtol=0)
 
 
 def test_torchsdes_areas_mean_what_we_take_them_to():
@@ -70,7 +72,7 @@ def test_torchsdes_areas_mean_what_we_take_them_to():
     (w1, u1, a1), (w2, u2, a2), (_, u, a) = (
         bm(*span, return_U=True, return_A=True) for span in ((0.0, 0.5), (0.5, 1.0), (0.0, 1.0))
     )
-    close(u, u1 + u2 + w1 / 2)
+    assert_close(u, u1 + u2 + w1 / 2, 1e-11, rtol=0)
     # The whole interval's area has its own noise, so Chen's relation holds only in the mean.
     swept = (w1[:, 0] * w2[:, 1] - w1[:, 1] * w2[:, 0]) / 2
     assert ((a - a1 - a2)[:, 0, 1] * swept).mean() > 0.5 * swept.square().mean()
@@ -89,11 +91,11 @@ def three_fields(t, y):
 
 @pytest.mark.parametrize(
     ("noise", "drift", "y0", "channels"),
-    [(paper, None, [1.0], 2), (three_fields, lambda t, y: y.roll(1, 1).sin() - y, [1.0, 0.5, -0.5], 3)],
+    [(paper_field, None, [1.0], 2), (three_fields, lambda t, y: y.roll(1, 1).sin() - y, [1.0, 0.5, -0.5], 3)],
 )
 def test_a_lift_beats_the_simplified_rate(noise, drift, y0, channels):
     # The first quarter of the span, and of the steps, of benchmarks/rates.py.
-    bm, y0 = fbm((64, channels), 1024, end=1 / 16), torch.tensor(y0, dtype=F64).repeat(64, 1)
+    bm, y0 = fbm((64, channels), dt=1 / 16 / 1024, t1=1 / 16, entropy=0), torch.tensor(y0, dtype=F64).repeat(64, 1)
     truth = rdeint(noise, y0, grid(32, 1 / 16), bm, "rk4", drift=drift)
     studies = {
         method: convergence_study(noise, y0, bm, (8, 32), method, drift=drift, exact=lambda ts: truth)

@@ -2,7 +2,8 @@ import math
 
 import pytest
 import torch
-from scheme_helpers import EXPLICIT, F64, IMPLICIT, Y0, close, f, fbm, g, grid, paper, path_of, scipy_solution
+from equations import F64, assert_close, fbm, paper_field
+from scheme_helpers import EXPLICIT, IMPLICIT, Y0, f, g, grid, path_of, scipy_solution
 
 from torchrough import PathDriver, Tableau, convergence_study, get_tableau, rdeint
 
@@ -40,10 +41,10 @@ FORMULAS = [
 
 @pytest.mark.parametrize(("method", "formula"), FORMULAS)
 def test_each_scheme_is_the_papers_formula(method, formula):
-    bm, ts, y, h = fbm((2, 2), 4, end=0.05), grid(4, 0.05), Y0, 0.05 / 4
+    bm, ts, y, h = fbm((2, 2), dt=0.05 / 4, t1=0.05, entropy=0), grid(4, 0.05), Y0, 0.05 / 4
     for t, dx in zip(ts, bm.increments(ts), strict=False):
         y = formula(lambda c, z, t=t, dx=dx: f(t + c * h, z) * h + (g(t + c * h, z) @ dx[..., None])[..., 0], y)
-    close(rdeint(g, Y0, ts, bm, method, drift=f)[-1], y)
+    assert_close(rdeint(g, Y0, ts, bm, method, drift=f)[-1], y, 1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("method", EXPLICIT + IMPLICIT)
@@ -58,7 +59,7 @@ def test_classical_order_with_drift_and_time(method):
 
 @pytest.mark.parametrize(("method", "rate"), [("heun3", 0.6), ("rk4", 1.4), ("ees25", 0.6)])
 def test_rate_against_a_closed_form(method, rate):
-    bm, y0 = fbm((128, 1), 256), torch.ones(128, 1, dtype=F64)
+    bm, y0 = fbm((128, 1), dt=0.25 / 256, t1=0.25, entropy=0), torch.ones(128, 1, dtype=F64)
 
     def exact(ts):
         return (path_of(bm, ts) + y0.tan().asinh()).sinh().atan()
@@ -69,14 +70,18 @@ def test_rate_against_a_closed_form(method, rate):
 
 
 def test_linear_equation_with_drift():
-    bm, ts = fbm((8, 1), 256), grid(4)
+    bm, ts = fbm((8, 1), dt=0.25 / 256, t1=0.25, entropy=0), grid(4)
     ys = rdeint(lambda t, y: y, torch.ones(8, 1, dtype=F64), ts, bm, "rk4", drift=lambda t, y: t * y)
-    close(ys, (path_of(bm, ts) + ts[:, None, None] ** 2 / 2).exp(), 1e-4)
+    assert_close(ys, (path_of(bm, ts) + ts[:, None, None] ** 2 / 2).exp(), 1e-4, rtol=0)
 
 
 def test_the_papers_rate():
     study = convergence_study(
-        paper, torch.ones(128, 1, dtype=F64), fbm((128, 2), 2**12), (16, 32, 64, 128), compile=False
+        paper_field,
+        torch.ones(128, 1, dtype=F64),
+        fbm((128, 2), dt=0.25 / 2**12, t1=0.25, entropy=0),
+        (16, 32, 64, 128),
+        compile=False,
     )
     assert 0.2 < study.rate < 0.4
 

@@ -1,6 +1,7 @@
 import pytest
 import torch
-from scheme_helpers import F64, Y0, close, fbm, grid
+from equations import F64, assert_close, fbm
+from scheme_helpers import Y0, grid
 
 from torchrough import PathDriver, rdeint, signature
 from torchrough.schemes.base import StepInterval
@@ -17,7 +18,8 @@ def test_a_step_is_one_graph(method):
     if scheme.depth > 1:
         scheme, move = scheme.for_channels(1), signature(PathDriver(torch.randn(2, 3, 2, dtype=F64)), [0, 2], 2)[0]
     arguments = field, StepInterval(*torch.tensor([1, 1.1, 0.1], dtype=F64).unbind()), Y0, move
-    close(torch.compile(scheme.step, backend="eager", fullgraph=True)(*arguments), scheme.step(*arguments))
+    traced = torch.compile(scheme.step, backend="eager", fullgraph=True)(*arguments)
+    assert_close(traced, scheme.step(*arguments), 1e-11, rtol=0)
 
 
 @pytest.mark.parametrize("method", ["taylor3", "log_ode2", "area_rk"])
@@ -35,6 +37,9 @@ def test_fields_that_fill_in_place_or_call_autograd(method):
             y = y if y.requires_grad else y.detach().requires_grad_()
             return torch.stack([torch.autograd.grad(y.sin().sum(), y, create_graph=True)[0], y.sin()], -1)
 
-    expected, *others = (rdeint(g, Y0, grid(1), fbm((2, 2), 4), method, 0.25) for g in (plain, filled, differentiated))
+    expected, *others = (
+        rdeint(g, Y0, grid(1), fbm((2, 2), dt=0.25 / 4, t1=0.25, entropy=0), method, 0.25)
+        for g in (plain, filled, differentiated)
+    )
     for ys in others:
-        close(ys, expected)
+        assert_close(ys, expected, 1e-11, rtol=0)

@@ -1,23 +1,24 @@
 import pytest
 import torch
-from scheme_helpers import F64, Y0, close, f, fbm, g, grid, paper, path_of, scipy_solution
+from equations import F64, assert_close, fbm, paper_field
+from scheme_helpers import Y0, f, g, grid, path_of, scipy_solution
 
 from torchrough import PathDriver, convergence_study, rdeint
 
 
 def test_it_is_the_ode_along_the_polygon_through_the_steps():
-    bm, ts = fbm((2, 2), 64, end=2), grid(4, 2)
+    bm, ts = fbm((2, 2), dt=2 / 64, t1=2, entropy=0), grid(4, 2)
     truth = scipy_solution(Y0, ts, path_of(bm, ts).transpose(0, 1))
-    close(rdeint(g, Y0, ts, bm, "wong_zakai", 0.5, drift=f)[-1], truth)
+    assert_close(rdeint(g, Y0, ts, bm, "wong_zakai", 0.5, drift=f)[-1], truth, 1e-11, rtol=0)
     loose = rdeint(g, Y0, ts, bm, "wong_zakai", 0.5, drift=f, tolerance=1e-3)[-1]
     assert 1e-11 < (loose - truth).abs().max() < 1e-3
     single = rdeint(g, Y0.float(), ts, bm.to(torch.float32), "wong_zakai", 0.5, drift=f)[-1]
-    close(single.double(), truth, 1e-5)
+    assert_close(single.double(), truth, 1e-5, rtol=0)
 
 
 def test_a_study_separates_the_two_terms_of_the_bound():
-    bm, y0 = fbm((64, 2), 2048), torch.ones(64, 1, dtype=F64)
-    study = convergence_study(paper, y0, bm, (8, 64), compile=False, wong_zakai=True)
+    bm, y0 = fbm((64, 2), dt=0.25 / 2048, t1=0.25, entropy=0), torch.ones(64, 1, dtype=F64)
+    study = convergence_study(paper_field, y0, bm, (8, 64), compile=False, wong_zakai=True)
     assert (study.errors <= study.wong_zakai_errors + study.scheme_errors + 1e-15).all()
     polygon, scheme = study.wong_zakai_errors.mean(1), study.scheme_errors.mean(1)
     assert (polygon > 20 * scheme).all()

@@ -2,11 +2,11 @@ import math
 
 import pytest
 import torch
+from equations import F64
 
 import torchrough
 from torchrough.trees import b_series, elementary_differential, elementary_weight, labelled_trees
 
-F64 = torch.float64
 Y = torch.tensor([[0.3, -0.8]], dtype=F64)
 
 
