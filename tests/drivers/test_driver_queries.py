@@ -65,8 +65,9 @@ def test_no_later_query_or_refinement_changes_an_answer(hurst, queries, random):
         assert_close(bm(*query), answer[0], 1e-10, rtol=0)
 
 
+@every_kind
 @seeded
-@given(st.sampled_from(KINDS), st.permutations(range(8)))
+@given(order=st.permutations(range(8)))
 def test_grid_values_do_not_depend_on_the_order_of_queries(kind, order):
     bm, expected = make(kind), make(kind).increments(np.linspace(0, 1, 9))
     for cell in order:
