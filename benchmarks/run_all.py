@@ -6,6 +6,7 @@ from pathlib import Path
 
 BENCHMARKS = (
     "whole_job",
+    "small_calls",
     "versus_diffrax",
     "versus_torchsde",
     "versus_torchcde",

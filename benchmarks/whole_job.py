@@ -48,7 +48,7 @@ def jax_job(paths: int, steps: int) -> Callable[[Any], Any]:
 
 def compare(paths: int, steps: int) -> None:
     sde, y0, job = paper(torch), torch.ones(paths, 1, dtype=torch.float64), jax_job(paths, steps)
-    keys = map(jax.random.key, range(100))
+    keys = map(jax.random.key, range(200))
 
     def ours() -> torch.Tensor:
         bm = torchrough.FractionalBrownianInterval(0.0, END, (paths, 2), torch.float64, hurst=HURST)
@@ -60,7 +60,8 @@ def compare(paths: int, steps: int) -> None:
     # Each draws its own paths, so the two agree in law.
     for statistic in (np.mean, np.std):
         np.testing.assert_allclose(statistic(ours().numpy()), statistic(np.asarray(theirs())), atol=3 / paths**0.5)
-    print_ratio(f"Sample and solve, {paths:,} paths × {steps:,} steps", "One JAX function", *alternate(ours, theirs))
+    times = alternate(ours, theirs, rounds=7 if paths > 100 else 101)
+    print_ratio(f"Sample and solve, {paths:,} paths × {steps:,} steps", "One JAX function", *times)
 
 
 def first_result(library: str, cache: str) -> float:
@@ -82,6 +83,6 @@ def compare_first_results() -> None:
 if __name__ == "__main__":
     torch.manual_seed(0)
     print_header(*RATIO_COLUMNS)
-    for size in ((4096, 1024), (3001, 1500), (10_000, 365), (777, 5003)):
+    for size in ((4096, 1024), (3001, 1500), (10_000, 365), (777, 5003), (64, 256), (16, 256), (1, 1024)):
         compare(*size)
     compare_first_results()

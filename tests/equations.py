@@ -8,6 +8,7 @@ import torch
 import torchsde
 
 import torchrough
+from torchrough.drivers.polygonal_path import with_driver
 
 F32, F64 = torch.float32, torch.float64
 NOISE_TYPES = ("general", "diagonal", "scalar", "additive")
@@ -16,6 +17,14 @@ needs_torchscript = pytest.mark.skipif(not hasattr(torch.jit, "script"), reason=
 
 def fbm(size, hurst=0.4, dt=None, t1=1.0, dtype=F64, entropy=7, *, t0=0.0, **more):
     return torchrough.FractionalBrownianInterval(t0, t1, size, dtype, entropy=entropy, dt=dt, hurst=hurst, **more)
+
+
+def other_paths(bm, *args, **kwargs):
+    return with_driver(bm, bm._driver.other_paths(*args, **kwargs))
+
+
+def coarsened(bm):
+    return with_driver(bm, bm._driver.coarsened())
 
 
 def brownian(size, t1=1.0, dtype=F64, **more):

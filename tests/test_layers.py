@@ -17,19 +17,20 @@ LAYERS = """
     times signatures trees
     drivers
     lifts equation
-    schemes series
-    solve
+    schemes
+    loops
     gradients compiler
     engine
-    plugin rdeint nn ranks
-    chunks
-    convergence monte_carlo multilevel
+    torchsde_plugin rdeint nn
+    convergence means
     pickling
     __init__
 """
 LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
-BEHIND_THE_DOORS = [file for file in FILES if 0 < LEVEL[file.parts[0].removesuffix(".py")] - LEVEL["drivers"] <= 5]
+BELOW_THE_ENTRY_POINTS = [
+    file for file in FILES if 0 < LEVEL[file.parts[0].removesuffix(".py")] - LEVEL["drivers"] <= 5
+]
 
 
 def nodes_of(file):
@@ -55,7 +56,13 @@ def test_imports_run_one_way(file):
     assert not {other for other in others if LEVEL[other] >= LEVEL[own]}
 
 
-@pytest.mark.parametrize("file", BEHIND_THE_DOORS, ids=str)
+@pytest.mark.parametrize("file", BELOW_THE_ENTRY_POINTS, ids=str)
+def test_only_the_plugin_knows_torchsdes_insides(file):
+    modules = (node.module or "" for node in nodes_of(file) if isinstance(node, ast.ImportFrom))
+    assert not [module for module in modules if module.startswith("torchsde.")]
+
+
+@pytest.mark.parametrize("file", BELOW_THE_ENTRY_POINTS, ids=str)
 def test_drivers_are_used_through_their_interface(file):
     for node in nodes_of(file):
         if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
@@ -64,5 +71,5 @@ def test_drivers_are_used_through_their_interface(file):
             assert not ast.unparse(node.args[0]).endswith(("driver", "bm")), ast.unparse(node)
         if isinstance(node, ast.arg) and node.arg == "driver":
             assert ast.unparse(node.annotation).endswith("Driver")
-        if isinstance(node, ast.arg) and file.parts[0] != "lifts":  # whose functions are doors too
+        if isinstance(node, ast.arg) and file.parts[0] != "lifts":  # whose functions are entry points too
             assert node.arg != "bm"

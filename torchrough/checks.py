@@ -15,10 +15,12 @@ from torch import Tensor
 
 _LIBRARY_FOLDERS = tuple(f"{os.sep}{name}{os.sep}" for name in ("torchsde", "torch"))
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
 def as_number(name: str, value: object) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"`{name}` requires grad, but no gradient can reach it. Pass `{name}.detach()`.")
     if isinstance(value, (*_DATES, np.ndarray)) and _holds_dates(np.asarray(value)):
@@ -38,6 +40,8 @@ def as_positive(name: str, value: object) -> float:
 
 
 def as_integer(name: str, value: object, minimum: int = 1) -> int:
+    if type(value) is int and value >= minimum:
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"`{name}` must be an integer of at least {minimum}, but got {value!r}.")
     return int(value)
@@ -111,4 +115,4 @@ def warn(message: str) -> None:
 
 
 def is_library(filename: str) -> bool:
-    return filename.startswith(_PACKAGE_FOLDER) or any(part in filename for part in _LIBRARY_FOLDERS)
+    return filename.startswith(PACKAGE_FOLDER) or any(part in filename for part in _LIBRARY_FOLDERS)

@@ -34,7 +34,7 @@ class Times:
 
     @property
     def falling(self) -> bool:
-        return bool(self.values[-1] < self.values[0])
+        return self.values.item(-1) < self.values.item(0)
 
     def rising(self) -> "Times":
         return Times(self.values[::-1], self.single) if self.falling else self
@@ -64,17 +64,16 @@ class Times:
 
 def as_times(ts: object, name: str = "ts", *, may_fall: bool = False, may_tie: bool = False) -> Times:
     """Check a sequence of times, which must be monotonic."""
-    if isinstance(ts, list | tuple) and all(type(t) in (int, float) for t in ts):
-        times = Times(np.array(ts, np.float64))
-    elif isinstance(ts, list | tuple) and any(isinstance(t, Tensor) for t in ts):
+    if isinstance(ts, list | tuple) and any(isinstance(t, Tensor) for t in ts):
         times = scalar_times(**{f"{name}[{index}]": t for index, t in enumerate(ts)})
     else:
         if isinstance(ts, Tensor) and ts.requires_grad:
             raise ValueError(f"`{name}` requires grad, but no gradient can reach times. Pass `{name}.detach()`.")
         with outside_transforms():
-            tensor = as_real_tensor(name, ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64)
-            times = Times(tensor.double().numpy().copy(), tensor.dtype != torch.float64)
+            times = _as_float64(name, ts)
     values = times.values
+    if values.ndim == 1 and len(values) > 1 and _rise_strictly(values):
+        return times
     if values.ndim != 1 or len(values) == 0:
         raise ValueError(f"`{name}` must be a 1-d sequence of times, but has shape {values.shape}.")
     if not np.isfinite(values).all():
@@ -90,10 +89,30 @@ def as_times(ts: object, name: str = "ts", *, may_fall: bool = False, may_tie: b
     return times
 
 
+def _as_float64(name: str, ts: object) -> Times:
+    if isinstance(ts, list | tuple) and set(map(type, ts)) <= {int, float}:
+        return Times(np.array(ts, np.float64))
+    tensor = as_real_tensor(name, ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64)
+    return Times(tensor.double().numpy().copy(), tensor.dtype != torch.float64)
+
+
+def _rise_strictly(values: Array) -> bool:
+    """And are finite. NaN fails any comparison."""
+    first, last = values.item(0), values.item(-1)
+    return -math.inf < first < last < math.inf and (len(values) == 2 or bool((values[:-1] < values[1:]).all()))
+
+
 def scalar_times(**named: object) -> Times:
     values = np.array([as_number(name, value) for name, value in named.items()])
-    dtypes = [str(getattr(value, "dtype", "")) for value in named.values()]
-    return Times(values, any(dtype.endswith(("float32", "float16")) for dtype in dtypes))
+    dtypes = "".join([str(getattr(value, "dtype", "")) for value in named.values()])
+    return Times(values, "float32" in dtypes or "float16" in dtypes)
+
+
+def as_tensor_like(values: Array, like: Tensor) -> Tensor:
+    """In the dtype of `like` and on its device, which may have no float64. It may share the array's memory."""
+    tensor = torch.from_numpy(values)
+    tensor = tensor if tensor.dtype is like.dtype else tensor.to(like.dtype)
+    return tensor if like.is_cpu else tensor.to(like.device)
 
 
 def count_steps(span: float, dt: float, slack: float = 0.0) -> int:
@@ -113,7 +132,9 @@ def subdivide(times: Array, counts: Array) -> Array:
 
 def are_nodes(nodes: Array, times: Array) -> bool:
     """Whether each of the rising `times` is one of the sorted `nodes`."""
-    if len(times) > 2 and np.array_equal(nodes[nodes.searchsorted(times[0]) :][: len(times)], times):
+    if times is nodes or (
+        len(times) > 2 and np.array_equal(nodes[nodes.searchsorted(times[0]) :][: len(times)], times)
+    ):
         return True  # neighbours, as with an output at every step, need no search
     return bool((nodes.take(nodes.searchsorted(times), mode="clip") == times).all())
 

@@ -200,3 +200,29 @@ def test_traces_are_bounded_and_keep_no_model_alive(in_kernel, monkeypatch):
     assert weight() is None
     assert len(graphs) == 6
     assert sum(graph() is not None for graph in graphs) <= 3
+
+
+def test_a_method_that_makes_no_torch_call(in_kernel):
+    class Model:
+        def g(self, t, y):
+            return self.dose(float(t)) * y
+
+        def dose(self, t):
+            return max(0.0, 0.1 - abs(t - 0.15))
+
+    for _ in range(2):
+        assert_close(*both(Model().g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 16), EULER))
+        Model.dose = lambda self, t: max(0.0, 0.1 - abs(t - 0.8))
+
+
+def test_new_arrays_and_earlier_windows_need_no_new_trace(in_kernel, monkeypatch):
+    knots, rows, settings, traces = torch.linspace(0, 1, 5, dtype=F64), ones(5, 2), SimpleNamespace(), []
+    monkeypatch.setattr(tracing, "mend", lambda graph: traces.append(graph) or mend(graph))
+
+    def g(t, y):
+        return y * rows[min(torch.searchsorted(knots, t, right=True), 4)] + torch.from_numpy(settings.data[0])
+
+    for first in (0.5, 0.25, 0.0):
+        settings.data = np.full((3, 2), first)
+        assert_close(*both(g, start(), [first, first + 0.5], fbm((3, 2), 0.7, dt=1 / 8), EULER))
+    assert len(traces) == 1

@@ -104,3 +104,12 @@ def test_running_statistics_count_the_steps_alone():
     for norm, compile in zip(norms, (True, False), strict=True):
         torchrough.rdeint(lambda t, y, n=norm: n(y), start(), [0, 1], fbm((3, 2), 0.7, 1 / 8), EULER, compile=compile)
     assert_close(*(norm.state_dict() for norm in norms))
+
+
+def test_a_float32_solve_where_float64_is_the_default(in_kernel):
+    y0, bm = torch.zeros(3, 2), fbm((3, 2), 0.7, dt=0.25, dtype=torch.float32)
+    torch.set_default_dtype(F64)
+    try:
+        assert_close(*both(lambda t, y: 2 - y, y0, [0, 1], bm, EULER), 1e-6)
+    finally:
+        torch.set_default_dtype(torch.float32)

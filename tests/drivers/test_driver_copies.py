@@ -32,7 +32,7 @@ def test_a_copy_is_the_same_path(kind, clone):
     twin = clone(bm)
     assert_close(twin.increments(twin.grid), bm.increments(bm.grid), 0)
     assert (repr(twin), twin.levy_area_approximation) == (repr(bm), "davie")
-    assert twin._roughness() == bm._roughness()
+    assert twin._driver.law().hursts == bm._driver.law().hursts
 
 
 @copiers

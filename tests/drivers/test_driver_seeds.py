@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from driver_helpers import gaussian, small_fbm
-from equations import assert_close, fbm
+from equations import assert_close, fbm, other_paths
 
 from torchrough.drivers.discrete_path import ControlType
 from torchrough.drivers.new_brownian import NewBrownian
@@ -59,14 +59,14 @@ def test_a_path_depends_on_its_index_alone():
 def test_first_path_across_blocks(make):
     whole = make(size=(4200, 2))(0.25, 1.0)
     assert_close(make(size=(20, 2), first_path=4090)(0.25, 1.0), whole[4090:4110], rtol=0)
-    assert_close(make(entropy=1)._other_paths(7, 4090, 20)(0.25, 1.0), whole[4090:4110], rtol=0)
+    assert_close(other_paths(make(entropy=1), 7, 4090, 20)(0.25, 1.0), whole[4090:4110], rtol=0)
 
 
 def test_other_paths_keep_the_history_of_the_grid():
     bm = fbm((6, 2), 0.3, dt=1 / 8)
     bm(0.3)
     expected = bm.refine(2).increments([0, 0.0625, 0.3])[:, 2:5]
-    assert_close(bm._other_paths(7, 2, 3).increments([0, 0.0625, 0.3]), expected, rtol=0)
+    assert_close(other_paths(bm, 7, 2, 3).increments([0, 0.0625, 0.3]), expected, rtol=0)
 
 
 def test_no_state_leaks_between_drivers():

@@ -10,7 +10,7 @@ from equations import F64, assert_close, fbm
 
 
 def off_grid_points(bm):
-    return len(bm._record.levels[-1].points)
+    return len(bm._driver._record.levels[-1].points)
 
 
 def clock(dt, steps, start=0.0):
@@ -39,7 +39,7 @@ def test_first_use_fixes_the_grid():
 def test_finer_steps_refine_by_themselves():
     bm = small_fbm(dt=None)
     coarse = bm.increments(torch.linspace(0, 1, 17))
-    bm._prepare_steps(1 / 256, 1)
+    bm._driver.refine(1 / 256, 1)
     assert len(bm.grid) == 257
     fine = bm.increments(torch.linspace(0, 1, 8193))
     assert (len(bm.grid), off_grid_points(bm)) == (8193, 0)

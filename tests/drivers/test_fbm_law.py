@@ -95,7 +95,7 @@ def test_each_channel_has_its_own_index_and_is_independent():
     assert_fbm_law(x[..., 0], 0.2, list(pairwise(times)))
     assert_fbm_law(x[..., 1], 0.8, list(pairwise(times)))
     assert_close(x[..., 0] @ x[..., 1].T, torch.zeros(4, 4, dtype=F64), rtol=0)
-    assert bm._roughness() == [0.2, 0.8]
+    assert bm._driver.law().hursts == (0.2, 0.8)
 
 
 @pytest.mark.parametrize("rho", [-0.7, 1.0, -1, [[1, 0.4], [0.4, 1]]])

@@ -60,12 +60,12 @@ def test_bifractional_values():
     ],
 )
 def test_roughness(covariance, expected):
-    assert gaussian(covariance, dt=0.01)._roughness() == pytest.approx([expected] * 2, abs=0.005)
+    assert gaussian(covariance, dt=0.01)._driver.law().hursts == pytest.approx([expected] * 2, abs=0.005)
 
 
 def test_no_roughness_without_two_random_increments():
-    assert gaussian(dt=1.0)._roughness() is None
-    assert gaussian(lambda s, t: 0 * s * t)._roughness() is None
+    assert gaussian(dt=1.0)._driver.law().hursts is None
+    assert gaussian(lambda s, t: 0 * s * t)._driver.law().hursts is None
 
 
 def test_gradients_reach_the_parameters_of_the_covariance():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from driver_helpers import small_fbm
-from equations import assert_close
+from equations import assert_close, coarsened, other_paths
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import toeplitz
@@ -14,7 +14,6 @@ from scipy.special import beta
 
 import torchrough
 from torchrough.drivers.fbm import area_law
-from torchrough.drivers.polygonal import PolygonalDriver
 
 
 def matched(size=(3, 2), hurst=0.3, **options):
@@ -136,8 +135,8 @@ def test_refinement_keeps_the_increments_and_the_law_of_the_areas():
 @pytest.mark.parametrize("cells", [1, 3, 8])
 def test_a_coarsened_driver_has_the_coarse_law_and_stays_close(cells):
     def halved(bm):
-        fine = PolygonalDriver(bm).other_paths(5, 0, 30_000, halvings=1)
-        return fine, PolygonalDriver(fine).coarsened()
+        fine = other_paths(bm, 5, 0, 30_000, halvings=1)
+        return fine, coarsened(fine)
 
     (fine, coarse), (plain_fine, plain_coarse) = halved(matched(dt=1 / cells)), halved(small_fbm(dt=1 / cells))
     assert (len(fine.grid), len(coarse.grid)) == (2 * cells + 1, cells + 1)

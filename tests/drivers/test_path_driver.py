@@ -25,7 +25,7 @@ def test_it_interpolates_linearly_on_irregular_times():
 def test_default_times_count_the_points():
     bm = PathDriver(torch.zeros(1, 500, 1))
     assert bm.grid.tolist() == list(range(500))
-    assert bm._roughness() is None
+    assert bm._driver.law().hursts is None
 
 
 @pytest.mark.parametrize(("missing", "expected"), [("hold", [0, 0, 5, -2, 0]), ("linear", [0, 1, 4, -2, 0])])

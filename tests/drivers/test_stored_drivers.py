@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from driver_helpers import small_fbm
-from equations import assert_close
+from equations import assert_close, other_paths
 
 STORED = Path(__file__).parent / "stored"
 EXPECTED = json.loads((STORED / "format1.json").read_text())
@@ -49,13 +49,13 @@ def test_format_1_keeps_its_numbers_when_it_is_drawn_again(again):
 @pytest.mark.parametrize("name", ["fbm", "gaussian"])
 def test_format_1_keeps_its_sequence_of_paths(name):
     bm, expected = pickle.loads(pickle.dumps(load(name))), EXPECTED[name]
-    drawn = bm._other_paths(bm._streams.entropy, bm._streams.first_path, bm.shape[0])
+    drawn = other_paths(bm, bm._driver.streams.entropy, bm._driver.streams.first_path, bm.shape[0])
     assert_close(drawn.increments(expected["ts"]), expected["increments"], max(expected["tolerance"], 1e-10), rtol=0)
 
 
 def test_format_2_keeps_its_numbers_when_it_is_drawn_again():
     bm = pickle.loads((STORED / "format2_fbm.pickle").read_bytes())
-    assert_close(bm._other_paths(bm.entropy, 0, 3).increments(bm.grid), bm.increments(bm.grid), rtol=0)
+    assert_close(other_paths(bm, bm.entropy, 0, 3).increments(bm.grid), bm.increments(bm.grid), rtol=0)
 
 
 def test_a_later_format_is_refused():

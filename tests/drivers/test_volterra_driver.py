@@ -10,7 +10,7 @@ from unittest import mock
 import pytest
 import torch
 import torchsde
-from equations import F64, assert_close
+from equations import F64, assert_close, coarsened
 from volterra_helpers import cells_of, volterra
 
 import torchrough
@@ -82,7 +82,7 @@ def test_overwriting_a_result_leaves_the_driver_alone(dtype, hurst):
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda bm: pickle.loads(pickle.dumps(bm)), through_torch_save])
 def test_a_copy_is_the_same_path_with_the_same_gradient(clone):
-    for bm in (volterra(hurst=learnt([0.1, 0.5])), volterra(hurst=learnt(0.2))._coarsened()):
+    for bm in (volterra(hurst=learnt([0.1, 0.5])), coarsened(volterra(hurst=learnt(0.2)))):
         twin = clone(bm)
         assert repr(twin) == repr(bm)
         assert torch.equal(cells_of(twin), cells_of(bm))
@@ -129,11 +129,11 @@ def test_gradients_in_a_stacked_index(correlation):
 
 def test_gradients_in_a_matrix_on_a_coarsened_grid():
     matrix = torch.eye(3, dtype=F64)
-    bm = volterra((2, 3), [0.1, 0.3, 0.5], correlation=matrix.requires_grad_())._coarsened()
+    bm = coarsened(volterra((2, 3), [0.1, 0.3, 0.5], correlation=matrix.requires_grad_()))
 
     def cells(entries):
         upper = torch.zeros(3, 3, dtype=F64).index_put(tuple(torch.triu_indices(3, 3, 1)), entries)
-        bm._correlation = matrix.detach() + upper + upper.T
+        bm._driver._correlation = matrix.detach() + upper + upper.T
         return cells_of(bm)
 
     assert torch.autograd.gradcheck(cells, learnt([0.3, -0.5, 0.1]))

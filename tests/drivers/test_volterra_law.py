@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from equations import assert_close
+from equations import assert_close, coarsened, other_paths
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
@@ -111,8 +111,8 @@ def test_a_coarsened_driver_has_exactly_the_law_of_its_grid(hurst, correlation, 
 
 @pytest.mark.parametrize(("hurst", "correlation"), LAWS)
 def test_a_coarsened_driver_stays_close_to_the_finer_paths(hurst, correlation):
-    fine = volterra((3, len(hurst)), hurst, correlation=correlation)._other_paths(1, 0, 500, halvings=2)
-    coarse = fine._coarsened()
+    fine = other_paths(volterra((3, len(hurst)), hurst, correlation=correlation), 1, 0, 500, halvings=2)
+    coarse = coarsened(fine)
     assert (len(fine.grid), len(coarse.grid)) == (33, 17)
     gaps = (fine.increments(coarse.grid) - cells_of(coarse)).cumsum(0).square().mean((0, 1)).sqrt()
     assert (gaps < torch.tensor([1e-14 if h == 0.5 else 0.1 * 16**-h for h in hurst])).all()

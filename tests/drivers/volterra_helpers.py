@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from driver_helpers import unit_normals
+from equations import coarsened
 from scipy.special import hyp2f1
 
 from torchrough.drivers.volterra import VolterraDriver
@@ -23,7 +24,7 @@ def covariance_of(hurst, correlation, cells, coarsenings=0, t0=0.0, t1=1.0):
     with unit_normals():
         bm = volterra((2 * fine * channels, channels), hurst, t0, t1, correlation=correlation, dt=(t1 - t0) / fine)
         for _ in range(coarsenings):
-            bm = bm._coarsened()
+            bm = coarsened(bm)
         values = cells_of(bm).cumsum(0)
     return torch.einsum("spi,tpk->sitk", values, values).numpy()
 

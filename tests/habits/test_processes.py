@@ -15,8 +15,8 @@ import torchsde
 from equations import Smooth, assert_close, brownian, fbm, sde_of, start
 
 import torchrough
+from torchrough.means.ranks import Ranks
 from torchrough.random_state import keeping_random_state
-from torchrough.ranks import Ranks
 
 
 def in_forks(work, count):
@@ -39,11 +39,12 @@ forks = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_reloading_changes_nothing():
     def results():
         sde, bm = Smooth(), brownian((3, 2))
-        doors, methods = (torchsde.sdeint, torchsde.sdeint_adjoint), ("midpoint", "heun3")
-        return [door(sde, start(), [0, 1], bm, method, dt=0.5).tolist() for door in doors for method in methods]
+        entries, methods = (torchsde.sdeint, torchsde.sdeint_adjoint), ("midpoint", "heun3")
+        return [entry(sde, start(), [0, 1], bm, method, dt=0.5).tolist() for entry in entries for method in methods]
 
     def after_reloads():
-        for module in (torchrough.plugin, torchrough, torchrough.plugin, torchrough):
+        plugin = torchrough.torchsde_plugin
+        for module in (plugin.stock, plugin, torchrough, plugin.stock, plugin, torchrough):
             importlib.reload(module)
         return results()
 
@@ -152,7 +153,7 @@ def test_map_location_moves_a_driver(make, location):
         return torch.load(io.BytesIO(file.getvalue()), weights_only=False, **more)
 
     bm, file = make(), io.BytesIO()
-    expected, bm._device = bm(0, 1), torch.device("cuda:1")
+    expected, bm._driver.device = bm(0, 1), torch.device("cuda:1")
     torch.save(bm, file)
     assert_close(loaded(map_location=location)(0, 1), expected)
     assert loaded().device == torch.device("cuda:1")

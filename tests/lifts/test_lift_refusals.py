@@ -14,7 +14,7 @@ LIFTS = [signature, log_signature, branched_signature]
 @pytest.mark.parametrize(("channels", "depth"), [(2, 30), (1, 30), (100, 5), (2, 10**9)])
 def test_a_depth_out_of_reach_is_refused_before_anything_is_drawn(lift, channels, depth, monkeypatch):
     bm = fbm((1, channels), dt=1 / 64, entropy=0)
-    monkeypatch.setattr(bm, "_query", None)
+    monkeypatch.setattr(bm._driver, "query", None)
     with pytest.raises(ValueError, match=r"This needs .* the limit is"):
         lift(bm, [0, 1], depth)
 

@@ -139,7 +139,7 @@ def test_a_failed_write_leaves_nothing(monkeypatch):
 @pytest.mark.parametrize("noexec", ["cache", "temporary"])
 def test_a_folder_that_forbids_running_is_avoided(noexec, tmp_path, monkeypatch):
     def load(path, load=ctypes.CDLL):
-        if path.startswith(str(tmp_path / noexec)):
+        if path and path.startswith(str(tmp_path / noexec)):
             raise OSError("failed to map segment from shared object")
         return load(path)
 

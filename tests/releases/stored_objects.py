@@ -45,6 +45,11 @@ def study():
     return torchrough.convergence_study(field, y0, fbm(), (2, 4), compile=False, wong_zakai=True)
 
 
+def solution():
+    y0 = torch.ones(3, 1, dtype=F64)
+    return torchrough.rdeint(field, y0, TS, fbm(), stop=lambda t, y: y[:, 0] > 1.1, full_output=True)
+
+
 def multilevel_estimate():
     """On a large batch, since the coarsest grid alone gets 65,536 paths."""
     bm = torchrough.FractionalBrownianInterval(0, 1, (8192, 2), F64, entropy=3, dt=0.25, hurst=0.3)
@@ -80,6 +85,7 @@ MAKERS = {
     "full_tableau": partial(torchrough.get_tableau, "area_rk"),
     "lift": lambda: torchrough.branched_signature(fbm(0.5), TS, 2, ito=True),
     "study": study,
+    "solution": solution,
     "estimate": lambda: torchrough.monte_carlo(lambda bm: bm(0, 1), fbm(), 9, progress=False),
     "multilevel": multilevel_estimate,
 }
@@ -114,6 +120,7 @@ _READERS = {
     "FullTableau": lambda tableau: [tableau.depth, _solve_with(tableau)],
     "BranchedSignature": lambda lift: [lift.values, [repr(tree) for tree in lift.trees]],
     "ConvergenceStudy": lambda study: [*vars(study).values(), str(study)],
+    "Solution": lambda solution: [*vars(solution).values()],
     "Estimate": lambda estimate: [estimate.mean, estimate.standard_error],
     "MultilevelEstimate": lambda estimate: [*vars(estimate).values(), estimate.error],
 }

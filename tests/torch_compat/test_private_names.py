@@ -153,7 +153,6 @@ def test_dynamo_waits_for_a_thread_that_runs_uncompiled():
 
     (thread := threading.Thread(target=inspect)).start()
     entered.wait()
-    with eager_stance.excluded():
-        order.append("compiled")
+    eager_stance.excluded(order.append, "compiled")
     thread.join()
     assert order == ["inspected", "compiled"]

@@ -60,6 +60,8 @@ class Counters:
 
     def after(self, steps: int, inputs: Sequence[Any]) -> list[Any]:
         """The values that the removed outputs would have after `steps` runs of the graph."""
+        if not self._sums and not self._results:
+            return []
         values = {node: inputs[place] for node, place in self._places.items()}
         for node, before, add, number in self._sums:
             add = getattr(Tensor, add) if isinstance(add, str) else add

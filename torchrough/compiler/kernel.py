@@ -120,6 +120,7 @@ class _Pass:
         self._inputs, self.gradients, self._dtype = program.inputs, program.gradients, program.dtype
         source, needed = Source(program, backward), program.needed()
         self._offsets, self._sums, self._read = source.offsets, source.sums, source.inputs_read
+        self._per_path = [place for place in self.gradients if place not in self._offsets]
         self._work = sum(_COSTS.get(x.name, 8) * x.operations for x in needed)
         self._library = build(source.text, program.dtype, reproducible=True)
         self._library.scratch_bytes.restype = ctypes.c_int64
@@ -130,13 +131,9 @@ class _Pass:
         self, inputs: Sequence[Tensor], keep: Array, kept: Tensor, start: Tensor, trail: Tensor | None
     ) -> list[Tensor | None]:
         """The gradient of each input, or None. The other results are written to the tensors given."""
-        batch, steps = len(start), int(keep[-1])
+        batch, steps = start.shape[0], keep.item(-1)
         arrays = {place: self._paths_last(place, inputs[place - 1]) for place in self._read}
-        per_path = {
-            place: start.new_zeros(self._moved(place, inputs[place - 1]).shape)
-            for place in self.gradients
-            if place not in self._offsets
-        }
+        per_path = {place: start.new_zeros(self._moved(place, inputs[place - 1]).shape) for place in self._per_path}
         vectors = -(-batch // self._lanes)
         work = self._work * steps * vectors * self._lanes
         # The tasks, and so the order of each sum, depend on nothing but the sizes and the number of threads.
@@ -144,25 +141,15 @@ class _Pass:
         groups = -(-vectors // self._group)
         paths_in_task = -(-groups // (4 * team if team > 1 else 1)) * self._group * self._lanes
         tasks = -(-batch // paths_in_task)
-        totals, failed = np.zeros((tasks, self._sums[False] + steps * self._sums[True])), np.zeros(1, np.int64)
-        addresses = [self._addresses(tensors) for tensors in (arrays, per_path)]
-        arguments = (
-            np.ascontiguousarray(keep, np.int64),
-            len(keep),
-            kept,
-            start,
-            trail,
-            totals,
-            failed,
-            batch,
-            steps,
-            paths_in_task,
-        )
-        threads.run(self._library.solve, tasks, *addresses, *arguments, work=work, scratch=self._scratch)
+        sums, failed = self._sums[False] + steps * self._sums[True], (ctypes.c_int64 * 1)()
+        totals = np.zeros((tasks, sums)) if sums else None
+        tables = self._addresses(arrays), self._addresses(per_path), np.ascontiguousarray(keep, np.int64), len(keep)
+        arguments = *tables, kept, start, trail, totals, failed, batch, steps, paths_in_task
+        threads.run(self._library.solve, tasks, *arguments, work=work, scratch=self._scratch)
         if failed[0]:
             raise NotConverged("Newton's method did not converge in the kernel.")
         found: list[Tensor | None] = [None] * len(inputs)
-        total = torch.from_numpy(totals.sum(0)) if self._offsets else start
+        total = start if totals is None else torch.from_numpy(totals.sum(0))
         for place in self.gradients:
             given, like = self._inputs[place], inputs[place - 1]
             if given.batch_axis is not None:
@@ -175,13 +162,21 @@ class _Pass:
 
     def _moved(self, place: int, tensor: Tensor) -> Tensor:
         _, axis, per_step = self._inputs[place]
-        return tensor if axis is None else tensor.movedim(axis + per_step, -1)
+        if axis is None:
+            return tensor
+        return tensor.mT if axis + per_step == tensor.ndim - 2 else tensor.movedim(axis + per_step, -1)
 
     def _paths_last(self, place: int, tensor: Tensor) -> Tensor:
-        return self._moved(place, tensor).to(self._dtype).resolve_neg().contiguous()
+        moved = self._moved(place, tensor)
+        return (
+            moved if moved.dtype is self._dtype and not moved.is_neg() else moved.to(self._dtype).resolve_neg()
+        ).contiguous()
 
-    def _addresses(self, tensors: dict[int, Tensor]) -> np.ndarray:
-        return np.array([tensors[i].data_ptr() if i in tensors else 0 for i in range(len(self._inputs))], np.uintp)
+    def _addresses(self, tensors: dict[int, Tensor]) -> "ctypes.Array[ctypes.c_void_p]":
+        addresses = (ctypes.c_void_p * len(self._inputs))()
+        for place, tensor in tensors.items():
+            addresses[place] = tensor.data_ptr()
+        return addresses
 
 
 def _has_wide_layers(program: Program, batch: int) -> bool:

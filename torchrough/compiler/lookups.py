@@ -17,7 +17,9 @@ _MATH += " sinh sqrt tan tanh"
 _MATH_NAMES = {getattr(math, name): name for name in _MATH.split()}
 
 
-def twin_of(called: object, args: tuple[object, ...], kwargs: Mapping[str, object]) -> Callable[..., Any] | None:
+def traceable_replacement(
+    called: object, args: tuple[object, ...], kwargs: Mapping[str, object]
+) -> Callable[..., Any] | None:
     """A replacement with the same signature if `called` cannot be traced with these arguments, and otherwise None."""
     if called is operator.getitem and isinstance(args[0], Tensor):
         return look_up if any(map(_is_dynamic_index, _as_tuple(args[1]))) else None

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -56,10 +56,10 @@ class CompiledLoop:
         tracked = torch.is_grad_enabled() and (self._field_requires_grad or y.requires_grad or controls.requires_grad)
         mode = (tracked, tracked and controls.requires_grad)
         if mode not in self._steps:
-            self._steps[mode] = self._compiled(y, intervals[0], controls[0], tracked)
+            self._steps[mode] = self._compiled(y, intervals, controls, tracked)
         return self._steps[mode]
 
-    def _compiled(self, y: Tensor, times: Tensor, control: Tensor, tracked: bool) -> "CompiledStep | None":
+    def _compiled(self, y: Tensor, intervals: Tensor, controls: Tensor, tracked: bool) -> "CompiledStep | None":
         if eager_stance.is_on_in_this_thread:  # this solve is inside a field, whose operations must be seen
             return None
         try:
@@ -67,8 +67,9 @@ class CompiledLoop:
                 raise Refusal("the solve is inside a `torch.func` transform or forward-mode autograd.")
             if self._eager.scheme.traits.subdivides:
                 raise Refusal("this method cuts each step until it converges, which no graph can hold.")
-            with eager_stance.excluded():
-                step = _load_compiler()(self._eager, self._recording, self._path, y, times, control, tracked)
+            step = eager_stance.excluded(
+                _new_step, self._eager, self._recording, self._path, y, intervals, controls, tracked
+            )
         except Exception as error:  # if the fault is the field's own, the eager loop raises it
             cause = explain(error)
             logger.info("The solve runs eagerly: %s", cause)
@@ -81,10 +82,10 @@ class CompiledLoop:
         return step
 
 
-def _load_compiler() -> "type[CompiledStep]":
+def _new_step(*arguments: Any) -> "CompiledStep":
     if isinstance(loaded := _compiler_or_failure(), str):
         raise UnsupportedTorch(loaded)
-    return loaded
+    return loaded(*arguments)
 
 
 @functools.cache

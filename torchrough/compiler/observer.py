@@ -18,7 +18,9 @@ from ..checks import is_library
 from ..derivatives.transforms import storage_of
 from ..torch_compat.dispatch import DispatchMode, Operator, written_arguments
 from ..torch_compat.functorch import inside_vjp
-from .lookups import twin_of
+from ..torch_compat.names import is_tested_version
+from .lookups import traceable_replacement
+from .methods import Methods
 from .refusals import Refusal
 
 
@@ -35,23 +37,26 @@ class Effects:
 
 
 class Observer:
-    """Inside `watching`, it notes `Effects`, and lets Dynamo trace lookups and `requires_grad = `.
+    """Inside `observing`, it notes `Effects`, and lets Dynamo trace lookups and `requires_grad = `.
 
     Its `refusal` is the first thing that Dynamo traced with another meaning than it has in Python.
     """
 
     def __init__(self) -> None:
+        self.methods = Methods()
         self.refusal: Refusal | None = None
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def observing(self) -> Iterator[None]:
         # Other threads trace under the same lock, and so never meet these wrappers.
         with torch._dynamo.convert_frame.compile_lock, ExitStack() as stack:
             stack.enter_context(wrapped(utils, "run_node", self._run_node))
             stack.enter_context(wrapped(functions.WrapperUserFunctionVariable, "call_function", self._call_wrapper))
-            # Later versions of torch do these two themselves.
+            # Later versions of torch do the rest themselves.
+            frame = symbolic_convert.InliningInstructionTranslator
+            if not is_tested_version() or torch.__version__ < "2.16":
+                stack.enter_context(wrapped(frame, "__init__", self._inline))
             if not hasattr(symbolic_convert, "_registered_module_for_globals"):
-                frame = symbolic_convert.InliningInstructionTranslator
                 stack.enter_context(wrapped(frame, "get_globals_source_and_value", _find_global))
             if hasattr(setter := getattr(builtin, "SetAttrBuiltinVariable", None), "_call_setattr"):
                 stack.enter_context(wrapped(setter, "_call_setattr", self._set_attribute))
@@ -67,10 +72,16 @@ class Observer:
                 self._refuse("it calls a cached function. Call that outside the field")
         return call(wrapper, *args, **kwargs)
 
+    def _inline(self, init: Callable[..., None], frame: object, *args: object, **kwargs: object) -> None:
+        init(frame, *args, **kwargs)
+        self.methods.note_frame(frame)
+
     def _run_node(self, run: Callable[..., Any], tracer: Any, node: fx.Node, args: Any, kwargs: Any, *rest: Any) -> Any:
         called = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
-        if node.op in ("call_function", "call_method") and (twin := twin_of(called, tuple(args), kwargs)):
-            node.op, node.target = "call_function", twin
+        if node.op in ("call_function", "call_method") and (
+            replacement := traceable_replacement(called, tuple(args), kwargs)
+        ):
+            node.op, node.target = "call_function", replacement
         effects = Effects(torch.is_grad_enabled(), torch._C._is_any_autocast_enabled(), inside_vjp())
         node.meta["effects"], node.meta["user_stack"] = effects, TracingContext.extract_stack()
         if isinstance(node.target, torch._ops.HigherOrderOperator):  # they refuse dispatch modes

@@ -1,11 +1,14 @@
 """The step of one solve, traced and built: its prelude, and the kernel or Inductor's blocks for the rest."""
 
+import functools
+import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -29,9 +32,11 @@ from .plain import run_graph
 from .prelude import CONSTANT, SplitStep
 from .program import NotKernel
 from .refusals import Refusal, explain, logger
-from .tracing import Inputs, tracer_for
+from .tracing import Inputs, Trace, tracer_for
 from .verification import Comparison, Point
 
+_Result = TypeVar("_Result")
+_SMALL = 2**16  # values, in placeholders that are worth keeping
 _TABLE_VALUES = 2**22
 _TRIAL_TIMES = (0.382, 0.944, 0.618)  # shares of the solve's steps
 _Runner = Callable[[Tensor, list[Tensor], list[Tensor], Array], Tensor]
@@ -41,14 +46,14 @@ _Runner = Callable[[Tensor, list[Tensor], list[Tensor], Array], Tensor]
 class _Build:
     """What was made of a trace, or why nothing was; and what the field was like then."""
 
-    wiring: tuple[int | bytes, ...]
+    wiring: tuple[int | bytes | None, ...]
     replays: list[Replay]
     outcome: tuple[SplitStep, Kernel | Block] | str = field(init=False)
     hides_code: bool = False  # which no recording shows, such as the backward pass of a custom function
 
 
 class CompiledStep:
-    """A `Loop`. It is `tracked` if autograd follows it. Make it inside `eager_stance.excluded()`.
+    """A `Loop`. It is `tracked` if autograd follows it. Make it through `eager_stance.excluded`.
 
     An earlier build is used again only if the field's recording, Dynamo's guards and the build's own fingerprint all
     say that nothing has changed. A new one must first give the eager step's numbers.
@@ -60,16 +65,15 @@ class CompiledStep:
         recording: Recording,
         path: DiscretePath,
         y: Tensor,
-        times: Tensor,
-        control: Tensor,
+        intervals: Tensor,
+        controls: Tensor,
         tracked: bool,
     ) -> None:
         self._eager, self._recording, self._path, self._tracked = eager, recording, path, tracked
-        self._start = Point(y.detach(), times, control.detach())
-        self._control_is_tracked = tracked and control.requires_grad
+        self._first_block = y.detach(), intervals, controls.detach()
+        self._control_is_tracked = tracked and controls.requires_grad
         self._tracer = tracer_for(recording.key)
-        with _without_saved_tensor_hooks():
-            build = self._find_build()
+        build = _without_saved_tensor_hooks(self._find_build)
         if isinstance(build.outcome, str):
             raise Refusal(build.outcome)
         self._split, self._loop = build.outcome
@@ -79,15 +83,14 @@ class CompiledStep:
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         states = self._run(self._split, self._loop, y, intervals, controls, keep)
         if self._trace.counters:
-            with eager_stance.excluded(), _without_saved_tensor_hooks():
-                self._traced(steps=len(controls))
+            eager_stance.excluded(_without_saved_tensor_hooks, self._traced, len(controls))
         return states
 
     def _run(
         self, split: SplitStep, loop: _Runner, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array
     ) -> Tensor:
         def run_section(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-            first_node = next_node()
+            first_node = next_node() if self._eager.stops else 0
             rows, constants = split.inputs(intervals, controls, self._given)
             if self._eager.stops:  # a table may be singular for a path after its end
                 use_strong_zeros([*rows, *constants], first_node)
@@ -95,7 +98,7 @@ class CompiledStep:
 
         most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
-            if len(controls) <= most:
+            if keep[-1] <= most:
                 return run_section(y, intervals, controls, keep)
             sections = ((low, min(low + most, len(controls))) for low in range(0, len(controls), most))
             return in_blocks(
@@ -104,12 +107,13 @@ class CompiledStep:
 
     def _find_build(self) -> _Build:
         self._find_trace()
-        if (build := self._trace.built.get(self._roles)) is not None:
-            if self._still_holds(build):
-                return build
+        build = self._trace.built.get(self._roles)
+        if self._trace.methods.changed() or (build is not None and not self._still_holds(build)):
             self._tracer.forget()
             self._find_trace()
-        build = self._trace.built[self._roles] = self._new_build()
+            build = None
+        if build is None:
+            build = self._trace.built[self._roles] = self._new_build()
         return build
 
     def _find_trace(self) -> None:
@@ -117,14 +121,25 @@ class CompiledStep:
         arguments, (self._trace, self._inputs) = self._traced()
         role_of = {id(tensor): role for role, tensor in enumerate(arguments)}
         self._given = [x for x in self._inputs if id(x) not in role_of]
-        counts = iter(range(CONSTANT, CONSTANT + len(self._given)))
-        self._roles = tuple(role_of[id(x)] if id(x) in role_of else next(counts) for x in self._inputs)
+        counts = itertools.count(CONSTANT)
+        self._roles = tuple([role_of[id(x)] if id(x) in role_of else next(counts) for x in self._inputs])
 
-    def _traced(self, steps: int = 0, since: Inputs | None = None) -> tuple[tuple[Tensor, ...], Any]:
-        with outside_inference_mode(), torch.set_grad_enabled(self._tracked):
-            y, times, control = self._example()
-            interval = tuple(time.clone() for time in times.unbind())
-            return (y, control, *interval), self._tracer.trace((self._eager, interval, y, control), steps, since)
+    def _traced(self, steps: int = 0, since: Inputs | None = None) -> tuple[tuple[Tensor, ...], tuple[Trace, Inputs]]:
+        if torch.is_inference_mode_enabled() or torch.is_grad_enabled() != self._tracked:
+            with (
+                outside_inference_mode() if torch.is_inference_mode_enabled() else torch.set_grad_enabled(self._tracked)
+            ):
+                return self._traced(steps, since)
+        y, intervals, controls = self._first_block
+        layout = y.shape, controls.shape[1:], intervals.shape[1], y.dtype, y.device
+        make = _small_placeholders if y.numel() + math.prod(layout[1]) <= _SMALL else _placeholders
+        y, control, *times = arguments = make(*layout, self._tracked, self._control_is_tracked)
+        return arguments, self._tracer.trace((self._eager, tuple(times), y, control), steps, since)
+
+    @property
+    def _start(self) -> Point:
+        y, intervals, controls = self._first_block
+        return Point(y, intervals[0], controls[0])
 
     def _example(self) -> Point:
         y, times, control = self._start
@@ -133,18 +148,24 @@ class CompiledStep:
     def _still_holds(self, build: _Build) -> bool:
         if wiring(self._recording, self._inputs) != build.wiring:
             return False
+        verdicts = []
         if build.replays:
             with self._restoring():
-                if not all(replay.holds_for(self._recording) for replay in build.replays):
-                    return False
-        if isinstance(build.outcome, str) or (self._recording.is_complete and not build.hides_code):
-            return True
-        return self._difference(*build.outcome) is None
+                times = self._replay_times()
+                verdicts = [replay.holds_for(self._recording, times) for replay in build.replays]
+        if False in verdicts:
+            return False
+        # Where the recording leaves a doubt, the numbers decide.
+        in_doubt = None in verdicts or None in build.wiring or build.hides_code or not self._recording.is_complete
+        return not in_doubt or isinstance(build.outcome, str) or self._difference(*build.outcome) is None
+
+    def _replay_times(self) -> list[float]:
+        first, last = float(self._path.times[0]), float(self._path.times[-1])
+        return [first + share * (last - first) for share in _TRIAL_TIMES[:2]]
 
     def _new_build(self) -> _Build:
-        times = [float(interval[0] + 0.618 * interval[2]) for interval in self._trial_intervals()[:2]]
         with self._restoring():
-            build = _Build(wiring(self._recording, self._inputs), replays_of(self._recording, times))
+            build = _Build(wiring(self._recording, self._inputs), replays_of(self._recording, self._replay_times()))
         build.hides_code = self._tracked and any(map(is_custom_function, self._trace.graph.graph.nodes))
         try:
             with outside_inference_mode(), torch.set_grad_enabled(self._tracked), warnings.catch_warnings():
@@ -222,14 +243,26 @@ class CompiledStep:
         return [_fresh(row[0], row.requires_grad) for row in rows], [_leaf(x) for x in constants]
 
 
-@contextmanager
-def _without_saved_tensor_hooks() -> Iterator[None]:
+def _without_saved_tensor_hooks(function: Callable[..., _Result], *args: object) -> _Result:
     """An outer `torch.utils.checkpoint` must not count what a build saves, as its second run will make none."""
-    with ExitStack() as stack:
-        while hooks := saved_tensor_hooks():
-            torch._C._autograd._pop_saved_tensors_default_hooks()
-            stack.callback(torch._C._autograd._push_saved_tensors_default_hooks, *hooks)
-        yield
+    if not (hooks := saved_tensor_hooks()):
+        return function(*args)
+    torch._C._autograd._pop_saved_tensors_default_hooks()
+    try:
+        return _without_saved_tensor_hooks(function, *args)
+    finally:
+        torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
+
+
+def _placeholders(
+    state: torch.Size, control: torch.Size, times: int, dtype: torch.dtype, device: torch.device, *tracked: bool
+) -> tuple[Tensor, ...]:
+    """The state, the control and the times for Dynamo, which reads their layout and none of their values."""
+    ones = partial(torch.ones, dtype=dtype, device=device)
+    return ones(state, requires_grad=tracked[0]), ones(control, requires_grad=tracked[1]), *map(ones, [()] * times)
+
+
+_small_placeholders = functools.lru_cache(maxsize=16)(_placeholders)
 
 
 def _fresh(tensor: Tensor, requires_grad: bool) -> Tensor:

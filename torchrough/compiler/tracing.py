@@ -4,8 +4,7 @@ import threading
 import warnings
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from types import FunctionType
 from typing import Any
@@ -23,6 +22,7 @@ from ..loops.eager import EagerLoop
 from ..torch_compat.names import UnsupportedTorch
 from .counters import Counters, FoundIntegers, check_side_effects
 from .graph import HOOK, mend, written_inputs
+from .methods import Methods
 from .observer import Observer, stack_of
 from .refusals import Refusal
 
@@ -33,9 +33,10 @@ _SETTINGS = {
     "capture_scalar_outputs": True,
     "suppress_errors": False,
 }
-# Without one of these, a step is refused, or a change is noticed by the recording alone.
+# Without one of these, a step is refused or found more slowly, or a change is noticed by the recording alone.
 _OPTIONAL_SETTINGS = {
     "trace_autograd_ops": True,
+    "record_runtime_overhead": False,
     "computed_lazy_constant_max_nodes": 0,  # or the sum in a counter stays out of the graph
     "skip_nnmodule_hook_guards": False,
     "skip_no_tensor_aliasing_guards_on_parameters": False,
@@ -52,6 +53,7 @@ class Trace:
     """The graph of one step, and what has been compiled from it."""
 
     graph: fx.GraphModule
+    methods: Methods
     counters: Counters
     written: list[int]  # the inputs that a step writes into
     built: dict[Hashable, Any] = field(default_factory=dict)
@@ -76,11 +78,15 @@ class Tracer:
 
     def __init__(self) -> None:
         self._step = FunctionType(_step.__code__.replace(), dict(globals()))
-        with _without_argument_checks() as checked:
+        checks = Distribution._validate_args
+        try:
             self._traced_step = torch.compile(self._step, backend=_record, fullgraph=True, dynamic=False)
             self._step_if_traced = torch._dynamo.run(self._step)
-        if checked:  # so that the user's own first `torch.compile` still turns them off, as it needs to
-            TorchPatcher.patch.cache_clear()
+        finally:
+            # A first `torch.compile` turns off the checks of `torch.distributions` for good. Leave that to the user's.
+            if checks:
+                Distribution.set_default_validate_args(True)
+                TorchPatcher.patch.cache_clear()
         self.count = 0
         self._finalizers: list[weakref.finalize[Any, Any]] = []
 
@@ -92,15 +98,15 @@ class Tracer:
         if torch.nn.modules.module._has_any_global_hook():
             raise Refusal("a hook is registered on all modules, which Dynamo can miss. Register it on single modules.")
         _call.steps, _call.since, _call.found = steps, since, None
+        checks, Distribution._validate_args = Distribution._validate_args, False  # they branch on values
         try:
-            with _without_argument_checks():
-                self._step_if_traced(*arguments)
-                if _call.found is None:
-                    _call.since = None
-                    self._trace_anew(arguments)
+            self._step_if_traced(*arguments)
+            if _call.found is None:
+                _call.since = None
+                self._trace_anew(arguments)
             found = _call.found
         finally:
-            _call.since = _call.found = None
+            Distribution._validate_args, _call.since, _call.found = checks, None, None
         if found is None:
             raise Refusal("torch.compile is switched off.")
         return found
@@ -130,7 +136,7 @@ class Tracer:
         with (
             config.patch(_SETTINGS | {name: on for name, on in _OPTIONAL_SETTINGS.items() if hasattr(config, name)}),
             torch.compiler.config.patch(dynamic_sources=counters),  # type: ignore[attr-defined]
-            _call.observer.watching(),
+            _call.observer.observing(),
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo hides it too late for an error filter
@@ -169,17 +175,6 @@ def _invalidates_guards(finalizer: "weakref.finalize[Any, Any]") -> bool:
     return isinstance(getattr(callback, "__self__", None), CheckFunctionManager)
 
 
-@contextmanager
-def _without_argument_checks() -> Iterator[bool]:
-    """Those of `torch.distributions` branch on values. Dynamo would turn them off for the rest of the process."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield before
-    finally:
-        Distribution.set_default_validate_args(before)
-
-
 def _step(eager: EagerLoop, times: tuple[Tensor, ...], y: Tensor, control: Tensor) -> Tensor | None:
     if not torch.compiler.is_dynamo_compiling():
         return None
@@ -206,7 +201,7 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
     detached.replace_all_uses_with(detached.all_input_nodes[0])
     graph.graph.erase_node(detached)
     graph.recompile()
-    trace = Trace(graph, counters, written)
+    trace = Trace(graph, _call.observer.methods, counters, written)
 
     def note(*inputs: Any) -> tuple[Any, ...]:
         counters.check_unread(inputs)

@@ -69,7 +69,7 @@ class Comparison:
         """With the signs of the start, since the field may need them; then near it; and then anywhere."""
         y, control = start.y.nan_to_num(1, 1, 1), start.control
         for trial, interval in enumerate(intervals):
-            size = y.abs() + (y == 0) / 8
+            size = torch.where(y == 0, 1 / 8, y.abs())
             if trial == 0:
                 state = torch.where(y < 0, -size, size) * (1 - self._noise(y).abs().clamp(max=2) / 8)
             elif trial == 1 or self.iterates:  # from far away Newton's method may find another root

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..torch_compat.functorch import inside_transform, outside_transforms
+from ..torch_compat.functorch import inside_transform, may_be_wrapped, outside_transforms
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -23,12 +23,17 @@ def is_plain(tensor: Tensor) -> bool:
 
 def unwrapped(tensor: Tensor) -> Tensor:
     """The tensor inside `torch.func`'s wrappers, with any `vmap` axes. Read it under `outside_transforms`."""
-    return torch.func.debug_unwrap(tensor)
+    return torch.func.debug_unwrap(tensor) if may_be_wrapped(tensor) else tensor
 
 
 def storage_of(tensor: Tensor) -> int:
     """An identifier of the tensor's storage, which its views share."""
     return id(unwrapped(tensor).untyped_storage() if tensor.layout is torch.strided else tensor)
+
+
+def shares_memory_with_numpy(tensor: Tensor) -> bool:
+    """Whether NumPy or the like shares its memory, and so can write to it unseen."""
+    return tensor.layout is torch.strided and not unwrapped(tensor).untyped_storage().resizable()
 
 
 def holds_anywhere(condition: Tensor) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..limits import MAX_VALUES, check_limit
 from ..signatures.words import count_words, reverse_path
-from ..times import Array
+from ..times import Array, as_tensor_like
 
 _BLOCK_VALUES = 2**23
 _BLOCK_STEPS = 2**13
@@ -106,5 +106,5 @@ class DiscretePath:
         times = self.times[start : stop + 1]
         rows = np.empty((len(times) - 1, 3))
         rows[:, 0], rows[:, 1] = (times[:-1], times[1:]) if self.inset is None else self.inset.ends(times)
-        rows[:, 2] = times[1:] - times[:-1]
-        return torch.from_numpy(rows).to(like.dtype).to(like.device)
+        np.subtract(times[1:], times[:-1], out=rows[:, 2])
+        return as_tensor_like(rows, like)

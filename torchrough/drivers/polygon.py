@@ -95,7 +95,8 @@ class Polygon:
 
     def deliver(self, tensor: Tensor) -> Tensor:
         # In two moves, because the device may have no float64.
-        return (tensor if tensor.dtype == self.dtype else copied(tensor, self.dtype)).to(self.device)
+        tensor = tensor if tensor.dtype == self.dtype else copied(tensor, self.dtype)
+        return tensor if tensor.device == self.device else tensor.to(self.device)
 
     def _map_pieces(self, function: Callable[[Array, Tensor, Tensor], Tensor]) -> Tensor:
         starts, ends = self.times[:-1], self.times[1:]
@@ -129,8 +130,10 @@ def copied(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 def covering_cells(nodes: Array, times: Array) -> tuple[int, int]:
     """The range of cells, never empty, that the rising `times` lie in."""
-    first = min(int(np.searchsorted(nodes, times[0], "right")), len(nodes) - 1) - 1
-    return first, max(int(np.searchsorted(nodes, times[-1])), first + 1)
+    if times is nodes:
+        return 0, len(nodes) - 1
+    first = min(int(nodes.searchsorted(times[0], "right")), len(nodes) - 1) - 1
+    return first, max(int(nodes.searchsorted(times[-1])), first + 1)
 
 
 def per_segment(values: Tensor, ndim: int) -> Tensor:

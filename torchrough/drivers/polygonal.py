@@ -113,14 +113,17 @@ class PolygonalDriver(Driver):
 
     def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
         def read(start: int, stop: int) -> Tensor:
+            if steps_are_cells:
+                return polygon.deliver(polygon.cells if stop - start == count else polygon.cells[start:stop])
             return _controls(polygon.windows(start, stop), control_type)
 
-        values = control_type.count_values(self.batch, self.channels)
-        polygon = self.polygon(steps)
-        values += len(polygon.cells) * self.batch * self.channels // (len(steps) - 1)
+        batch, channels, count = self.batch, self.channels, len(steps) - 1
+        values, polygon = control_type.count_values(batch, channels), self.polygon(steps)
+        steps_are_cells = control_type == (1, False) and len(self.shape) == 2 and steps is polygon.nodes
+        values += (len(polygon.nodes) - 1) * batch * channels // count
         if polygon.areas is not None and control_type.depth > 1:
             values *= _TEMPORARIES
-        path = DiscretePath.reading(read, steps, control_type, self.channels, values)
+        path = DiscretePath.reading(read, steps, control_type, channels, values)
         return path.holding(path.read_all()) if polygon.cells.requires_grad else path
 
     def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
@@ -223,7 +226,7 @@ class PolygonalDriver(Driver):
         """The nodes that cover `times`, and the cells between them."""
         nodes = self.fixed_nodes()
         first, last = covering_cells(nodes, times.values)
-        return nodes[first : last + 1], slice(first, last)
+        return nodes if nodes is times.values else nodes[first : last + 1], slice(first, last)
 
     def stored(self) -> dict[str, Any]:
         return {

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..checks import as_integer
+from ..native.threads import address_of
 from ..times import Array
 from .seeds import new_seed
 
@@ -79,7 +80,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     """An array that starts on a cache line, so that threads do not share lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    start = -address_of(memory) % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
@@ -89,4 +90,4 @@ def paths_and_channels(size: tuple[int, ...]) -> tuple[int, int]:
 
 def as_driver_shape(array: torch.Tensor, size: tuple[int, ...]) -> torch.Tensor:
     """View (rows, channels, paths) as (rows, *size). Paths stay last in memory, where solvers want them."""
-    return array.mT.reshape(len(array), *size)
+    return array.mT if len(size) == 2 else array.mT.reshape(len(array), *size)

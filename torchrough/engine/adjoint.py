@@ -11,6 +11,7 @@ from torch import Tensor
 from ..equation.buffers import Buffers
 from ..gradients.adjoint import Adjoint
 from .options import Options
+from .plan import forget_unless_compiled
 from .problem import Problem
 from .solve import Outcome, finish, prepare, solve
 
@@ -60,4 +61,5 @@ def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
         return problem.equation.start.repeat(len(ys), 1, 1)
     adjoint = Adjoint(run, problem.equation.spec, problem.frozen)
     states = adjoint.retraced(ys.clone() if plan.rows is None else ys[np.unique(plan.rows, return_index=True)[1]])
+    forget_unless_compiled(plan, run.loop)
     return None if states is None else finish(states, plan.rows, problem.times)

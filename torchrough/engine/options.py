@@ -54,7 +54,7 @@ class Options:
         """All of them that a plan depends on, or None if it depends on the path or holds the user's code."""
         if self.adaptive is not None or isinstance(self.scheme, Full):
             return None
-        return self.scheme, self.is_named, self.dt, self.exact_times
+        return self.scheme, self.is_named, self.dt, self.exact_times, self.compile
 
     def precision(self, device: torch.device) -> AbstractContextManager[None]:
         return nullcontext() if self.scheme.traits.allows_autocast else in_full_precision(device)

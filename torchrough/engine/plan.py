@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from ..compiler.loop import CompiledLoop
 from ..derivatives.forward_mode import inside_forward_mode
 from ..drivers.discrete_path import Inset
 from ..drivers.interface import CELLS_PER_STEP, Driver
@@ -18,7 +19,7 @@ from ..equation.facts import FieldFacts
 from ..equation.recording import value_bytes
 from ..equation.well_posedness import convergence_warnings
 from ..loops.adaptive import adapt
-from ..loops.eager import EagerLoop
+from ..loops.eager import EagerLoop, Loop
 from ..loops.grid import step_times
 from ..schemes.base import Scheme
 from ..schemes.euler import EulerMaruyama
@@ -40,7 +41,7 @@ _MOST_TIMES = _MOST_VALUES = 2**14
 _TRIAL_ENTROPY = 2**64  # beyond the seeds of users' drivers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """How to solve a problem. It holds no field, no start and no path."""
 
@@ -67,12 +68,20 @@ def plan_for(problem: Problem, options: Options) -> tuple[Plan, Driver]:
         return plan, driver
     facts = problem.facts()
     plan, driver = _new_plan(problem, options, facts)
-    if key is not None and len(plan.steps) <= _MOST_TIMES:
-        if not facts.read_from_values:
-            _kept.put(key, plan)
-        elif (values := _values(problem)) is not None:
-            _kept.put(key, replace(plan, values=values))
+    # Skipping a trial must change nothing, but a trial may draw from Python's generators or append to a list. The
+    # compiler refuses such a field, and its plan is then forgotten.
+    if key is None or len(plan.steps) > _MOST_TIMES or (facts.has_evaluated and not options.compile):
+        return plan, driver
+    if facts.read_from_values:
+        plan = replace(plan, values=_values(problem))
+    if plan.values is not None or not facts.read_from_values:
+        _kept.put(key, plan)
     return plan, driver
+
+
+def forget_unless_compiled(plan: Plan, loop: Loop) -> None:
+    if isinstance(loop, CompiledLoop) and loop.name == "eager":
+        _kept.discard(plan)
 
 
 def _key(problem: Problem, options: Options) -> Hashable | None:
@@ -186,6 +195,11 @@ class _KeptPlans:
             self._plans[key] = plan
             while len(self._plans) > MOST_PLANS:
                 self._plans.popitem(last=False)
+
+    def discard(self, plan: Plan) -> None:
+        with self._lock:
+            for key in [key for key, kept in self._plans.items() if kept is plan]:
+                del self._plans[key]
 
 
 _kept = _KeptPlans()

@@ -49,12 +49,12 @@ class Problem:
                 f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Make the "
                 f"driver with dtype={dtype} and that device, or convert one of them with `.to`."
             )
-        t0 = torch.tensor(times.values[0], dtype=dtype, device=y0.device)
+        t0 = torch.scalar_tensor(times.values.item(0), dtype=dtype, device=y0.device)
         law = law or driver.law()
         equation = check_equation(well_posed_on(law, spec), t0, y0.contiguous(), driver.shape)
         if is_ito_beside_rough(law, spec):
             equation = with_additive_channels(equation, y0.contiguous().clone(), law.channel_hursts(equation.channels))
-        return cls(equation, times, driver.with_shape((len(y0), equation.channels)), law)
+        return cls(equation, times, driver.with_shape((y0.shape[0], equation.channels)), law)
 
     def with_divergence(self) -> "Problem":
         equation = with_prior_drift(self.equation)

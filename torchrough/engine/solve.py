@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,7 +29,7 @@ from ..times import Array, Times
 from ..torch_compat.functorch import inside_vmap
 from .given_lift import with_lift
 from .options import Options
-from .plan import Plan, plan_for
+from .plan import Plan, forget_unless_compiled, plan_for
 from .problem import Problem
 from .solution import Solution
 
@@ -71,9 +71,10 @@ def solve(problem: Problem, options: Options) -> Outcome:
             padded = ys if divergence is None else torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
             return Outcome(padded, problem.carried)
         plan, run, states = _solved(problem, options, plan, run)
+        forget_unless_compiled(plan, run.loop)
         warn_if_run_backwards(run.eager.scheme, problem.times)
         shift = 0 if divergence is None else divergence.shift.columns
-        layout = Layout.of(states.shape[2], equation.y.shape[1], shift, run.eager.stops)
+        layout = Layout.of(states.shape[2], equation.y.shape[1], shift, int(run.eager.stops))
         if divergence is not None:
             totals = divergence.accumulated(run.path.times, states, layout)
             ys = torch.cat([states[..., : options.shape[1]], totals[..., None]], dim=2)
@@ -90,7 +91,7 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
     for message in plan.warnings:
         warn(message)
     equation, scheme = problem.equation, plan.scheme_for(problem)
-    with without_gradient(problem.frozen if scheme.traits.carries_state else ()):
+    with without_gradient(problem.frozen) if scheme.traits.carries_state else nullcontext():
         start = scheme.initial_state(equation, problem.carried)
     if len(plan.steps) == 1:
         return plan, None
@@ -179,8 +180,7 @@ def finish(ys: Tensor, rows: Array | None, times: Times) -> Tensor:
 
 
 def _is_finite(y: Tensor) -> bool:
-    y = y.detach()
-    return math.isfinite(y.sum().item()) or bool(y.isfinite().all())  # the sum is quicker, but may overflow
+    return math.isfinite(y.detach().sum().item()) or bool(y.isfinite().all())  # the sum is quicker, but may overflow
 
 
 @contextmanager

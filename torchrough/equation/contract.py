@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..precision import is_lowered
+from ..torch_compat.stance import eager_stance
 from .field import ComplexField, UserField
 from .recording import Recording
 from .spec import SDESpec
@@ -43,6 +44,11 @@ def nearby(y: Tensor) -> Tensor:
 
 
 def check_equation(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
+    with eager_stance:  # once for all its evaluations
+        return _checked(spec, t, y0, noise_shape)
+
+
+def _checked(spec: SDESpec, t: Tensor, y0: Tensor, noise_shape: tuple[int, ...] | None) -> Equation:
     recording, (batch, *state), start, y0 = Recording(), y0.shape, y0, y0.clone()
     functions = {key: partial(recording.evaluate, key, function) for key, function in spec.functions.items()}
     vectors, matrices = {}, {}
@@ -93,7 +99,7 @@ def _count_channels(noise_type: str, y0: Tensor, shape: tuple[int, ...] | None, 
             raise ValueError("The number of channels cannot be read from `g_prod`. Pass `bm`, or define `g`.")
         return fixed or (matrices[0].shape[-1] if matrices[0].ndim else 1)
     channels = fixed or math.prod(shape[1:])
-    expected = (len(y0), channels)
+    expected = (y0.shape[0], channels)
     if shape != expected and not (noise_type == "diagonal" and shape == y0.shape):
         raise ValueError(
             f"For {noise_type} noise and `y0` of shape {tuple(y0.shape)} the driver must have shape {expected}, "

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.interception import Interception, tensors_in
-from ..derivatives.transforms import storage_of, unwrapped
+from ..derivatives.transforms import shares_memory_with_numpy, storage_of, unwrapped
 from ..torch_compat.autograd import version_of
 from ..torch_compat.functorch import count_transforms, outside_transforms
 from .intervals import ANYTHING, Interval, avoids_singularity, interval_of
@@ -111,7 +111,7 @@ class DependenceTracker(Interception):
         for tensor in tensors:
             if id(tensor) not in self._marks and id(tensor) not in self._constants:
                 self._constants[id(tensor)] = tensor
-                self.python_inputs.append(object() if _shares_memory_with_numpy(tensor) else id(tensor))
+                self.python_inputs.append(object() if shares_memory_with_numpy(tensor) else id(tensor))
                 self.sources[id(tensor), version_of(tensor)] = tensor
 
     def _marks_of(self, tensors: Iterable[Tensor]) -> int:
@@ -214,8 +214,3 @@ def _numbers_in(values: Iterable[Any]) -> Iterator[Any]:
             yield from _numbers_in((value.start, value.stop))
         elif isinstance(value, np.ndarray | np.generic):
             yield value.tobytes()
-
-
-def _shares_memory_with_numpy(tensor: Tensor) -> bool:
-    """Whether NumPy or the like shares its memory, and so can write to it unseen."""
-    return tensor.layout is torch.strided and not unwrapped(tensor).untyped_storage().resizable()

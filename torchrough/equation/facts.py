@@ -44,10 +44,12 @@ class FieldFacts:
     equation: Equation
     times: Times
     read_from_values: set[str] = field(default_factory=set)
+    has_evaluated: bool = False  # whether any fact has needed more than the recording
     _moves: dict[tuple[bool, ...], bool] = field(default_factory=dict)
 
     def trial(self, of_values: str | None) -> AbstractContextManager[None]:
         """For evaluating the field. `of_values` names the fact, unless the operations alone decide it."""
+        self.has_evaluated = True
         if of_values is not None:
             self.read_from_values.add(of_values)
         return trial(self.equation.spec, self.equation.y.device)

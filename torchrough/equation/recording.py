@@ -6,6 +6,7 @@ records compute the same function of the tensors that they read.
 
 import copy
 import sys
+import traceback
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import is_library
 from ..derivatives.interception import Interception, TorchFunction, tensors_in
 from ..derivatives.transforms import storage_of, unwrapped
 from ..torch_compat.dispatch import HAS_DISPATCH_MODES, Operator
@@ -33,6 +35,9 @@ class Slot(NamedTuple):
 
     number: int
     dtype: torch.dtype
+
+
+_slot = lru_cache(maxsize=4096)(Slot)
 
 
 class Call(NamedTuple):
@@ -90,14 +95,15 @@ class Evaluation:
                 reached.update(_slots_in((call.result,)))
         return not reached.isdisjoint(_slots_in((self.result[-1] if type(self.result) is tuple else self.result,)))
 
-    def repeated(self, t: float, reads: Sequence[object] = ()) -> "Evaluation":
-        """At another time. Python gets `reads` in place of the values that it takes out of tensors."""
+    def repeated(self, t: float, reads: Sequence[object] = ()) -> "Evaluation | None":
+        """At another time, with `reads` in place of the values that Python takes out of tensors; None if it raises."""
         first, *others = (x.detach().requires_grad_(x.requires_grad).clone() for x in self.args)
         args = (torch.full_like(first, t) if first.ndim == 0 else first, *others)
         recorder = _Recorder(Evaluation(self.name, self.function, args, self.grad_enabled), iter(reads))
-        with torch.set_grad_enabled(self.grad_enabled), suppress(Exception):  # its calls until then still count
+        with torch.set_grad_enabled(self.grad_enabled), suppress(Exception):  # whatever the user's code raises
             recorder.evaluate()
-        return recorder.evaluation
+            return recorder.evaluation
+        return None
 
 
 def _slots_in(values: Iterable[object]) -> Iterator[int]:
@@ -144,8 +150,12 @@ class Recording:
     def evaluate(self, name: str, function: Callable[..., Any], *args: Tensor) -> Any:
         evaluation, self._key = Evaluation(name, function, args, torch.is_grad_enabled()), None
         self.evaluations.append(evaluation)
-        with suppress(Exception):  # some code cannot run under a torch mode. A real fault is raised again.
+        try:
             return _Recorder(evaluation, iter(())).evaluate()
+        except Exception as error:
+            # Some parts of torch cannot run under a mode. A real fault in a torch call is raised again.
+            if not is_library(traceback.extract_tb(error.__traceback__)[-1].filename):
+                raise
         evaluation.is_complete = False
         return function(*args)
 
@@ -227,8 +237,8 @@ class _Recorder(Interception):
 
     def _note(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any], result: object) -> None:
         named = tuple([(name, self._input(value)) for name, value in kwargs.items()]) if kwargs else ()
-        call = Call(func, tuple(map(self._input, args)), named, self._output(result), torch.is_grad_enabled())
-        self.evaluation.calls.append(call)
+        parts = func, tuple(map(self._input, args)), named, self._output(result), torch.is_grad_enabled()
+        self.evaluation.calls.append(tuple.__new__(Call, parts))  # twice as quick as the constructor
 
     def _input(self, value: object) -> Hashable:
         if isinstance(value, Tensor):
@@ -259,6 +269,6 @@ class _Recorder(Interception):
         if not isinstance(value, Tensor):
             return tuple(map(self._output, value)) if isinstance(value, tuple | list) else type(value)
         if (slot := self._slots.get(id(value := unwrapped(value)))) is None:
-            slot = self._slots[id(value)] = Slot(len(self._slots), value.dtype)
+            slot = self._slots[id(value)] = _slot(len(self._slots), value.dtype)
             self._alive.append(value)
         return slot

@@ -12,7 +12,7 @@ from ..derivatives.transforms import holds_anywhere
 from ..drivers.discrete_path import DiscretePath
 from ..schemes.base import StepInterval
 from ..schemes.holding import HeldInterval, Holding
-from ..times import Array
+from ..times import Array, as_tensor_like
 from ..torch_compat.autograd import next_node
 from .boundary import Boundary
 from .eager import EagerLoop, own_copy
@@ -33,7 +33,7 @@ class BoundaryPath(DiscretePath):
     def intervals(self, start: int, stop: int, like: Tensor) -> Tensor:
         numbers = self.steps_before + np.arange(start + 1, stop + 1)
         columns = np.stack([self.times_for_stop[start:stop], self.times[start + 1 : stop + 1], numbers], axis=1)
-        extra = torch.from_numpy(columns).to(like.dtype).to(like.device)
+        extra = as_tensor_like(columns, like)
         return torch.cat([super().intervals(start, stop, like), extra], dim=1)
 
 

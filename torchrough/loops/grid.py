@@ -18,7 +18,9 @@ def step_times(driver: Driver, outputs: Times, dt: float | None) -> Array:
     nodes = grid.values
     places = nodes.searchsorted(outputs.values[[0, -1]])
     if are_nodes(nodes, outputs.values):  # the usual case, which needs no sorting
-        points = Times(nodes[places[0] : places[-1] + 1], grid.single)
+        # The whole grid stays the same array, by which later checks know it at once.
+        is_whole = places[-1] - places[0] == len(nodes) - 1
+        points = Times(nodes if is_whole else nodes[places[0] : places[-1] + 1], grid.single)
     else:
         points = Times(np.union1d(nodes[places[0] : places[-1]], outputs.values), grid.single)
     if dt is None:

@@ -20,9 +20,9 @@ class Layout(NamedTuple):
     status: slice
 
     @classmethod
-    def of(cls, columns: int, y: int, shift: int, stops: bool) -> "Layout":
+    def of(cls, columns: int, y: int, shift: int, status: int) -> "Layout":
         """From the widths of the whole and of its parts."""
-        end = columns - stops
+        end = columns - status
         return cls(slice(y), slice(end - shift), slice(end - shift, end), slice(end, columns))
 
 

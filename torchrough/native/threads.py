@@ -1,7 +1,7 @@
 """Running a native function on several threads. threads.h is the other half.
 
 Brief work goes to torch's OpenMP team, whose threads would otherwise spin beside ours. Long work goes to Python's
-threads, so that the caller can hear Ctrl-C. ctypes releases the GIL around each call.
+threads, so that the caller can receive Ctrl-C. ctypes releases the GIL around each call.
 """
 
 import ctypes
@@ -12,7 +12,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,8 +19,9 @@ from torch import Tensor
 
 from . import openmp
 
+Argument = Tensor | np.ndarray | ctypes.Array | float | None
 _WORK_FOR_A_THREAD = 500_000  # less does not repay waking one
-_BRIEF_WORK = 200_000_000  # for each thread: it ends well within a second, so the caller can join in, deaf to signals
+_BRIEF_WORK = 200_000_000  # for each thread: it ends well within a second, so the caller can join in and miss signals
 _PATIENCE = 0.05  # seconds between looks at the signals, as not every signal ends a wait
 _ALIGNMENT = 64
 
@@ -41,11 +41,11 @@ def thread_count(work: float) -> int:
     return max(1, min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD)))
 
 
-def run(function: Any, count: int, *args: Tensor | np.ndarray | float | None, work: float, scratch: int = 0) -> None:
+def run(function: Callable[..., object], count: int, *args: Argument, work: float, scratch: int = 0) -> None:
     """Has threads call `function(tasks, *args)`, and so share the tasks 0, ..., count - 1.
 
     A tensor or array is passed as a pointer to its first entry, None as a null pointer, an int as `int64_t`, and a
-    float as `double`. `work` is a rough count of the arithmetic operations of all tasks, on single numbers. Each thread
+    float as `double`. `work` is an estimate of the arithmetic operations of all tasks, on single numbers. Each thread
     gets `scratch` bytes of its own. When this returns or raises, no thread is in `function` any more.
     """
     threads = max(1, min(count, thread_count(work)))
@@ -53,7 +53,7 @@ def run(function: Any, count: int, *args: Tensor | np.ndarray | float | None, wo
     if scratch:
         tasks.bytes_each = -(-scratch // _ALIGNMENT) * _ALIGNMENT
         memory = np.empty(threads * tasks.bytes_each + _ALIGNMENT, np.uint8)
-        tasks.memory = memory.ctypes.data + -memory.ctypes.data % _ALIGNMENT
+        tasks.memory = -(-address_of(memory) // _ALIGNMENT) * _ALIGNMENT
     tasks.seats = threads
     words = (ctypes.c_int64 * (1 + len(args)))(ctypes.addressof(tasks), *map(_as_word, args))
     is_brief = work <= _BRIEF_WORK * threads
@@ -63,20 +63,31 @@ def run(function: Any, count: int, *args: Tensor | np.ndarray | float | None, wo
         _Team(lambda: function(words), tasks, (args, memory)).run(threads, caller_joins=is_brief)
 
 
-def _as_word(arg: Tensor | np.ndarray | float | None) -> int:
+def _as_word(arg: Argument) -> int:
+    if type(arg) is int:
+        return arg
+    if isinstance(arg, np.ndarray):
+        return address_of(arg)
     if isinstance(arg, Tensor):
         if not arg.is_cpu:
             raise ValueError(f"Native code reads the CPU's memory, but got a tensor on {arg.device}.")
         return arg.data_ptr()
-    if isinstance(arg, np.ndarray):
-        return arg.ctypes.data
+    if isinstance(arg, ctypes.Array):
+        return ctypes.addressof(arg)
     return struct.unpack("q", struct.pack("d", arg))[0] if isinstance(arg, float) else int(arg or 0)
 
 
-class _Team:
-    """The threads of one `run`. It holds `arrays`, so that they outlive every thread, come what may."""
+def address_of(array: np.ndarray) -> int:
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times quicker than the general way
+    except (TypeError, ValueError):  # it is read-only, empty or not contiguous
+        return array.ctypes.data
 
-    def __init__(self, call: Callable[[], None], tasks: _Tasks, arrays: Any) -> None:
+
+class _Team:
+    """The threads of one `run`. It holds `arrays`, so that they outlive every thread, whatever happens."""
+
+    def __init__(self, call: Callable[[], object], tasks: _Tasks, arrays: object) -> None:
         self._call, self._tasks, self._arrays = call, tasks, arrays
         self._open = True  # to threads that have yet to begin
         self._working: set[int] = set()

@@ -32,8 +32,8 @@ class ReversibleHeun(Scheme):
         return fitted
 
     def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
-        y, z = equation.start, equation.start.clone()
-        carried = carried or (*equation.field.coefficients(equation.t, z, equation.generic_increment()), z)
+        y = equation.start.clone()  # the field may write into it
+        carried = carried or (*equation.field.coefficients(equation.t, y, equation.generic_increment()), y)
         shapes, expected = [tuple(x.shape) for x in carried], [tuple(y.shape), (len(y), *self._shape), tuple(y.shape)]
         if shapes != expected:
             raise ValueError(

@@ -6,11 +6,13 @@ torch's switch for that, the stance, is shared by all threads. So our own calls 
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import TypeVar
 
 import torch
 
+_Result = TypeVar("_Result")
 _LONGEST_WAIT = 10  # seconds, in case a field itself waits for the thread that wants Dynamo
 
 
@@ -22,7 +24,8 @@ class _EagerStance:
         self.reset()
 
     def reset(self) -> None:
-        self._changed, self._dynamo = threading.Condition(), threading.RLock()
+        self._lock, self._dynamo = threading.Lock(), threading.RLock()
+        self._all_left, self._is_awaited = threading.Condition(self._lock), False
         self._depths: dict[int, int] = {}  # by thread
         self._end()
 
@@ -34,7 +37,7 @@ class _EagerStance:
         if (thread := threading.get_ident()) in self._depths:
             self._depths[thread] += 1
             return
-        with self._dynamo, self._changed:
+        with self._dynamo, self._lock:
             # Until Dynamo is imported, which takes seconds, nothing is compiled.
             if self._stance is None and "torch._dynamo" in sys.modules:
                 self._stance = torch.compiler.set_stance("force_eager")
@@ -44,25 +47,27 @@ class _EagerStance:
         if self._depths.get(thread := threading.get_ident(), 1) > 1:
             self._depths[thread] -= 1
             return
-        with self._changed:
+        with self._lock:
             self._depths.pop(thread, None)
             if not self._depths:
                 self._end()
-                self._changed.notify_all()
+                if self._is_awaited:
+                    self._all_left.notify_all()
 
     def _end(self) -> None:
         if self._stance is not None:
             self._stance.__exit__(None, None, None)
             self._stance = None
 
-    @contextmanager
-    def excluded(self) -> Iterator[None]:
-        """For one thread at a time, since Dynamo and Inductor keep their state in globals."""
+    def excluded(self, function: Callable[..., _Result], *args: object) -> _Result:
+        """Calls `function` with the stance off, and in one thread at a time, as Dynamo keeps its state in globals."""
         with self._dynamo:
             if self._depths:
-                with self._changed:
-                    self._changed.wait_for(lambda: not self._depths, _LONGEST_WAIT)
-            yield
+                with self._lock:
+                    self._is_awaited = True
+                    self._all_left.wait_for(lambda: not self._depths, _LONGEST_WAIT)
+                    self._is_awaited = False
+            return function(*args)
 
 
 eager_stance = _EagerStance()

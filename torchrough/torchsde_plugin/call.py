@@ -20,7 +20,7 @@ from ..precision import unlowered
 from ..schemes.full import FullTableau
 from ..schemes.methods import METHODS, TORCHSDE_SCHEMES, Method
 from ..schemes.tableau import Tableau
-from ..times import Times, as_times
+from ..times import Times, as_tensor_like, as_times
 from ..untraced import refuse_export, untraced
 from .logqp import NamedSDE, has_brownian_logqp, with_idle_component, with_logqp
 from .stock import STOCK
@@ -171,9 +171,9 @@ def _check(
     lacks_channel, leaks = logqp and "g" not in spec.functions, method == "milstein" and problem.is_ito_beside_rough
     if is_ported(method) and (problem.divergence is not None or lacks_channel or leaks):
         route = Route.ENGINE
-    # torchsde's own methods take the length of a step from its two times. The state's device may have no float64.
-    like, ts = problem.equation.t, torch.from_numpy(times.values)
-    ts = ts if times.blurred_in(like.dtype) else ts.to(like.dtype).to(like.device)
+    # torchsde's own methods take the length of a step from its two times.
+    like = problem.equation.t
+    ts = torch.from_numpy(times.values) if times.blurred_in(like.dtype) else as_tensor_like(times.values, like)
     theirs = (
         None if route is Route.ENGINE else _checked_by_torchsde(sde, problem, start, ts, bm, method, adaptive, options)
     )

@@ -12,7 +12,7 @@ from ..drivers.polygonal import PolygonalDriver
 from ..drivers.polygonal_path import answer_query
 from ..loops.eager import own_copy
 from ..loops.grid import step_times
-from ..times import Times
+from ..times import Times, as_tensor_like
 
 Carried = tuple[Tensor, ...]  # torchsde's `extra_solver_state`
 # step(start, end, bm, y, extra) -> (y, extra), where `bm` answers for that one step.
@@ -38,7 +38,7 @@ def run_torchsde_solver(
     if count == 0:
         return y.repeat(len(due), 1, 1), extra
     polygon, order = driver.polygon(steps), -1 if mirrored else 1
-    signed_times = torch.from_numpy(order * steps).to(like.dtype).to(like.device).unbind()
+    signed_times = as_tensor_like(order * steps, like).unbind()
     wanted, states = set(due.tolist()), {count if mirrored else 0: y}
     y = y.clone()  # here and after each output, since the field may write into it
     for low in range(0, count, _BLOCK_STEPS)[::order]:

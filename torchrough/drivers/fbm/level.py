@@ -8,14 +8,16 @@ import numpy as np
 from ...limits import MAX_KRIGING_WEIGHTS, MAX_OFF_GRID_POINTS, MAX_STEPS, MAX_VALUES, check_limit
 from ...times import Array, Times, are_nodes, nearest
 
+_NO_POINTS = np.empty(0)
+
 
 @dataclass(frozen=True)
 class Level:
     t0: float
     t1: float
     cells: int
-    points: Array = field(default_factory=lambda: np.empty(0))  # off-grid times, in the order of drawing
-    slack: Array = field(default_factory=lambda: np.empty(0))  # the rounding that each came with
+    points: Array = field(default_factory=lambda: _NO_POINTS)  # off-grid times, in the order of drawing
+    slack: Array = field(default_factory=lambda: _NO_POINTS)  # the rounding that each came with
 
     @property
     def spacing(self) -> float:

@@ -35,10 +35,10 @@ def is_better_redrawn(cells: int, streams: Streams) -> bool:
 def fractional_noise(hurst: Array, cells: int, spacing: float, streams: Streams) -> Array:
     """Increments of shape (cells, channels, paths)."""
     keys = Keys(streams)
-    if (hurst == 0.5).all():
+    if set(hursts := tuple(hurst.tolist())) == {0.5}:
         return white_noise(keys.rows(0, cells), keys.series.T, np.full(cells, np.sqrt(spacing)))
     make = _roots if len(hurst) * cells <= _MOST_CACHED_VALUES else _roots.__wrapped__
-    values, *slopes = (root.noise(keys, cells) for root in make(tuple(hurst.tolist()), hurst.dtype, cells, spacing))
+    values, *slopes = (root.noise(keys, cells) for root in make(hursts, hurst.dtype, cells, spacing))
     return values + 1j * slopes[0] if slopes else values
 
 

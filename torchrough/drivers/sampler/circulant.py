@@ -55,7 +55,7 @@ class Circulant:
         if native := library.for_draw(len(rows) * len(series)):
             self._fill_natively(native, out, rows, series)
         else:
-            self._fill_plainly(out, rows, series)
+            self._fill_with_numpy(out, rows, series)
         return out.reshape(count, *keys.series.T.shape)
 
     def _fill_natively(self, native: ctypes.CDLL, out: Array, rows: Array, series: Array) -> None:
@@ -67,7 +67,7 @@ class Circulant:
         arguments = (each, out, len(out), edges(), rows, series, width, *tables, width // len(self._gains))
         run(native.filtered, -(-width // each), *arguments, work=work, scratch=16 * (length + 1) * each)
 
-    def _fill_plainly(self, out: Array, rows: Array, series: Array) -> None:
+    def _fill_with_numpy(self, out: Array, rows: Array, series: Array) -> None:
         # On one thread: NumPy's calls are so short here that threads mostly wait for the GIL.
         fourier, negated, width = self._plan.fourier, self._plan.negated, max(1, FEW_POINTS // self._length)
         for left in range(0, len(series), width):

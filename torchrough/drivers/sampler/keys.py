@@ -8,6 +8,9 @@ from ..streams import Streams
 GOLDEN = 0x9E3779B97F4A7C15  # the generator's step
 MASK = 2**64 - 1
 _FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+_ROUNDS = (np.uint64(30), np.uint64(_FIRST)), (np.uint64(27), np.uint64(_SECOND))
+_LAST_SHIFT = np.uint64(31)
+_FEW = 16  # for so many, Python's integers are quicker than NumPy's calls
 _PURPOSE = 2**31  # apart from the keys of NumPy's streams
 _RUN = 2**62  # the indices that share a seed; `first_path` has no bound
 
@@ -21,16 +24,17 @@ def mix(word: int) -> int:
 
 def mix_in_place(words: Array) -> Array:
     """`mix` of each entry."""
-    words ^= words >> np.uint64(30)
-    words *= np.uint64(_FIRST)
-    words ^= words >> np.uint64(27)
-    words *= np.uint64(_SECOND)
-    words ^= words >> np.uint64(31)
+    for shift, factor in _ROUNDS:
+        words ^= words >> shift
+        words *= factor
+    words ^= words >> _LAST_SHIFT
     return words
 
 
 def splitmix(seed: int, start: int, count: int) -> Array:
     """The generator's outputs from number `start` on. They differ from each other."""
+    if count <= _FEW:
+        return np.array([mix((seed + n * GOLDEN) & MASK) for n in range(start + 1, start + count + 1)], np.uint64)
     states = np.arange(1, count + 1, dtype=np.uint64)
     states *= np.uint64(GOLDEN)
     states += np.uint64((seed + start * GOLDEN) & MASK)
@@ -47,7 +51,7 @@ class Keys:
         for run in range(start // _RUN, (start + count - 1) // _RUN + 1):
             low, high = max(start, run * _RUN), min(start + count, (run + 1) * _RUN)
             parts.append(splitmix(_seeds(streams.entropy, run)[1] if run else seed, low, high - low))
-        self.series = np.concatenate(parts).reshape(streams.paths, streams.channels)
+        self.series = (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(streams.paths, streams.channels)
 
     def rows(self, start: int, stop: int) -> Array:
         return splitmix(self._row_seed, start, stop - start)

@@ -319,7 +319,7 @@ def test_checkpoints_find_the_weights_that_a_projection_had():
         ({"project": lambda t, y: y[:, 0]}, r"shape \(3, 2\), but returned shape \(3,\)"),
         ({"stop": unit, "method": "ees25", "gradient": "reversible"}, "cannot undo `stop`"),
         ({"project": unit, "method": "ees25", "gradient": "reversible"}, "cannot undo `project`"),
-        ({"project": unit, "method": "reversible_heun"}, "carries from step to step"),
+        ({"project": unit, "method": "reversible_heun"}, "second state would not be projected"),
         ({"stop": unit, "adaptive": True}, "would step over a boundary"),
     ],
 )

@@ -6,12 +6,11 @@ import pytest
 import torch
 
 import torchrough
-from torchrough.drivers.polygonal import PolygonalDriver
 
 
 def index(covariance, cells):
     bm = torchrough.GaussianDriver(covariance, 0, 1, (1, 1), entropy=0, dt=1 / cells)
-    return PolygonalDriver(bm).hurst_indices()[0]
+    return bm._driver.law().hursts[0]
 
 
 @pytest.mark.parametrize("cells", [2, 7, 100])

@@ -11,7 +11,7 @@ TS = torch.linspace(0, 1, 5, dtype=F64)
 LOOPS = [{"progress": False}, {"gradient": "checkpoint"}, pytest.param({"compile": True}, marks=pytest.mark.slow)]
 METHODS = [
     *(("ito", name) for name in ("euler", "milstein", "srk")),
-    *(("stratonovich", name) for name in ("midpoint", "heun")),
+    *(("stratonovich", name) for name in ("midpoint", "heun", "reversible_heun")),
 ]
 
 
@@ -27,7 +27,7 @@ def test_every_loop_agrees_with_torchsde(sde_type, method, options):
     ours = torchsde.sdeint(clamping(sde_type), y0, TS, bm, method, 1 / 8, options=options)
     assert (theirs[1:-1] < 0).any()
     assert_close(ours[1:], theirs[1:])  # torchsde's first output is the tensor that the field wrote into
-    assert torch.equal(ours[0], start(16))
+    assert torch.equal(ours[0], theirs[0] if method == "reversible_heun" else start(16))
     assert torch.equal(y0, start(16))
 
 

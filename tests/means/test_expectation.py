@@ -32,7 +32,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchrough
-from torchrough.multilevel.bias import estimate_bias
+from torchrough.means.bias import estimate_bias
 
 
 def assert_covers(result, truth):
@@ -262,7 +262,7 @@ def test_the_driver_is_left_as_it_was_and_a_seed_repeats(make):
 
 
 def test_chunks_are_bounded_and_do_not_change_the_result(monkeypatch):
-    monkeypatch.setattr("torchrough.multilevel.levels._CHUNK_VALUES", 2**13)
+    monkeypatch.setattr("torchrough.means.levels._CHUNK_VALUES", 2**13)
     shapes = []
 
     def statistic(bm):
