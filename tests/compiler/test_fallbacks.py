@@ -32,6 +32,9 @@ class Fields:
     def branches(self, t, y):
         return y if t < 0.5 else -y
 
+    def branches_in_python(self, t, y):
+        return -y if 0.2 < t.item() < 0.3 else y
+
     def reads_a_list(self, t, y):
         return y * SCALES[int(t > 0.5)]
 
@@ -98,6 +101,7 @@ class Fields:
     ("name", "line", "fix"),
     [
         ("branches", "if t < 0.5", "torch.where"),
+        ("branches_in_python", "t.item() < 0.3", "torch.where"),
         ("reads_a_list", "SCALES[", "index a tensor"),
         ("interpolates", "np.interp", "Use torch's functions"),
         ("reads_its_counter", "self.calls += 1", "never reads"),
@@ -130,6 +134,21 @@ def test_the_warning_names_the_line_and_the_fix(name, line, fix, loops):
 def test_the_derivative_of_a_custom_function_is_taken_eagerly():
     with pytest.warns(UserWarning, match=r"runs eagerly.*`return x.sin\(\)`.*torch operations"):
         assert torch.equal(*both(Fields().differentiates_a_function, start(), [0, 1], fbm((3, 2), dt=0.25)))
+
+
+@pytest.mark.filterwarnings("ignore:The solve runs eagerly")
+@pytest.mark.parametrize("dtype", [torch.int64, torch.float64])
+def test_a_branch_on_a_counter_that_is_a_tensor(dtype):
+    def solve(compile):
+        def g(t, y):
+            sign = 1 if count.item() < 9 else -1
+            count.add_(1)
+            return sign * y
+
+        count, euler = torch.zeros((), dtype=dtype), torchrough.Tableau([[0]], [1])
+        return torchrough.rdeint(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 16), euler, compile=compile)
+
+    assert torch.equal(solve(True), solve(False))
 
 
 def test_a_global_hook_makes_the_solve_eager():

@@ -24,7 +24,7 @@ class _Fields:
 
     def __init__(self) -> None:
         self.calls, self.seen, self.coin = 0, list[int](), random.Random(0)
-        self.memory, self.weight = _ones(2, 1), _ones(1).requires_grad_()
+        self.memory, self.weight, self.count = _ones(2, 1), _ones(1).requires_grad_(), _ones()
 
     def counts(self, y: Tensor) -> Tensor:
         self.calls += 1
@@ -48,6 +48,11 @@ class _Fields:
 
     def draws_from_python(self, y: Tensor) -> Tensor:
         return y * self.coin.random()
+
+    def branches_on_its_counter(self, y: Tensor) -> Tensor:
+        sign = 1 if self.count.item() < 5 else -1
+        self.count.add_(1)
+        return sign * y
 
     def hooks_a_weight(self, y: Tensor) -> Tensor:
         self.weight.register_hook(torch.neg)

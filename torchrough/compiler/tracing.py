@@ -179,7 +179,8 @@ def _step(eager: EagerLoop, times: tuple[Tensor, ...], y: Tensor, control: Tenso
     if not torch.compiler.is_dynamo_compiling():
         return None
     # Dynamo lets a field call `requires_grad_` on no input, and lets no result of that out. `_record` undoes `detach`.
-    return eager.step(times, y.clone(), control).detach()
+    # It would follow a branch on the value of a float64 input and guard on that, though time moves from step to step.
+    return eager.step(tuple([t.detach() for t in times]), y.clone(), control).detach()
 
 
 def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..., Any]:
@@ -193,6 +194,8 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
         raise Refusal(HOOK)
     written, counters = written_inputs(graph), Counters(graph.graph)
     mend(graph)
+    if written and output.shape_env.guards:  # they are checked once a solve
+        raise Refusal("it branches on a tensor's value, and writes into a tensor. Choose with `torch.where`.")
     check_side_effects(output, counters, _call.may_retrace)
     counters.remove_from(graph.graph)
     (detached,) = graph.graph.output_node().all_input_nodes
