@@ -149,15 +149,18 @@ class _Pass:
         if failed[0]:
             raise NotConverged("Newton's method did not converge in the kernel.")
         found: list[Tensor | None] = [None] * len(inputs)
-        total = start if totals is None else torch.from_numpy(totals.sum(0))
+        total = np.empty(0) if totals is None else totals.sum(0) if tasks > 1 else totals[0]
         for place in self.gradients:
             given, like = self._inputs[place], inputs[place - 1]
             if given.batch_axis is not None:
                 gradient = per_path[place].movedim(-1, given.batch_axis + given.per_step)
             else:
-                sums = total[self._sums[False] :].view(steps, -1) if given.per_step else total
-                gradient = sums.narrow(-1, self._offsets[place], given.entries).reshape(like.shape)
-            found[place - 1] = gradient.to(like.dtype)
+                table, first = (
+                    total[self._sums[False] :].reshape(steps, -1) if given.per_step else total,
+                    self._offsets[place],
+                )
+                gradient = torch.from_numpy(table[..., first : first + given.entries].reshape(like.shape))
+            found[place - 1] = gradient if gradient.dtype is like.dtype else gradient.to(like.dtype)
         return found
 
     def _moved(self, place: int, tensor: Tensor) -> Tensor:

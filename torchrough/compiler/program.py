@@ -1,5 +1,6 @@
 """A step as a program for one path: a list of instructions, each of which computes a run of numbered values."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,7 +28,7 @@ class Input(NamedTuple):
 
     @property
     def entries(self) -> int:
-        return int(np.prod([length for axis, length in enumerate(self.shape) if axis != self.batch_axis]))
+        return math.prod([length for axis, length in enumerate(self.shape) if axis != self.batch_axis])
 
 
 @dataclass(eq=False)

@@ -259,7 +259,8 @@ def _placeholders(
 ) -> tuple[Tensor, ...]:
     """The state, the control and the times for Dynamo, which reads their layout and none of their values."""
     ones = partial(torch.ones, dtype=dtype, device=device)
-    return ones(state, requires_grad=tracked[0]), ones(control, requires_grad=tracked[1]), *map(ones, [()] * times)
+    infinities = (ones(()) * math.inf for _ in range(times))  # for a finite scalar, Dynamo adds a guard that reads it
+    return ones(state, requires_grad=tracked[0]), ones(control, requires_grad=tracked[1]), *infinities
 
 
 _small_placeholders = functools.lru_cache(maxsize=16)(_placeholders)
