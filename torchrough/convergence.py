@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,11 +14,15 @@ from torch import Tensor
 from .checks import as_flag, as_integer
 from .drivers.adapters import as_polygonal
 from .drivers.polygonal import PolygonalDriver
+from .drivers.polygonal_path import PolygonalPath
 from .engine.stage_bias import without_stage_warning
 from .rdeint import rdeint
-from .schemes.methods import as_scheme
-from .times import Array
+from .schemes.methods import Method, as_scheme
+from .times import Array, Reals
 from .untraced import untraced
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RESAMPLES = 2000
 
@@ -59,7 +64,7 @@ class ConvergenceStudy:
             lines.append(f"theoretical rate {self.theoretical_rate:.3f} (2H - 1/2), unless the fields commute")
         return "\n".join(lines)
 
-    def plot(self, file: Any = None, paths: int = 3) -> Any:
+    def plot(self, file: str | PathLike[str] | IO[bytes] | None = None, paths: int = 3) -> "Figure":
         """A log-log matplotlib figure of the first `paths` paths and of the mean, saved to `file` if given."""
         try:
             from matplotlib.figure import Figure
@@ -88,22 +93,18 @@ class ConvergenceStudy:
         return figure
 
     def _named_errors(self) -> dict[str, Tensor]:
-        named = {
-            "mean error": self.errors,
-            "Wong-Zakai term": self.wong_zakai_errors,
-            "scheme term": self.scheme_errors,
-        }
-        return {name: errors for name, errors in named.items() if errors is not None}
+        terms = {"Wong-Zakai term": self.wong_zakai_errors, "scheme term": self.scheme_errors}
+        return {"mean error": self.errors} | {name: errors for name, errors in terms.items() if errors is not None}
 
 
 @torch.no_grad()
 @untraced
 def convergence_study(
-    sde: Any,
-    y0: Any,
-    bm: Any,
+    sde: object,
+    y0: Reals,
+    bm: PolygonalPath[Any],
     steps: Sequence[int] = (16, 32, 64, 128, 256),
-    method: Any = "heun3",
+    method: Method = "heun3",
     *,
     drift: Callable[[Tensor, Tensor], Tensor] | None = None,
     exact: Callable[[Tensor], Tensor] | None = None,
@@ -138,7 +139,7 @@ def convergence_study(
             dt = _reference_step(driver, counts[-1], reference_steps)
             truth = solve(ts, method="rk4", dt=dt, compile=compile)
         errors: list[list[Tensor]] = []
-        for count in reversed(counts):  # the finest first, as it may fix the driver's grid
+        for count in reversed(counts):  # start with the finest, because it may fix the driver's grid
             stride = counts[-1] // count
             ys = solve(ts[::stride], method=method, dt=span / count)
             if exact is not None and count == counts[-1]:
@@ -157,7 +158,7 @@ def convergence_study(
     return ConvergenceStudy(counts, tuple(h.tolist()), total, rate, interval, theory, polygon_term, scheme_term)
 
 
-def _as_counts(steps: Any) -> tuple[int, ...]:
+def _as_counts(steps: Sequence[int]) -> tuple[int, ...]:
     given = steps.tolist() if hasattr(steps, "tolist") else steps
     counts = tuple(as_integer("steps", count) for count in given) if np.iterable(given) else ()
     if len(counts) < 2 or list(counts) != sorted(set(counts)) or any(counts[-1] % count for count in counts):
@@ -184,7 +185,7 @@ def _reference_step(driver: PolygonalDriver, finest: int, reference_steps: int |
     return span / reference_steps
 
 
-def _checked_truth(truth: Any, ys: Tensor) -> Tensor:
+def _checked_truth(truth: object, ys: Tensor) -> Tensor:
     if not isinstance(truth, Tensor) or truth.shape != ys.shape:
         got = tuple(truth.shape) if isinstance(truth, Tensor) else type(truth).__name__
         raise ValueError(f"`exact` must return a tensor of shape {tuple(ys.shape)}, but returned {got}.")
@@ -192,7 +193,7 @@ def _checked_truth(truth: Any, ys: Tensor) -> Tensor:
 
 
 def _slopes(h: Array, errors: Array) -> Array:
-    """Of errors (len(h), ...). An error of zero has no logarithm, and gives NaN."""
+    """The log-log regression slopes of `errors` (len(h), ...) against `h`. An error of zero gives NaN."""
     centred = np.log(h) - np.log(h).mean()
     return np.tensordot(centred, np.log(np.where(errors > 0, errors, np.nan)), 1) / (centred @ centred)
 

@@ -2,6 +2,7 @@
 
 import copyreg
 import sys
+from collections.abc import Callable
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
@@ -22,7 +23,7 @@ from .schemes.methods import get_tableau
 from .schemes.tableau import Tableau
 from .schemes.wong_zakai import WongZakai
 
-# Every private name in a release's pickles, with the class that opens it today. Never drop a row.
+# Each private name in a released pickle, with the class that loads it now. Removing a row breaks old pickles.
 OLD_NAMES: dict[str, type] = {
     "torchrough.convergence.ConvergenceStudy": ConvergenceStudy,
     "torchrough.drivers.fractional.FractionalBrownianInterval": FractionalBrownianInterval,
@@ -48,7 +49,7 @@ def install() -> None:
         setattr(_module(module), name, cls)
         if name in package.__all__:
             cls.__module__ = package.__name__
-            # `weights_only` knows a class by its present name alone, so users cannot allow the old one with it.
+            # `weights_only` looks a class up by its current name, so users cannot allow the old name themselves.
             torch.serialization.add_safe_globals([(cls, old_name)])
     Estimate.__module__ = "torchrough.monte_carlo"
     get_tableau.__module__ = package.__name__
@@ -56,15 +57,15 @@ def install() -> None:
 
 
 def _module(name: str) -> ModuleType:
-    """The module of that name, or an empty one in its place if it has moved."""
+    """The module of that name, or an empty placeholder if the module has moved."""
     if name not in sys.modules:
         _module(name.rpartition(".")[0])
         sys.modules[name] = ModuleType(name)
     return sys.modules[name]
 
 
-def _reduce_full_tableau(tableau: FullTableau) -> tuple[Any, ...]:
-    """Ours by its name, because its coefficients are a method of a private class."""
+def _reduce_full_tableau(tableau: FullTableau) -> tuple[Callable[..., Any], tuple[object, ...]]:
+    """Pickle "area_rk" by name, because its coefficients are a method of a private class."""
     if isinstance(getattr(tableau.coefficients, "__self__", None), AreaRK) and tableau.depth == AreaRK.depth:
         return get_tableau, ("area_rk",)
     return FullTableau, (tableau.coefficients, tableau.depth)

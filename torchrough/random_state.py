@@ -1,4 +1,4 @@
-"""Random numbers that a field draws, made repeatable."""
+"""Snapshots of the random generators, to repeat or undo the draws that a field makes."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager

@@ -1,4 +1,4 @@
-"""Keeps an outer `torch.compile` out of our entry points."""
+"""Stops an enclosing `torch.compile` from tracing into our entry points."""
 
 from collections.abc import Callable
 from types import FunctionType
@@ -25,7 +25,7 @@ def is_being_exported() -> bool:
 
 
 def refuse_export(draws_noise: bool) -> None:
-    """`jit.trace` can record a solve on a given path, but would record new noise as a constant."""
+    """Raise during an export. `jit.trace` may record a solve on a given path, but would freeze newly drawn noise."""
     if torch.compiler.is_exporting() or (draws_noise and torch.jit.is_tracing()):
         raise ValueError(
             "This solve cannot be part of an export or a trace, since it draws its noise and checks its values on the "

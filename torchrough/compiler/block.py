@@ -1,4 +1,4 @@
-"""Several copies of a step as one graph for Inductor: the loop for any step that the kernel cannot take."""
+"""The Inductor fallback for steps that the kernel cannot run: several steps unrolled into one graph."""
 
 import operator
 
@@ -9,7 +9,7 @@ from ..times import Array
 from .plain import run_graph
 from .prelude import as_module
 
-_NODES_IN_BLOCK = 160  # compile time grows with it, and the overhead of each call shrinks
+_NODES_IN_BLOCK = 160  # a larger block compiles more slowly, but has less call overhead for each step
 _MOST_STEPS = 4
 
 
@@ -37,14 +37,14 @@ class Block:
             reached = self._run(y, *block, *constants)
             states += [state for done, state in enumerate(reached, start=count + 1) if done in wanted]
             y, count = reached[-1], count + self.steps_at_once
-        # Padding with idle steps could put 0 × inf into a gradient, so the few that are left run uncompiled.
+        # Padding with empty steps could put 0 × inf into a gradient, so the remaining steps run uncompiled.
         if whole < keep[-1]:
             states += run_graph(self._step, y, [table[whole:] for table in rows], constants, keep[keep > whole] - whole)
         return torch.stack(states)
 
 
 def _unrolled(step: fx.GraphModule, rows: int, steps: int) -> fx.GraphModule:
-    """From the state, each row for all `steps`, and the constants, to the state after each step."""
+    """A graph from the state, the tables of `steps` rows and the constants to the state after each step."""
     graph, placeholders, states = fx.Graph(), step.graph.find_nodes(op="placeholder"), []
     state, *others = (graph.placeholder(node.name) for node in placeholders)
     for index in range(steps):

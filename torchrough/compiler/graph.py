@@ -1,7 +1,8 @@
-"""Makes Dynamo's graph of a step mean what the eager step does, or refuses it."""
+"""Corrects Dynamo's graph of a step where it differs from the eager step, or raises `Refusal`."""
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from traceback import FrameSummary
 from typing import Any
 
 import torch
@@ -34,7 +35,7 @@ def mend(graph: fx.GraphModule) -> None:
 
 
 def _rewrite(node: fx.Node, effects: Effects) -> None:
-    """As an eager step does where it differentiates."""
+    """Apply the rewrites that an eager step applies to the operations that it differentiates."""
     if effects.computes and not effects.grad_enabled:
         cause = "the step differentiates it, but it runs under `no_grad`. Use `detach` instead"
         raise Refusal(cause, stack_of(node))
@@ -46,13 +47,13 @@ def _rewrite(node: fx.Node, effects: Effects) -> None:
         raise Refusal(f"{cause}. Use the one in `torch.nn.functional`", stack_of(node))
 
 
-def _power(base: float, exponent: Any) -> Any:
+def _power(base: float, exponent: Tensor | float) -> Tensor | float:
     """torch.fx prints the operator without brackets, and -1 ** x is not (-1) ** x."""
     return base**exponent
 
 
 def is_custom_function(node: fx.Node) -> bool:
-    """An operator with graphs of its own, which is not told from one by its name, as that may change."""
+    """Whether the node is an `autograd.Function`. Its operator's name may change, so the others are ruled out."""
     is_higher_order = isinstance(node.target, torch._ops.HigherOrderOperator)
     return is_higher_order and not any(known in str(node.target) for known in ("cond", "checkpoint", "loop", "scan"))
 
@@ -81,7 +82,7 @@ def _nodes(graph: fx.GraphModule) -> Iterator[fx.Node]:
     return (node for part in _parts(graph) for node in part.graph.nodes)
 
 
-def _first_stack(graph: fx.GraphModule, node: fx.Node) -> Any:
-    """That of the first operation in the graphs that `node` runs."""
+def _first_stack(graph: fx.GraphModule, node: fx.Node) -> Sequence[FrameSummary]:
+    """The stack of the first operation in the subgraphs that `node` runs."""
     parts = (getattr(graph, str(x.target)) for x in node.all_input_nodes if x.op == "get_attr")
     return next((stack for part in parts for inner in _nodes(part) if (stack := stack_of(inner))), ())

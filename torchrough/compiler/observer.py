@@ -1,10 +1,11 @@
-"""What Dynamo meets while it traces a step, and does not keep. This file alone changes how Dynamo works."""
+"""Records the side effects that Dynamo sees while tracing a step but discards. Only this file patches its tracer."""
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from traceback import FrameSummary
 from typing import Any
 
 import torch
@@ -23,6 +24,8 @@ from .lookups import traceable_replacement
 from .methods import Methods
 from .refusals import Refusal
 
+_Internal = Any  # a variable or a frame of Dynamo's, whose private classes differ between versions of torch
+
 
 @dataclass
 class Effects:
@@ -31,15 +34,15 @@ class Effects:
     grad_enabled: bool
     autocast: bool
     is_differentiated: bool  # by `torch.func`
-    computes: bool = False  # as autograd's and `torch.func`'s bookkeeping does not
+    computes: bool = False  # false for the bookkeeping nodes of autograd and `torch.func`
     draws: bool = False
     written: set[int] = field(default_factory=set)  # storages
 
 
 class Observer:
-    """Inside `observing`, it notes `Effects`, and lets Dynamo trace lookups and `requires_grad = `.
+    """Inside `observing`, it records `Effects`, and lets Dynamo trace lookups and assignments to `requires_grad`.
 
-    Its `refusal` is the first thing that Dynamo traced with another meaning than it has in Python.
+    Its `refusal` is the first operation whose traced behaviour differs from its behaviour in Python.
     """
 
     def __init__(self) -> None:
@@ -48,7 +51,7 @@ class Observer:
 
     @contextmanager
     def observing(self) -> Iterator[None]:
-        # Other threads trace under the same lock, and so never meet these wrappers.
+        # Other threads trace under the same lock, so they never see these patches.
         with torch._dynamo.convert_frame.compile_lock, ExitStack() as stack:
             stack.enter_context(wrapped(utils, "run_node", self._run_node))
             stack.enter_context(wrapped(functions.WrapperUserFunctionVariable, "call_function", self._call_wrapper))
@@ -65,8 +68,8 @@ class Observer:
     def _refuse(self, cause: str) -> None:
         self.refusal = self.refusal or Refusal(cause, TracingContext.extract_stack())
 
-    def _call_wrapper(self, call: Callable[..., Any], wrapper: Any, *args: Any, **kwargs: Any) -> Any:
-        if hasattr(cached := wrapper.wrapper_obj, "cache_info"):  # Dynamo would compute it anew at each call
+    def _call_wrapper(self, call: Callable[..., Any], wrapper: _Internal, *args: object, **kwargs: object) -> object:
+        if hasattr(cached := wrapper.wrapper_obj, "cache_info"):  # Dynamo would bypass the cache
             code = getattr(inspect.unwrap(cached), "__code__", None)
             if code is None or not is_library(code.co_filename):
                 self._refuse("it calls a cached function. Call that outside the field")
@@ -76,7 +79,15 @@ class Observer:
         init(frame, *args, **kwargs)
         self.methods.note_frame(frame)
 
-    def _run_node(self, run: Callable[..., Any], tracer: Any, node: fx.Node, args: Any, kwargs: Any, *rest: Any) -> Any:
+    def _run_node(
+        self,
+        run: Callable[..., Any],
+        tracer: object,
+        node: fx.Node,
+        args: Sequence[object],
+        kwargs: dict,
+        *rest: object,
+    ) -> object:
         called = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
         if node.op in ("call_function", "call_method") and (
             replacement := traceable_replacement(called, tuple(args), kwargs)
@@ -84,26 +95,26 @@ class Observer:
             node.op, node.target = "call_function", replacement
         effects = Effects(torch.is_grad_enabled(), torch._C._is_any_autocast_enabled(), inside_vjp())
         node.meta["effects"], node.meta["user_stack"] = effects, TracingContext.extract_stack()
-        if isinstance(node.target, torch._ops.HigherOrderOperator):  # they refuse dispatch modes
+        if isinstance(node.target, torch._ops.HigherOrderOperator):  # these operators do not support dispatch modes
             effects.written = storages_of((args, kwargs))
             return run(tracer, node, args, kwargs, *rest)
         before = storages_of((args, kwargs))
         with _NotingEffects(effects):
             result = run(tracer, node, args, kwargs, *rest)
         if storages_of((args, kwargs)) != before:
-            self._refuse("it gives a tensor other data. Write into it with `copy_`")
+            self._refuse("it replaces a tensor's storage. Write into it with `copy_`")
         effects.written &= before
         return result
 
-    def _set_attribute(self, set_attribute: Callable[..., Any], setter: Any, tx: Any, *args: Any) -> Any:
+    def _set_attribute(self, set_attribute: Callable[..., Any], setter: object, tx: object, *args: _Internal) -> object:
         target, name, value = args
         if target.is_tensor() and name.is_python_constant() and name.as_python_constant() == "requires_grad":
             return target.call_method(tx, "requires_grad_", [value], {})
         return set_attribute(setter, tx, *args)
 
 
-def _find_global(find: Callable[..., Any], frame: Any, name: str) -> Any:
-    """Dynamo reads globals from the module that they name. Under `runpy` or IPython's `%run`, that holds others."""
+def _find_global(find: Callable[..., Any], frame: _Internal, name: str) -> object:
+    """Dynamo finds globals through the module `__name__`, which is the wrong module under `runpy` or `%run`."""
     scope = frame.f_globals
     if getattr(sys.modules.get(scope.get("__name__")), "__dict__", None) is scope:
         return find(frame, name)
@@ -115,35 +126,35 @@ class _NotingEffects(DispatchMode):
     def __init__(self, effects: Effects) -> None:
         self._effects = effects
 
-    def __torch_dispatch__(self, func: Operator, types: object, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(self, func: Operator, types: object, args: tuple = (), kwargs: dict | None = None) -> object:
         kwargs = kwargs or {}
-        self._effects.computes |= func.namespace != "prim"  # those ask for a tensor's device and the like
+        self._effects.computes |= func.namespace != "prim"  # `prim` operators only read metadata, such as the device
         self._effects.draws |= torch.Tag.nondeterministic_seeded in func.tags
         self._effects.written |= storages_of(written_arguments(func, args, kwargs))
         return func(*args, **kwargs)
 
 
 def example_of(node: fx.Node) -> Any:
-    """Dynamo's stand-in for the node's value."""
+    """The fake tensor or other example value that Dynamo recorded for the node."""
     return node.meta.get("example_value")
 
 
-def stack_of(node: fx.Node) -> Any:
+def stack_of(node: fx.Node) -> Sequence[FrameSummary]:
     """The frames from which the node was traced."""
     return node.meta.get("user_stack", ())
 
 
-def storages_of(values: Any) -> set[int]:
+def storages_of(values: object) -> set[int]:
     return {storage_of(leaf) for leaf in tree_leaves(values) if isinstance(leaf, Tensor)}
 
 
 @contextmanager
-def wrapped(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
-    """`wrapper` gets the original function, and then its arguments."""
+def wrapped(owner: object, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """Patch `owner.name` temporarily. `wrapper` is called with the original function, followed by its arguments."""
     original = inspect.getattr_static(owner, name)
     function = getattr(original, "__func__", original)
 
-    def replacement(*args: Any, **kwargs: Any) -> Any:
+    def replacement(*args: object, **kwargs: object) -> object:
         return wrapper(function, *args, **kwargs)
 
     setattr(owner, name, classmethod(replacement) if isinstance(original, classmethod) else replacement)

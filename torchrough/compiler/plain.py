@@ -1,4 +1,4 @@
-"""The plain twin of the compiled loops: a step's graph, run by PyTorch."""
+"""The PyTorch twin of the compiled loops, which runs a step's graph uncompiled."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def run_graph(step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: li
 
 
 class _WithNewton(fx.Interpreter):
-    """Repeats the nodes from `iterate` to `root`, for steps on which the kernel has already converged."""
+    """Runs the Newton loop between the `iterate` and `root` nodes, for steps on which the kernel has converged."""
 
     def run_node(self, node: fx.Node) -> Any:
         if node.target is torch.ops.torchrough.iterate:
@@ -34,7 +34,7 @@ class _WithNewton(fx.Interpreter):
             root = self.env[iterate] = self.env[iterate] - self.env[update]
             size, scale = (x.abs().amax(1) for x in (self.env[update], root))
             if not (size > torch.finfo(root.dtype).eps ** STALL_EXPONENT * scale).any():
-                break  # the error is now the square of that
+                break  # convergence is quadratic, so the remaining error is negligible
             inner = iterate
             while (inner := inner.next) is not node:
                 self.env[inner] = super().run_node(inner)

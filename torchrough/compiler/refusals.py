@@ -11,8 +11,8 @@ from ..torch_compat.names import UnsupportedTorch
 logger = logging.getLogger("torchrough")
 _Stack = Sequence[traceback.FrameSummary]
 
-# Patterns in Dynamo's message, with the cause and the fix that they stand for. The first match counts.
-_KNOWN = {
+# Patterns in Dynamo's message, each with its cause and fix. The first match is used.
+_KNOWN_CAUSES = {
     "Data-dependent (branching|jump)|guard on data-dependent expression [^ ]+ [<>=!]|expression (Eq|Ne|Not)": (
         "it branches on a tensor's value. Choose with `torch.where`, or index a tensor"
     ),
@@ -42,7 +42,7 @@ def explain(error: BaseException) -> str:
     while (inner := getattr(error, "inner_exception", None)) is not None:
         error = inner
     frame = _users_frame(getattr(error, "user_stack", None) or stack)
-    # What follows is advice for Dynamo's developers, and the source line, which might match by chance.
+    # Drop the advice for Dynamo's developers and the source line, which could match a pattern by chance.
     text = " ".join(re.split(r"Hint:|from user code|Caused by|For more", str(error))[0].split())[:400]
     if frame is None and isinstance(error, AttributeError | ImportError):
         return str(UnsupportedTorch(f"lacks something that the compiler needs ({text})"))
@@ -50,18 +50,15 @@ def explain(error: BaseException) -> str:
         return text
     if not isinstance(error, Refusal):
         unknown = f"it cannot be traced ({text}). Write it in torch operations, or move it out of the field"
-        if re.search(r"\b(np|numpy)\.random\b", frame.line or ""):  # Dynamo stumbles only over the number drawn
+        if re.search(r"\b(np|numpy)\.random\b", frame.line or ""):  # Dynamo's message names only the number drawn
             text = "random"
-        text = next((cause for pattern, cause in _KNOWN.items() if re.search(pattern, text)), unknown)
+        text = next((cause for pattern, cause in _KNOWN_CAUSES.items() if re.search(pattern, text)), unknown)
     return f"{frame.filename}, line {frame.lineno}, `{frame.line}`: {text}."
 
 
 def _users_frame(stack: _Stack) -> traceback.FrameSummary | None:
-    """The innermost that the user can edit, or else the innermost in a third library."""
+    """The innermost frame in the user's code, or else the innermost in a third-party library."""
     foreign = [frame for frame in stack if not is_library(frame.filename)]
-    own = [
-        frame
-        for frame in foreign
-        if not re.search(r"[/\\](site-packages|dist-packages|python3[\d.]*)\b", frame.filename)
-    ]
+    installed = re.compile(r"[/\\](site-packages|dist-packages|python3[\d.]*)\b")
+    own = [frame for frame in foreign if not installed.search(frame.filename)]
     return next(reversed(own or foreign), None)

@@ -23,7 +23,7 @@ from .polygonal_path import PolygonalPath
 from .streams import Streams, as_driver_shape, paths_and_channels
 
 Covariance = Callable[[Tensor, Tensor], Tensor]
-_PLACES = 9  # on the grid, at which the roughness is read
+_PLACES = 9  # the number of grid positions at which the Hurst index is estimated
 
 
 class DenseDriver(PolygonalDriver):
@@ -54,7 +54,7 @@ class DenseDriver(PolygonalDriver):
         with torch.inference_mode(False), torch.enable_grad():
             factor = self._factorise(covariance, cells)
         self._learnt_covariance = covariance if is_tracked(factor) else None
-        # For finer grids. Inside a function, which `deepcopy` shares, as the covariance may allow no copy.
+        # Finer grids need the covariance. `deepcopy` shares a lambda, while the covariance may not be copyable.
         self._covariance: Covariance | None = lambda s, t: covariance(s, t)
         with outside_transforms():
             self._factor = factor.detach().numpy()
@@ -75,7 +75,7 @@ class DenseDriver(PolygonalDriver):
         self._normals = streams.normals((), self._factor.shape[1])
 
     def _factorise(self, covariance: Covariance, cells: int) -> Tensor:
-        """A square root of the covariance of the increments over so many cells."""
+        """A square root of the covariance matrix of the increments on a grid of `cells` cells."""
         times = torch.from_numpy(np.linspace(self.t0, self.t1, cells + 1))
         matrix = covariance(times[:, None], times[None, :])
         if not isinstance(matrix, Tensor) or matrix.shape != (len(times), len(times)):
@@ -89,7 +89,7 @@ class DenseDriver(PolygonalDriver):
             s, t = (float(times[index]) for index in (~matrix.isfinite()).nonzero()[0])
             raise ValueError(f"`covariance({s}, {t})` is not finite. Define it on all of the span.")
         scale = float(matrix.detach().abs().max())
-        check_covariance("`covariance`", matrix, scale)  # increments alone would miss a wrong constant
+        check_covariance("`covariance`", matrix, scale)  # the increments alone would hide a wrong constant term
         return square_root("`covariance`", matrix.diff(dim=0).diff(dim=1), scale)
 
     def _current_factor(self) -> Tensor:
@@ -104,7 +104,7 @@ class DenseDriver(PolygonalDriver):
         return replace(super().law(), hursts=self._hursts())
 
     def _hursts(self) -> tuple[float, ...] | None:
-        """Rounded to the digits that two scales agree on, since rules that ask for H = 1/2 or H <= 1/4 are sharp."""
+        """The estimated H, rounded to the digits that two scales agree on, because rules such as H = 1/2 are exact."""
         factor = self._current_factor().detach()
         if (fine := _local_index(factor, 1)) is None:
             return None
@@ -136,7 +136,7 @@ class DenseDriver(PolygonalDriver):
         return other
 
     def _halved(self, halvings: int) -> "DenseDriver":
-        """The law on a finer grid, with no paths drawn. It is that of the covariance's present parameters."""
+        """A copy on a finer grid, with no paths drawn. It uses the current values of the covariance's parameters."""
         covariance, cells = self._learnt_covariance or self._covariance, len(self._factor)
         if covariance is None:
             raise ValueError(
@@ -164,7 +164,7 @@ class DenseDriver(PolygonalDriver):
         return coarse
 
     def _stored(self) -> dict[str, Any]:
-        # The factor stands in for the function, which is often a lambda that pickle cannot store.
+        # Store the factor and not the function, which is often a lambda that cannot be pickled.
         factor = self._current_factor().detach().numpy()
         return {"factor": factor, "normals": self._normals, "streams": astuple(self.streams)}
 
@@ -214,9 +214,9 @@ class GaussianDriver(PolygonalPath[DenseDriver]):
 
 
 def _local_index(factor: Tensor, lag: int) -> float | None:
-    """Two neighbouring increments of fBm, over `lag` cells each, sum to 4^H times the variance of one.
+    """Estimate H: the sum of two adjacent fBm increments, of `lag` cells each, has 4^H times the variance of one.
 
-    It is the median over several places, since a smooth path looks rough where it turns.
+    It takes the median over several positions, because a smooth path seems rough at a turning point.
     """
     if len(factor) < 2 * lag:
         return None

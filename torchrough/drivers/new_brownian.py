@@ -18,7 +18,7 @@ from .sampler.white import white_noise
 from .streams import Streams
 from .torchsde_brownian import TorchsdeBrownian, new_brownian_interval
 
-# Up to here paths lie last in memory, as the kernel reads them. Wider noise goes to loops that want the plain layout.
+# Up to this many channels, paths are the last axis in memory, as the kernel wants. Other loops want channels last.
 _FEW_CHANNELS = 16
 _STANDARD = Law()
 

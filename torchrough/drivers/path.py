@@ -45,12 +45,12 @@ class DataDriver(PolygonalDriver):
     def _polygon(self, times: Times) -> Polygon:
         nodes, cells = self._crop(times)
         rows = slice(cells.start, cells.stop + 1)
-        values = self._filled(self._values) if _has_gaps(self._values[:, rows]) else self._values
+        values = self._filled(self._values) if holds_anywhere(self._values[:, rows].isnan()) else self._values
         increments = values[:, rows].diff(dim=1).transpose(0, 1)
         return Polygon(times.values, nodes, increments, self.dtype, self.device)
 
     def _filled(self, values: Tensor) -> Tensor:
-        if not _has_gaps(values):
+        if not holds_anywhere(values.isnan()):
             return values
         seen, length = ~values.isnan(), values.shape[1]
         before = last_seen(seen)
@@ -110,7 +110,3 @@ def check_no_infinity(name: str, values: Tensor) -> None:
         with outside_transforms():
             index = tuple(unwrapped(infinite).nonzero()[0].tolist())
         raise ValueError(f"`{name}` is infinite at index {index}. Use NaN to mark a missing value.")
-
-
-def _has_gaps(values: Tensor) -> bool:
-    return holds_anywhere(values.isnan())

@@ -22,8 +22,8 @@ Lift = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 class Polygon:
     """The polygon through a driver's grid, cut into windows at `times`.
 
-    At a time off the grid the driver lies off the polygon, by that time's detour. A window starts by
-    coming back from one detour and ends by going out on the next. Going out and back adds nothing to a
+    At a time off the grid, the driver differs from the polygon by an offset, called a detour. A window starts by
+    returning from one detour and ends by following the next. A segment followed by its reverse adds nothing to a
     signature, so Chen's relation holds at all times, and a new point changes no earlier answer.
 
     A cell may carry an area for each pair of channels, which is spread evenly along it.
@@ -47,7 +47,7 @@ class Polygon:
         return replace(self, times=times, nodes=nodes, cells=cells, detour_rows=rows, areas=areas)
 
     def with_areas_as_channels(self) -> "Polygon":
-        """Areas are cut, summed and reversed as increments are, so they can travel as further channels."""
+        """Append the areas as extra channels, since they are split, summed and reversed just as increments are."""
         if self.areas is None:
             return self
         detours = None if self.detours is None else torch.nn.functional.pad(self.detours, (0, self.areas.shape[2]))
@@ -94,7 +94,7 @@ class Polygon:
         return self.deliver(self._map_pieces(with_detours))
 
     def deliver(self, tensor: Tensor) -> Tensor:
-        # In two moves, because the device may have no float64.
+        # Convert the dtype before the device, which may have no float64.
         tensor = tensor if tensor.dtype == self.dtype else copied(tensor, self.dtype)
         return tensor if tensor.device == self.device else tensor.to(self.device)
 
@@ -102,7 +102,7 @@ class Polygon:
         starts, ends = self.times[:-1], self.times[1:]
         first = np.minimum(np.searchsorted(self.nodes, starts, "right"), len(self.cells)) - 1
         counts = np.maximum(np.searchsorted(self.nodes, ends) - first, 1)
-        # Windows of like length go together, so that padding at most doubles the work.
+        # Group windows of similar length, so that padding at most doubles the work.
         groups = np.ceil(np.log2(counts))
         members = [np.flatnonzero(groups == group) for group in np.unique(groups)] or [np.arange(0)]
         results = []
@@ -187,7 +187,7 @@ def lift_polygon(polygon: Polygon, lift: Lift, with_time: bool, backwards: bool 
             moves, areas = moves[..., :channels], torch.nn.functional.pad(areas, (0, 1, 0, 1)) if with_time else areas
         if with_time:
             moves = torch.cat([moves, durations[..., None]], dim=-1)
-        # Each window starts from zero, so a late one loses nothing to the size of the path.
+        # Each window starts from zero, so that a large path value costs no precision.
         points = torch.nn.functional.pad(moves, (0, 0, 1, 0)).cumsum(2)
         return lift(points.flatten(0, 1), durations.flatten(0, 1), areas).unflatten(0, (-1, batch))
 

@@ -46,7 +46,7 @@ class Reversed(Driver):
 
 
 class QueriedReversal(Reversed):
-    """A reversal that is asked step by step, with the law of the driver inside it.
+    """A reversal that is queried step by step, and has the law of the driver inside it.
 
     torchsde's paths depend on the order of their queries, and a subclass may answer in its own way.
     """
@@ -61,7 +61,7 @@ class QueriedReversal(Reversed):
 
     def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
         if dt is not None:
-            self._driver.refine(dt, cells_per_step)  # or each query would draw a point off its grid
+            self._driver.refine(dt, cells_per_step)  # otherwise each query would draw a point off the grid
         return times
 
     def grid(self) -> None:

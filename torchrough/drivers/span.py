@@ -1,4 +1,4 @@
-"""Times against the span of a driver."""
+"""Checks that times lie in the span of a driver."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ def clip_to_span(times: Times, t0: float, t1: float) -> Times:
     if t0 <= times.values.min() and times.values.max() <= t1:
         return times
     slack = min(SINGLE_ROUNDING * max(abs(t0), abs(t1)), (t1 - t0) / (4 if times.single else 1000))
-    # Far from 0, as with timestamps, float32 rounding is wide: grant it only to times that could have had it.
+    # Far from 0, as with timestamps, float32 rounding is large, so allow it only for times that may have been float32.
     could_be_single = times.single | (times.values.astype(np.float32) == times.values)
     narrow = np.maximum(min(slack, 4 * SINGLE_ROUNDING * (t1 - t0)), times.rounding(t0, t1 - t0))
     clipped = np.clip(times.values, t0, t1)

@@ -14,7 +14,7 @@ from .span import clip_to_span
 
 
 class TorchsdeBrownian(Driver):
-    """A `BrownianInterval`, or any other `BaseBrownian`, behind the interface."""
+    """An adapter from a `BrownianInterval`, or any other `BaseBrownian`, to the `Driver` interface."""
 
     def __init__(self, bm: torchsde.BaseBrownian) -> None:
         self._bm, self.shape, self.dtype = bm, tuple(bm.shape), bm.dtype
@@ -40,11 +40,11 @@ class TorchsdeBrownian(Driver):
         return path if depth == 1 else path.holding(path.read_all())
 
     def locate(self, times: Times, dt: float | None, cells_per_step: int) -> Times:
-        """Past its span a `BrownianInterval` would only warn, and return too little noise."""
+        """Check the times, because outside its span a `BrownianInterval` only warns and returns too little noise."""
         return clip_to_span(times, *span) if (span := self.grid_key()) else times
 
     def grid_key(self) -> tuple[float, ...]:
-        """The two ends of its span, if it has one."""
+        """The two ends of the Brownian motion's span, or () if it has none."""
         interval = getattr(self._bm, "_interval", self._bm)
         return (interval._start, interval._end) if isinstance(interval, torchsde.BrownianInterval) else ()
 

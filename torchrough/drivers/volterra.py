@@ -103,9 +103,9 @@ class HybridDriver(HurstDriver):
         return times
 
     def _polygon(self, times: Times) -> Polygon:
-        times = self._snap(times)  # a solve's steps have not been through it
+        times = self._snap(times)  # a solve's step times have not been snapped yet
         (nodes, rows), (hurst, mixing) = self._crop(times), self._parameters()
-        # Rounded cells will do where each is read alone, and a solve in float32 then needs no second copy.
+        # float32 cells are enough if none are summed, and they save a float32 solve a second copy.
         is_whole = np.array_equal(times.values, self.fixed_nodes())
         sample = self._drawn(hurst, mixing, np.float32 if is_whole and self.dtype == torch.float32 else np.float64)
         cells = torch.from_numpy(sample.cells[rows])
@@ -126,7 +126,7 @@ class HybridDriver(HurstDriver):
         assert self._record.level is not None
         return Noise(self._record.level, self.streams, self._mergers)
 
-    def _drawn(self, hurst: Tensor, mixing: Tensor, dtype: Any = np.float64) -> Sample:
+    def _drawn(self, hurst: Tensor, mixing: Tensor, dtype: type[np.floating] = np.float64) -> Sample:
         """The sample in at least this precision. It is drawn again if the law has changed."""
         law, sample = (np.array(hurst.tolist()), np.array(mixing.tolist())), self._record.sample
         if sample is None or not sample.serves(*law, dtype):
@@ -152,7 +152,7 @@ class HybridDriver(HurstDriver):
         return other
 
     def coarsened(self) -> "HybridDriver":
-        """Sums of these cells would be closer to the true law than the coarser grid's own, so it gets the normals."""
+        """Merge the normals. Summing the cells would be more accurate than the coarse grid's own law, and so differ."""
         coarse, (hurst, mixing) = copy.copy(self), self._parameters()
         coarse._record, coarse._readings = _Record(), {}
         coarse._fix_grid((len(self.fixed_nodes()) - 1) // 2)

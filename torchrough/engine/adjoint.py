@@ -1,4 +1,4 @@
-"""`sdeint_adjoint` on the engine: in one pass where it can, and else with a method for each direction."""
+"""`sdeint_adjoint` on the engine: one solve if possible, and otherwise separate forward and backward methods."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,30 +36,32 @@ def solve_with_adjoint(
         if same_method and not backward.adaptive:
             return in_one_pass("adjoint")
     if backward.scheme.traits.carries_state:
-        raise ValueError('adjoint_method="reversible_heun" undoes no other method. Drop it.')
+        raise ValueError('adjoint_method="reversible_heun" cannot reverse the steps of another method. Drop it.')
 
-    # Two passes must see one path.
+    # Both passes must see the same path.
     problem = replace(problem, driver=problem.driver.repeatable(problem.times, backward.dt, with_areas=True))
     with problem.driver.transaction():
         before = Buffers(problem.equation.spec.modules)
         with torch.no_grad():
             ys, carried = by_torchsde() if by_torchsde else attrgetter("ys", "carried")(in_one_pass("backprop"))
         with before.restored(), backward.precision(ys.device):
-            retraced = _retraced(replace(problem, carried=()), backward, problem.equation.field.packed(ys))
-        if retraced is None and forward is None:
+            with_gradient = _with_adjoint_gradient(
+                replace(problem, carried=()), backward, problem.equation.field.packed(ys)
+            )
+        if with_gradient is None and forward is None:
             raise ValueError('This `adjoint_method` cannot step backwards. Use one such as "midpoint".')
-        if retraced is not None:
-            return Outcome(problem.equation.field.unpacked(retraced), tuple(carried))
+        if with_gradient is not None:
+            return Outcome(problem.equation.field.unpacked(with_gradient), tuple(carried))
         before.restore()
         return in_one_pass("checkpoint")
 
 
-def _retraced(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
-    """`ys`, which another method computed, with this one's gradient; or None if it steps forwards only."""
+def _with_adjoint_gradient(problem: Problem, options: Options, ys: Tensor) -> Tensor | None:
+    """Attach this method's gradient to `ys`, which another method computed. Return None if it cannot step back."""
     plan, run = prepare(problem, options)
     if run is None:
         return problem.equation.start.repeat(len(ys), 1, 1)
     adjoint = Adjoint(run, problem.equation.spec, problem.frozen)
-    states = adjoint.retraced(ys.clone() if plan.rows is None else ys[np.unique(plan.rows, return_index=True)[1]])
+    states = adjoint.try_states(ys.clone() if plan.rows is None else ys[np.unique(plan.rows, return_index=True)[1]])
     forget_unless_compiled(plan, run.loop)
     return None if states is None else finish(states, plan.rows, problem.times)

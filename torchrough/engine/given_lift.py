@@ -19,7 +19,7 @@ def with_lift(path: DiscretePath, lift: GivenLift, equation: Equation, depth: in
     """`lift` is a `BranchedSignature` over the steps, or a function from their times to one."""
     if equation.spec.ito:
         raise ValueError(
-            '`lift` says by itself which integral is meant, so sde_type="ito" would correct the drift twice. '
+            '`lift` already defines the integral, so sde_type="ito" would correct the drift twice. '
             'Drop `lift`, or set sde_type="stratonovich".'
         )
     given = lift(torch.tensor(path.times, device="cpu")) if callable(lift) else lift

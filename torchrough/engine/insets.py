@@ -1,4 +1,4 @@
-"""How far inside each step its field is read, so that an input that is held between steps is the step's own."""
+"""How far inside a step the field is evaluated, so that a piecewise-constant input takes that step's value."""
 
 import numpy as np
 import torch
@@ -10,16 +10,16 @@ from ..schemes.base import Scheme
 from ..times import SINGLE_ROUNDING, Array, Times
 
 _DOUBLE_ROUNDING = 8 * float(np.finfo(np.float64).eps)
-_DOUBLE_DRIFT = 1e-13  # of knots that are a cumulative sum
+_DOUBLE_DRIFT = 1e-13  # the error of breakpoints that come from a cumulative sum
 
 
 def inset_for(facts: FieldFacts, scheme: Scheme, located: Times) -> Inset | None:
-    """Just enough to clear the rounding of the user's knots. `located` are the driver's output times."""
+    """The least inset that exceeds the rounding of the user's breakpoints. `located` are the output times."""
     use = facts.time_use
-    # Where a method reads the grid's times alone, Python may use them as keys.
+    # If a method evaluates only at grid times, Python code may use them as dictionary keys, so they stay exact.
     # After a test for equality, the branch that was recorded may be a special case.
     may_jump = use.jumps or ((use.leaves_torch or use.tests_equality) and not scheme.traits.reads_start_alone)
-    # A scheme that carries the field's value from one step into the next has one time for both.
+    # A scheme that reuses the field's value in the next step evaluates it at one time for both steps.
     if not may_jump or scheme.traits.carries_state:
         return None
     inset, (first, last) = _margin(facts, located, use.single), located.values[[0, -1]].tolist()
@@ -33,16 +33,13 @@ def inset_for(facts: FieldFacts, scheme: Scheme, located: Times) -> Inset | None
 
 
 def times_for_stop(facts: FieldFacts, steps: Array, located: Times) -> Array:
-    """The start of each step, moved on by its rounding error, so that an end time on the grid has been reached."""
+    """The start of each step plus its rounding error, so that a stopping time on the grid counts as reached."""
     of_stop = time_use_in(each for each in facts.equation.recording.evaluations if each.name == "stop")
     steps = steps[::-1] if facts.times.falling else steps
     first = float(steps[0])
     is_exact = first == facts.times.values[0] == float(np.float32(first))  # so that `t > 0` is false at the start
-    return (
-        _margin(facts, Times(located.values), of_stop.single)
-        ._replace(exact=(first,) if is_exact else ())
-        .ends(steps)[0]
-    )
+    inset = _margin(facts, Times(located.values), of_stop.single)
+    return inset._replace(exact=(first,) if is_exact else ()).ends(steps)[0]
 
 
 def _margin(facts: FieldFacts, located: Times, reads_single: bool) -> Inset:
@@ -54,11 +51,11 @@ def _margin(facts: FieldFacts, located: Times, reads_single: bool) -> Inset:
     is_single = facts.equation.t.dtype == torch.float32 or _rounded_to_single(given)
     if is_single or (reads_single and not Times(times).blurred_in(torch.float32)):
         inset = inset._replace(relative=inset.relative + SINGLE_ROUNDING)
-    elif reads_single:  # knots in float32 cannot be timestamps, but may count from the first
+    elif reads_single:  # float32 breakpoints cannot be timestamps, but may be offsets from the first time
         inset = inset._replace(drift=SINGLE_ROUNDING)
     return inset
 
 
 def _rounded_to_single(times: Times) -> bool:
-    """Times such as 0.5 and 3 were exact in float32 too."""
+    """Whether float32 has rounded these times. Short binary fractions, such as 0.5 and 3, are exact."""
     return times.single and bool((np.frexp(times.values)[0] * 2**16 % 1).any())

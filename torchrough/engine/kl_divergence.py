@@ -23,7 +23,7 @@ from ..torch_compat.functorch import inside_vmap
 
 @dataclass(frozen=True)
 class KLDivergence:
-    """What a solve records for `logqp`, and the sum that it makes of that."""
+    """The data that a solve records for `logqp`, and the KL divergence that is computed from it."""
 
     shift: NoiseShift
     whitening: Whitening
@@ -41,15 +41,15 @@ class KLDivergence:
         return cls(NoiseShift(equation, law.mixing), whitening)
 
     def accumulated(self, times: Array, states: Tensor, layout: Layout) -> Tensor:
-        """From the state after every step, each path's sum up to there, of shape (len(states), batch)."""
+        """Each path's cumulative divergence, of shape (len(states), batch), from the state after every step."""
         records, status = states[1:, :, layout.shift].cpu(), states[1:, :, layout.status].cpu()
-        # A stopped path is a function of the noise before its end, so later terms are no part of its law.
+        # A stopped path depends only on the noise before it stops, so later terms are dropped.
         running = status == RUNNING if status.numel() else None
         records = records if running is None else records.where(running, 0)
-        _warn_if_out_of_reach(records[..., -1] != 0, times)
+        _warn_if_infinite(records[..., -1] != 0, times)
 
         moves = records[..., :-1] * torch.from_numpy(np.diff(times))[:, None, None]
-        # In a product of matrices, what is not finite would spread to the steps before it.
+        # In a matrix product, a NaN or an infinity would spread to earlier steps.
         if holds_anywhere(lost := ~moves.isfinite()):
             squares = self.whitening(times, moves.masked_fill(lost, 0)).square().masked_fill(lost, torch.nan)
         else:
@@ -58,7 +58,7 @@ class KLDivergence:
         return torch.nn.functional.pad(terms.cumsum(0), (0, 0, 1, 0)).to(states.dtype).to(states.device)
 
 
-def _warn_if_out_of_reach(misses: Tensor, times: Array) -> None:
+def _warn_if_infinite(misses: Tensor, times: Array) -> None:
     if not holds_anywhere(misses):
         return
     where = ""

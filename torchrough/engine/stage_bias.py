@@ -1,7 +1,7 @@
-"""The warning to a named method whose stages lie inside a step.
+"""Warns of bias when the user names a method with stages inside a step.
 
-Between two nodes the polygon has less variance than the path, by h^2H / 6 on average. Whatever is curved in a
-component that the path drives is biased by as much, which at small H no number of steps cures.
+Between two nodes the polygon has less variance than the path, by h^2H / 6 on average. Any nonlinear function of a
+component that the path drives has a bias of that order, which shrinks too slowly with h when H is small.
 """
 
 import math
@@ -26,18 +26,19 @@ from ..times import Array
 from ..torch_compat.functorch import inside_vmap
 from .default_method import additive_rough_channels, independent_brownian_channels
 
-# From this index on, a few more steps cure the bias, as they do any other error of the method.
+# At or above this Hurst index, the bias shrinks with the step about as fast as the method's other errors.
 _SLOW_BELOW = 0.3
-_TOLERATED_SHARE = 0.005  # of the variance
-# In deviations of the noise; lopsided, so that an odd function shows its bend. The far ones may fail by themselves.
+_TOLERATED_SHARE = 0.005  # the fraction of the variance that may be lost without a warning
+# In standard deviations of the noise. They are asymmetric, to show the curvature of an odd function. The large
+# shifts are a separate group, because the field may raise there.
 _SHIFTS = ((0.0, -0.61, 0.37, 1.29), (0.0, -3.1, 2.9))
-_TIMES = (0, 0.382, 0.944)  # shares of the span
+_TIMES = (0, 0.382, 0.944)  # fractions of the time span
 _is_muted = ContextVar("is_muted", default=False)
 
 
 @contextmanager
 def without_stage_warning() -> Iterator[None]:
-    """For a study of single paths, since the warning concerns means. A filter would silence other threads too."""
+    """Mute the warning, which concerns means and not single paths. A warnings filter would affect other threads too."""
     token = _is_muted.set(True)
     try:
         yield
@@ -61,7 +62,7 @@ def stage_bias_warnings(facts: FieldFacts, law: Law, scheme: Scheme, steps: Arra
     deviations = deviations * deviations.new_tensor(additive) / 2**0.5
     with facts.trial("bias of the stages"):
         variance = span ** (2 * hurst)
-        if (rate := _reversion_rate(equation, deviations)) > 0:  # that of a stationary Ornstein-Uhlenbeck process
+        if (rate := _reversion_rate(equation, deviations)) > 0:  # use the stationary Ornstein-Uhlenbeck variance
             variance = min(variance, math.gamma(2 * hurst + 1) / 2 / rate ** (2 * hurst))
         lacking = min(float(lengths / span @ lengths ** (2 * hurst)) / variance / 6, 0.5)
         if lacking < _TOLERATED_SHARE:
@@ -76,7 +77,7 @@ def stage_bias_warnings(facts: FieldFacts, law: Law, scheme: Scheme, steps: Arra
 
 
 def _reversion_rate(equation: Equation, deviations: Tensor) -> float:
-    """How fast the drift pulls back a small push of the noise, at the start."""
+    """The drift's mean-reversion rate at the start, measured on a small displacement along the noise."""
     field, t, y = equation.field, equation.t, equation.y.detach()
     if inside_vmap() or (push := attempt(field.noise, t, y, deviations / 16)) is None:
         return 0.0
@@ -99,15 +100,14 @@ def _biased_parts(facts: FieldFacts, law: Law, scheme: Scheme, deviations: Tenso
     for shifts, share in product(_SHIFTS, _TIMES):
         t = facts.time_at(share)
         drifts = None if scheme.traits.reads_nodes_alone else attempt(partial(along, field.drift_or_zeros, shifts), t)
-        if drifts is not None and _bends(drifts, shifts):
+        if drifts is not None and _is_nonlinear(drifts, shifts):
             yield "The drift is curved in a rough component"
         noises = attempt(partial(along, field.noise, shifts), t) if averages_brownian else None
         if noises is not None and any(differ_beyond_rounding(noises[0], other) for other in noises[1:]):
             yield "A Brownian channel's coefficient reads a rough component"
 
 
-def _bends(values: Tensor, shifts: tuple[float, ...]) -> bool:
-    """Whether the values at the shifts lie off a line."""
+def _is_nonlinear(values: Tensor, shifts: tuple[float, ...]) -> bool:
     here, *others = values
     slopes = torch.stack([(other - here) / factor for other, factor in zip(others, shifts[1:], strict=True)])
     size = values.nan_to_num(0, 0, 0).abs().amax((0, 2))[:, None]

@@ -1,25 +1,24 @@
-"""The check of an Itô equation that has rough channels beside its Brownian ones: those must enter additively.
+"""Checks that the rough channels of an Itô equation that also has Brownian channels are additive.
 
-One tensor holds all columns of g, so its operations cannot tell which of them read the state. Instead each
-evaluation compares the rough columns with those at the initial state. A solve that passes has therefore solved an
-equation whose rough noise is additive, whatever g does elsewhere.
+One tensor holds all columns of g, so its operations do not show which columns depend on the state. Instead, each
+evaluation compares the rough columns with their values at the initial state. A solve that passes has therefore
+solved an equation with additive rough noise, whatever g does at other states.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..derivatives.transforms import holds_anywhere
 from .contract import Equation
-from .step_checks import UserFunction, diffusion_in, with_check
+from .step_checks import UserFunction, UserResult, diffusion_in, with_check
 from .trials import trial
 
 
 def with_additive_channels(equation: Equation, y0: Tensor, hursts: Sequence[float]) -> Equation:
-    """The same equation, whose g refuses to move with the state in any channel with H other than 1/2."""
+    """The same equation, whose g raises if it depends on the state in any channel with H other than 1/2."""
     spec = with_check(equation.spec, _AdditiveChannels(equation, y0, hursts).check)
     checked = replace(equation, spec=spec, field=equation.field.with_functions(spec))
     with torch.no_grad(), trial(spec, y0.device):
@@ -34,7 +33,7 @@ class _AdditiveChannels:
         self._spec, self._y0, self._hursts = equation.spec, y0.detach(), hursts
         self._rough = [channel for channel, hurst in enumerate(hursts) if hurst != 0.5]
         self._diagonal = equation.noise_type == "diagonal"
-        # For a product: an increment in the rough channels alone.
+        # `g_prod` is tested with an increment that is nonzero only in the rough channels.
         noise = equation.generic_increment() * equation.y.new_tensor([hurst != 0.5 for hurst in hursts])
         self._noise = noise.reshape(y0.shape) if self._diagonal else noise
         self._at_start = {
@@ -43,12 +42,12 @@ class _AdditiveChannels:
             if name not in ("f", "h")
         }
 
-    def check(self, name: str, function: UserFunction, t: Tensor, y: Tensor, *dx: Tensor) -> Any:
+    def check(self, name: str, function: UserFunction, t: Tensor, y: Tensor, *dx: Tensor) -> UserResult:
         """A `StepCheck`."""
         result = function(t, y, *dx)
         if torch.compiler.is_dynamo_compiling():
             here = self._evaluated(name, function, t, y) if dx else self._rough_columns(result)
-            # Written as a function of y, so that it is computed in the kernel and not tabulated ahead of it.
+            # This is written as a function of y, so that the kernel computes it and does not precompute a table.
             there = self._evaluated(name, function, t, torch.where(y.isnan(), y, self._y0))
             return _nan_where(_differ(here.detach(), there.detach()).flatten(1).any(1), result)
         if dx:
@@ -56,13 +55,13 @@ class _AdditiveChannels:
                 here = self._evaluated(name, function, t, y)
         else:
             here = self._rough_columns(result).detach()
-        # Mostly the coefficients are constant, which spares evaluating them again.
+        # The coefficients are usually constant in time, and then need no second evaluation.
         if holds_anywhere(_differ(here, self._at_start[name])):
             self._refuse_any(_differ(here, self._at_initial_state(name, function, t, y)), t, bool(dx))
         return result
 
     def _at_initial_state(self, name: str, function: UserFunction, t: Tensor, y: Tensor) -> Tensor:
-        """g may read what f stored, so f goes first. Then both store again what they had at `y`."""
+        """Evaluate f and g at y0, then at `y` to restore what they store. f goes first, as g may read its output."""
 
         def after_drift(state: Tensor) -> Tensor:
             if "f" in self._spec.functions:
@@ -77,7 +76,7 @@ class _AdditiveChannels:
             return diffusion_in(function(t, y, self._noise))
         return self._rough_columns(function(t, y))
 
-    def _rough_columns(self, result: object) -> Tensor:
+    def _rough_columns(self, result: UserResult) -> Tensor:
         columns = diffusion_in(result).flatten(1) if self._diagonal else diffusion_in(result)
         return torch.stack([columns[..., channel] for channel in self._rough], dim=-1)
 
@@ -92,13 +91,13 @@ class _AdditiveChannels:
         )
 
 
-def _nan_where(moved: Tensor, result: Any) -> Any:
-    """A graph cannot raise. The path becomes NaN, and `engine/solve.py` then looks for the cause eagerly."""
+def _nan_where(moved: Tensor, result: UserResult) -> UserResult:
+    """Set these paths to NaN, because a graph cannot raise. The engine then finds the cause in an eager solve."""
     diffusion = diffusion_in(result)
     marked = torch.where(moved.reshape(-1, *[1] * (diffusion.ndim - 1)), torch.nan, diffusion)
     return marked if isinstance(result, Tensor) else (result[0], marked)
 
 
 def _differ(value: Tensor, reference: Tensor) -> Tensor:
-    """Beyond rounding. A path that is NaN already differs from nothing."""
+    """Where the values differ by more than rounding error. NaN counts as equal to anything."""
     return (value - reference).abs() > 64 * torch.finfo(value.dtype).eps * reference.abs()

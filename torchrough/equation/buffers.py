@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from ..torch_compat.functorch import inside_transform
 from ..torch_compat.misc import buffers_of
 
-_MOST_VALUES = 2**18  # a larger buffer is data, which would be dear to copy
+_MOST_VALUES = 2**18  # a larger buffer is assumed to be constant data, and is too expensive to copy
 
 
 class Buffers:
-    """Which buffers some modules hold now, and their values. Copies in `earlier` that still hold are shared."""
+    """A snapshot of the modules' buffers. It shares the copies in `earlier` whose values have not changed."""
 
     def __init__(self, modules: Sequence[nn.Module], earlier: "Buffers | None" = None) -> None:
         self._modules = modules
@@ -34,7 +34,7 @@ class Buffers:
             if name in table and table[name] is not buffer:
                 table[name] = buffer
             if not _same(copy := self._values[id(buffer)], buffer) and copy.shape == buffer.shape:
-                buffer.data.copy_(copy)  # unseen by autograd, like a batch norm's own update
+                buffer.data.copy_(copy)  # bypasses autograd, as batch norm's own update does
 
     @contextmanager
     def restored(self) -> Iterator[None]:
@@ -43,13 +43,13 @@ class Buffers:
         try:
             yield
         finally:
-            self.restore()  # also any that the modules no longer hold
+            self.restore()  # this also restores buffers that the modules no longer hold
             now.restore()
 
 
 @contextmanager
 def keeping_buffers(modules: Sequence[nn.Module]) -> Iterator[None]:
-    """Undo the block's updates."""
+    """Undo the block's updates to the modules' buffers."""
     before = Buffers(modules)
     try:
         yield

@@ -1,6 +1,6 @@
 """How a result depends on the state, read from the operations that compute it.
 
-Values cannot tell, because a kink may lie anywhere. Nor can the autograd graph, which shows no comparison.
+Values cannot show this, because a kink may lie anywhere. Nor can the autograd graph, which omits comparisons.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.interception import Interception, tensors_in
+from ..derivatives.interception import Interception, TorchFunction, tensors_in
 from ..derivatives.transforms import shares_memory_with_numpy, storage_of, unwrapped
 from ..torch_compat.autograd import version_of
 from ..torch_compat.functorch import count_transforms, outside_transforms
 from .intervals import ANYTHING, Interval, avoids_singularity, interval_of
 from .operations import SHAPED_BY_VALUES, SINGULAR, Kind, Operation, operation_of
 
-# Marks that pass from operands to results. They are bits of a plain integer, since `enum.Flag` is slow.
+# Marks propagate from operands to results. They are bits of a plain integer, because `enum.Flag` is slow.
 TIME, STATE, NOISE = 1, 2, 4  # it depends on that argument
-NOT_SMOOTH = 8  # not smooth in the state, or not in a way that autograd sees
+NOT_SMOOTH = 8  # it is not smooth in the state, or autograd cannot see its derivative
 RANDOM = 16
 MIXED = 32  # entry i may read more than entry i of the state and the noise
 SWITCHED = 64  # which entries it reads may change with time
@@ -32,22 +32,22 @@ class _Call(NamedTuple):
 
 
 class DependenceTracker(Interception):
-    """A tracker of marked tensors through one evaluation of a function. What it cannot follow counts as not smooth."""
+    """Taint tracking through one evaluation of a function. Anything that it cannot follow counts as not smooth."""
 
     def __init__(self, span: Interval = ANYTHING) -> None:
         super().__init__()
         self._span, self._size = span, 0
         self._level = count_transforms()
         self._marks: dict[int, int] = {}
-        self._alive: list[Tensor] = []  # so that no `id` is used twice
+        self._alive: list[Tensor] = []  # keeps tensors alive, so that no `id` is reused
         self._constants: dict[int, Tensor] = {}
         self.sources: dict[tuple[int, object], Tensor] = {}  # the tensors from outside, by identity and version
-        self.python_inputs: list[Any] = []  # the operations, and the numbers, arrays and outside tensors that they got
+        self.python_inputs: list[object] = []  # the operations, with their numbers, arrays and external tensors
         self._calls: dict[int, _Call] = {}
         self._written: dict[int, int] = {}  # marks of storages
         self._intervals: dict[int, Interval] = {}
         self.read_values = False  # whether a mark depends on the values in a tensor, and not on operations alone
-        self._escaped = 0  # marks of the values that Python has read
+        self._escaped = 0  # the marks of values that have been converted to Python objects
 
     def start(self, t: Tensor, y: Tensor, dx: Tensor | None = None) -> None:
         self._level, self._size = count_transforms(), y.numel()
@@ -67,10 +67,10 @@ class DependenceTracker(Interception):
         return marks
 
     def outline(self) -> Hashable:
-        """The operations on the state and their wiring, which decide what reads what."""
+        """A hashable summary of the operations on the state and their connections, which fix the Jacobian's pattern."""
         places = {key: place for place, key in enumerate(self._marks)}
 
-        def described(value: Any) -> Hashable:
+        def described(value: object) -> Hashable:
             if isinstance(value, Tensor):
                 return places.get(id(value)), value.shape
             if isinstance(value, tuple | list):
@@ -80,12 +80,12 @@ class DependenceTracker(Interception):
         calls = (call for key, call in self._calls.items() if self._marks[key] & STATE)
         return tuple((call.operation.name, described((call.operands, *call.options.items()))) for call in calls)
 
-    def call(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def call(self, func: TorchFunction, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         operation = operation_of(func)
         if operation.kind is Kind.METADATA:
             return func(*args, **kwargs)
         if self._size and count_transforms() != self._level:
-            self._escaped |= STATE  # a transform inside the field wraps tensors out of our sight
+            self._escaped |= STATE  # a `torch.func` transform inside the field hides tensors in wrappers
         call = _Call(operation, args[::-1] if operation.reflected else args, kwargs)
         self.python_inputs += (func, *_numbers_in((*args, *kwargs.values())))
         inputs = list(tensors_in((*args[operation.read], *kwargs.values())))
@@ -105,7 +105,7 @@ class DependenceTracker(Interception):
 
     def note_constant(self, tensor: Tensor) -> None:
         self._constants[id(tensor)] = tensor
-        self.python_inputs.append(object())  # unequal to any other, since its values go unread
+        self.python_inputs.append(object())  # never compares equal, because the values are not recorded
 
     def _note_sources(self, tensors: Iterable[Tensor]) -> None:
         for tensor in tensors:
@@ -145,10 +145,10 @@ class DependenceTracker(Interception):
         if operation.name not in SINGULAR:
             return True
         if any(isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()) for x in operands):
-            return _is_entire(operation.name, operands, self._moves)
-        return not options and avoids_singularity(operation.name, operands, self._bound, self._moves)
+            return _is_entire(operation.name, operands, self._reads_state)
+        return not options and avoids_singularity(operation.name, operands, self._bound, self._reads_state)
 
-    def _record(self, call: _Call, result: Any, marks: int) -> None:
+    def _record(self, call: _Call, result: object, marks: int) -> None:
         outputs = list(tensors_in((result,)))
         if call.operation.in_place or call.options.get("inplace") or call.options.get("out") is not None:
             outputs = outputs or list(tensors_in(call.operands[:1]))
@@ -169,10 +169,10 @@ class DependenceTracker(Interception):
             self._marks[id(output)] = own | self._marks.get(id(output), 0)
             self._alive.append(output)
 
-    def _moves(self, value: Any) -> bool:
+    def _reads_state(self, value: object) -> bool:
         return isinstance(value, Tensor) and bool(self._marks_of([value]) & STATE)
 
-    def _bound(self, value: Any) -> Interval:
+    def _bound(self, value: Tensor | complex) -> Interval:
         """The range of `value` over all states and times."""
         if self._escaped & TIME or (isinstance(value, Tensor) and storage_of(value) in self._written):
             return ANYTHING
@@ -197,14 +197,14 @@ class DependenceTracker(Interception):
         return interval_of(call.operation.name, call.operands, self._bound)
 
 
-def _is_entire(name: str, operands: tuple[Any, ...], moves: Callable[[Any], bool]) -> bool:
-    """For complex numbers, which have no range: a division by a constant, or a whole power."""
+def _is_entire(name: str, operands: tuple[Any, ...], reads_state: Callable[[object], bool]) -> bool:
+    """Whether a complex operation has no singularity: a division by a constant, or a non-negative integer power."""
     if name == "pow":
         return len(operands) == 2 and isinstance(operands[1], int) and operands[1] >= 0
-    return name == "div" and len(operands) == 2 and not moves(operands[1])
+    return name == "div" and len(operands) == 2 and not reads_state(operands[1])
 
 
-def _numbers_in(values: Iterable[Any]) -> Iterator[Any]:
+def _numbers_in(values: Iterable[object]) -> Iterator[object]:
     for value in values:
         if isinstance(value, int | float):
             yield value

@@ -1,4 +1,4 @@
-"""What a solve must know of the user's field in order to plan its steps."""
+"""Facts about the user's field that a solve needs to choose its scheme and its steps."""
 
 import itertools
 import math
@@ -21,7 +21,8 @@ from .recording import Evaluation
 from .time_use import TimeUse, time_use_in
 from .trials import trial
 
-# A share of the span, and shifts of the state in units of its size and the noise's. 0 is the nearby state.
+# Pairs of a fraction of the time span and state shifts, in units of the state's and the noise's size.
+# A shift of 0 stands for `Equation.nearby_state`.
 _PROBES = (
     (0, (0, 3.1, -3.1, 61, -61)),
     (0.944, (3.1, -61)),
@@ -35,10 +36,10 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass
 class FieldFacts:
-    """Facts about a field, each found when it is first asked for.
+    """Facts about a field, each computed on first use.
 
-    A fact that is read from operations holds for as long as the field's recording is the same. One that is read from
-    values does not: a layer that starts at zero looks additive. `read_from_values` lists those that have been used.
+    A fact derived from operations holds while the field's recording is the same. A fact derived from values may not:
+    a layer that is initialised to zero looks additive. `read_from_values` lists the facts of that kind that were used.
     """
 
     equation: Equation
@@ -48,18 +49,15 @@ class FieldFacts:
     _moves: dict[tuple[bool, ...], bool] = field(default_factory=dict)
 
     def trial(self, of_values: str | None) -> AbstractContextManager[None]:
-        """For evaluating the field. `of_values` names the fact, unless the operations alone decide it."""
+        """A context for a trial evaluation. `of_values` names the fact, unless the operations alone decide it."""
         self.has_evaluated = True
         if of_values is not None:
             self.read_from_values.add(of_values)
         return trial(self.equation.spec, self.equation.y.device)
 
     def of_drift(self) -> "FieldFacts":
-        return FieldFacts(
-            replace(self.equation, field=cast(UserField, DriftAlone(self.equation.field))),
-            self.times,
-            self.read_from_values,
-        )
+        equation = replace(self.equation, field=cast(UserField, DriftAlone(self.equation.field)))
+        return FieldFacts(equation, self.times, self.read_from_values)
 
     def time_at(self, share: float) -> Tensor:
         first, last = self.times.values[[0, -1]].tolist()
@@ -77,7 +75,7 @@ class FieldFacts:
 
     @cached_property
     def has_additive_operations(self) -> bool:
-        """Whether the state reaches no result of g, whatever the values. False means that it may."""
+        """Whether the operations prove that g does not depend on the state. False means that it may."""
         recording = self.equation.recording
         if not recording.is_whole_program or not recording.is_pure:
             return False
@@ -91,17 +89,17 @@ class FieldFacts:
     def moves_with_state(self, channels: Sequence[bool]) -> bool:
         """Whether a probe finds the coefficient of one of these channels to depend on the state."""
         if any(key := tuple(channels)) and key not in self._moves:
-            # One probe still looks for what no operation shows, such as a number from Python's `random`.
+            # One probe still runs, to find what no operation shows, such as a number from Python's `random`.
             is_additive = self.has_additive_operations
             with self.trial(None if is_additive else "state dependence"):
                 self._moves[key] = any(itertools.islice(self._probe_noise(key), 1 if is_additive else None))
         return self._moves.get(key, False)
 
     def _probe_noise(self, channels: tuple[bool, ...]) -> Iterator[bool]:
-        """At many times and states, because a coefficient can be constant near the start alone."""
+        """Probe many times and states, because a coefficient may be constant only near the start."""
         equation, y = self.equation, self.equation.y.detach()
         dx = equation.generic_increment() * y.new_tensor(channels)
-        # In (0, 1]. Paths fill that range between them, and components differ so that their differences move too.
+        # Directions lie in (0, 1] and vary over paths. They vary over components too, so that differences change.
         paths, components = (torch.arange(size, dtype=y.dtype, device=y.device) for size in y.shape)
         direction = (1 - paths * _GOLDEN % 1)[:, None] * (1 - components * _GOLDEN % 1 / 2)
         for share, shifts in _PROBES:
@@ -128,13 +126,12 @@ class FieldFacts:
         """Whether an entry of a diagonal g reads another component. False if autograd cannot follow g."""
         equation, dx = self.equation, self.equation.generic_increment()
         with suppress(RuntimeError), self.trial("coupling of components"):
-            return spreads_along(
-                linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach()), 1
-            )
+            linearisation = linearise(lambda z: (equation.field.noise(equation.t, z, dx),), equation.y.detach())
+            return spreads_along(linearisation, axis=1)
         return False
 
     def hidden_derivative(self, with_drift: bool) -> str | None:
-        """The name of a function that moves with the state where autograd finds no slope, or only part of it."""
+        """The name of a function that depends on the state, but whose derivative autograd misses wholly or in part."""
         if inside_vmap():
             return None
         equation = self.equation
@@ -147,18 +144,18 @@ class FieldFacts:
 
     @torch.no_grad()
     def changes_with_time(self) -> bool:
-        """Between two times that are given in float64, which the state's dtype may not tell apart."""
+        """Compare the field at two float64 times, because the state's dtype may round them to one value."""
         equation, (first, last) = self.equation, self.times.values[[0, -1]].tolist()
         y, h, dx = equation.nearby_state(), torch.ones_like(equation.t), equation.generic_increment()
         times = (torch.tensor(t, dtype=torch.float64) for t in (first, first + 0.618 * (last - first)))
         try:
             with self.trial("time dependence"):
                 return not torch.equal(*(equation.field(t, y, h, dx) for t in times))
-        except RuntimeError:  # it mixed the float64 time into float32 weights
+        except RuntimeError:  # the field combined the float64 time with float32 weights
             return True
 
     def is_singular_at(self, end: float, other: float, margin: float) -> bool:
-        """Whether the field fails to settle towards this end of the solve, where it may have a case of its own."""
+        """Whether the field has no limit at this end of the solve, where the user's code may have a special case."""
         if inside_vmap():
             return False
         equation, span = self.equation, abs(other - end)
@@ -180,7 +177,7 @@ _DIFFUSIONS = ("g", "g_prod", "f_and_g", "f_and_g_prod")
 
 
 def attempt(function: Callable[..., Tensor], *args: Tensor) -> Tensor | None:
-    """A copy of the field's value at a point that was made up, or None if it raises. The solve may never go there."""
+    """A copy of the field's value at a probe point, or None if it raises, since the solve may never reach there."""
     try:
         return function(*args).detach().clone()
     except Exception:  # whatever the user's code raises

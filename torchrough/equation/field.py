@@ -19,23 +19,23 @@ class Field:
         return noise if drift is None else torch.addcmul(noise, drift, h)
 
     def terms(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor | None, Tensor]:
-        """f, if there is one, and g dx."""
+        """Return f, or None if there is no drift, and g dx."""
         raise NotImplementedError
 
     def drift(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor | None:
-        """f. Only `f_and_g_prod` needs `dx`."""
+        """Return the drift f. Only `f_and_g_prod` needs `dx`."""
         raise NotImplementedError
 
     def noise(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        """g dx."""
+        """Return the noise term g dx."""
         raise NotImplementedError
 
     def matrix(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
-        """g, of shape (batch, state) for diagonal noise and else (batch, state, channels). `dx` gives a shape."""
+        """Return g, as (batch, state) for diagonal noise and else (batch, state, channels). `dx` gives a shape."""
         raise NotImplementedError
 
     def coefficients(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, Tensor]:
-        """`drift_or_zeros` and `matrix`."""
+        """Return `drift_or_zeros` and `matrix`."""
         raise NotImplementedError
 
     def drift_or_zeros(self, t: Tensor, y: Tensor, dx: Tensor) -> Tensor:
@@ -43,14 +43,14 @@ class Field:
         return torch.zeros_like(y) if drift is None else drift
 
     def packed(self, y: Tensor) -> Tensor:
-        """The user's flattened states as schemes take them."""
+        """Convert the user's flattened states to the real layout that schemes use."""
         return y
 
     def unpacked(self, y: Tensor) -> Tensor:
         return y
 
     def for_components(self, dx: Tensor) -> Tensor:
-        """Diagonal or scalar noise, in a shape that broadcasts against the state."""
+        """Reshape diagonal or scalar noise so that it broadcasts against the state."""
         return dx
 
     def product(self, g: Tensor, dx: Tensor) -> Tensor:
@@ -69,14 +69,14 @@ class Field:
 
 
 class UserField(Field):
-    """The user's functions, in whichever spelling is cheapest. They get their own shape of state."""
+    """The user's functions, in the cheapest form that they offer. Each gets the state in the user's shape."""
 
     def __init__(self, spec: SDESpec, state: tuple[int, ...], diagonal: bool, dtype: torch.dtype) -> None:
         functions = {key: unbound(function) for key, function in spec.functions.items()}
         self._f, self._g, self._g_prod = (functions.get(key) for key in ("f", "g", "g_prod"))
         self._f_and_g, self._f_and_g_prod = functions.get("f_and_g"), functions.get("f_and_g_prod")
         self._state, self._diagonal, self._dtype = state, diagonal, dtype
-        # Of several spellings, those that torchsde would pick.
+        # If there are several forms, choose the one that torchsde would.
         self._joint = self._f_and_g_prod is not None or (
             self._f_and_g is not None and (self._f is None or self._g_prod is None)
         )
@@ -91,7 +91,7 @@ class UserField(Field):
         return joint_drift[0] if joint_drift else drift, g if self.by_product else self.product(g, dx)
 
     def diffusion(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Tensor, ...]:
-        """g, or g dx if `by_product`; and then f, if the same function gives it."""
+        """Return g, or g dx if `by_product`, followed by f if the same function computes it."""
         if self._f_and_g_prod is not None:
             drift, noise = self._f_and_g_prod(t, *self._with_noise(y, dx))
             return self._flat(noise), self._flat(drift)
@@ -183,7 +183,7 @@ class DriftAlone(Field):
 
 
 class GivenNoise(Field):
-    """A field's drift, beside increments that are g dx already. `dw` is the driver's own, for `f_and_g_prod`."""
+    """A field's drift, with increments that already equal g dx. `dw` is the driver's increment, for `f_and_g_prod`."""
 
     def __init__(self, field: Field, dw: Tensor) -> None:
         self._field, self._dw = field, dw

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .operations import RESHAPING
 
-_MARGIN = 1e-6  # `sqrt(y**2 + 1e-12)` is a kink at any step that one can afford
+_MARGIN = 1e-6  # `sqrt(y**2 + 1e-12)` acts as a kink at any practical step size
 
 
 class Interval(NamedTuple):
@@ -37,12 +37,14 @@ _SELECTING = RESHAPING | {"getitem", "mean", "transpose", "permute", "flip", "ro
 Bound = Callable[[Any], Interval]
 
 
-def avoids_singularity(name: str, operands: tuple[Any, ...], bound: Bound, moves: Callable[[Any], bool]) -> bool:
+def avoids_singularity(
+    name: str, operands: tuple[Any, ...], bound: Bound, reads_state: Callable[[object], bool]
+) -> bool:
     """Whether the operation `name` is smooth for all values of those `operands` that move with the state."""
     x = operands[-1] if name == "div" else operands[0]
     if name == "pow" and _is_whole(operands[1]) and operands[1] >= 0:
         return True
-    if name == "div" and not moves(x):
+    if name == "div" and not reads_state(x):
         return True
     interval = _sum(bound(x), Interval(1, 1)) if name == "log1p" else bound(x)
     return interval.positive or (name in ("div", "reciprocal") and (-interval).positive)
@@ -74,7 +76,7 @@ def interval_of(name: str, operands: tuple[Any, ...], bound: Bound) -> Interval:
     return ANYTHING
 
 
-def _is_whole(exponent: Any) -> bool:
+def _is_whole(exponent: object) -> bool:
     return isinstance(exponent, int | float) and exponent % 1 == 0
 
 

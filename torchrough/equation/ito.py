@@ -1,4 +1,4 @@
-"""The Stratonovich form of an Itô equation, for as long as its diffusion is seen to have one."""
+"""The Itô-Stratonovich drift correction, which is applied while the diffusion is known to be smooth."""
 
 import dataclasses
 import enum
@@ -39,7 +39,7 @@ class Structure(enum.Enum):
 class FormFacts:
     """What the operations of a smooth g show at the start of a solve."""
 
-    has_matrix: bool  # whether g itself can be had, and not only g dx
+    has_matrix: bool  # whether g itself is available, and not only g dx
     structure: Structure = Structure.COUPLED
     by_outline: dict[Hashable, Structure] = dataclasses.field(default_factory=dict)
 
@@ -54,7 +54,7 @@ class StratonovichForm:
         mixing: A square root of the channels' correlation matrix, if they have one.
         span: The times of the solve.
         most_coupled: The largest diagonal noise for which a derivative for each component is worth its cost.
-        known: What `examine` gave, unless that is yet to be called.
+        known: The result of `examine`, or None if it has not been called yet.
     """
 
     def __init__(
@@ -75,9 +75,9 @@ class StratonovichForm:
             if not self._has_matrix and (self._diagonal or self._channels == 1):
                 self._has_matrix = not self._tracked(t, y, dx)[2] & MIXED
             linearisation, structure, _ = self._linearised(t, y, dx)
-            self._correction(linearisation, structure, t, y)  # torch may lack a derivative that it needs
+            self._correction(linearisation, structure, t, y)  # fails here if torch lacks a needed derivative
         except RuntimeError as error:
-            self._give_up(error)
+            self._fall_back(error)
         return FormFacts(self._has_matrix, structure, self._structures)
 
     def for_one_step(self) -> Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]:
@@ -91,26 +91,22 @@ class StratonovichForm:
                 linearisation, structure, inputs = self._linearised(t, y, dx)
                 correction = self._correction(linearisation, structure, t, y)
             except RuntimeError as error:
-                self._give_up(error)
+                self._fall_back(error)
             found.append(structure)
             value = self._corrected(linearisation, correction, t, y, h, dx)
             if not is_dynamo_compiling():
-                self._test_for_draws(inputs, linearisation, t, y, dx)
+                g = linearisation.values[0]
+                self.draws.run(inputs, g, lambda: self._field.diffusion(t, y, self._noise_for(y, dx))[0])
             return value
 
         return field
 
-    def _test_for_draws(
-        self, inputs: list[object], linearisation: Linearisation, t: Tensor, y: Tensor, dx: Tensor
-    ) -> None:
-        self.draws.run(inputs, linearisation.values[0], lambda: self._field.diffusion(t, y, self._noise_for(y, dx))[0])
-
     def _noise_for(self, y: Tensor, dx: Tensor) -> Tensor:
         return y.new_ones(dx.shape) if self._has_matrix and self._field.by_product else dx
 
-    def _give_up(self, error: RuntimeError) -> NoReturn:
-        """After `y.numpy()`, say, or a derivative that torch lacks. A real fault is raised again by the left point."""
-        if count_transforms() > self._transforms:  # the cause may be our own `vmap`, which can give way to a loop
+    def _fall_back(self, error: RuntimeError) -> NoReturn:
+        """Ask for a left-point step, as after `y.numpy()` or a missing derivative. That step repeats a real error."""
+        if count_transforms() > self._transforms:  # our own `vmap` may be the cause, and the caller then uses a loop
             raise error
         raise NeedsLeftPoint from error
 
@@ -159,11 +155,11 @@ class StratonovichForm:
         return linearisation, tracker, tracker.marks_of_result(results[0][0])
 
     def _check_sources(self, tracker: DependenceTracker, t: Tensor, y: Tensor, dx: Tensor) -> None:
-        """A tensor that g has not read before may be one that f stored. Those of the start are known to be none."""
+        """A tensor that g has not read before may have been stored by f. Those read at the start were checked."""
         if self._sources is None:
             self._sources = dict(tracker.sources)
         elif not tracker.sources.keys() <= self._sources.keys():
-            # A step that is solved again skips this test, so it must leave the generators as they were.
+            # A recomputed step skips this test, so the test must not advance the random generators.
             with trial(self._spec, y.device):
                 if not diffusion_is_repeatable(self._field, t, y.detach(), dx):
                     raise NeedsLeftPoint
@@ -180,7 +176,7 @@ class StratonovichForm:
         return Structure.COUPLED
 
     def _correction(self, linearisation: Linearisation, structure: Structure, t: Tensor, y: Tensor) -> Tensor | None:
-        """Σ Dv[v]."""
+        """The Itô correction Σ Dv[v], or None for additive noise."""
         field, g = self._field, linearisation.values[0]
         if structure is Structure.ADDITIVE:
             return None
@@ -193,9 +189,8 @@ class StratonovichForm:
         directions = channels[:, None].expand(-1, y.shape[0], -1)
         if self._has_matrix:
             push = linearisation.push_forward()
-            return map_derivatives(
-                lambda dx: field.product(push(field.product(g, dx).to(y.dtype)), dx), directions
-            ).sum(0)
+            terms = map_derivatives(lambda dx: field.product(push(field.product(g, dx).to(y.dtype)), dx), directions)
+            return terms.sum(0)
 
         def self_derivative(dx: Tensor) -> Tensor:
             along = linearise(lambda z: (field.noise(t, z, dx),), y)

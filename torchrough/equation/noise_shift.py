@@ -8,7 +8,7 @@ from .spec import unbound
 
 
 class NoiseShift:
-    """u, as a drift of the driver's independent channels, which `mixing` correlates if it is given."""
+    """The shift u, as a drift of the driver's independent channels. `mixing`, if given, correlates them."""
 
     def __init__(self, equation: Equation, mixing: Tensor | None) -> None:
         self._field, self._prior_drift = equation.field, unbound(equation.spec.functions["h"])
@@ -28,7 +28,7 @@ class NoiseShift:
         return drift, g, self._prior_drift(t, y).to(y.dtype)
 
     def record(self, drift: Tensor, g: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The channels of u, and a column that is 1 on a path where no shift can make up f - h."""
+        """The channels of u, and a column that is 1 on paths where f - h is outside the range of g."""
         if self._mixing is not None:
             g = g[..., None] * self._mixing if g.ndim == 2 else (g[..., None] * self._mixing).sum(2)
         gap, size = drift - prior, prior.detach().abs()
@@ -44,20 +44,20 @@ class NoiseShift:
 
 
 def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
-    """0 where the denominator is, as for a component without noise."""
+    """The quotient, or 0 where the denominator is 0, as it is for a component without noise."""
     return numerator / torch.where(denominator == 0, torch.inf, denominator)
 
 
 def _pseudo_inverse(g: Tensor) -> Tensor:
-    """Of g alone, so that the compiler can make a table of it if g does not read the state."""
+    """The pseudo-inverse. It takes g alone, so that the compiler can precompute it if g does not read the state."""
     dtype, (rows, columns) = g.dtype, g.shape[1:]
-    if rows == 1 or columns == 1:  # a vector's needs no decomposition
+    if rows == 1 or columns == 1:  # a vector needs no SVD
         return _quotient(g, g.square().sum((1, 2), keepdim=True)).mT
     # The gradient's error grows as the condition number squared. Apple's GPUs have no float64.
     g = g if g.device.type == "mps" else g.double()
-    # Where rows can be independent they get one size, or a component in small units would pass for one without noise.
+    # Scale the rows if they can be independent, or a component in small units would seem to have no noise.
     scale = g.detach().abs().amax(2 if rows <= columns else (1, 2), keepdim=True)
     scale = torch.where(scale == 0, 1, scale)
-    lost = ~g.isfinite().all(2, keepdim=True).all(1, keepdim=True)  # on which it would raise for the whole batch
+    lost = ~g.isfinite().all(2, keepdim=True).all(1, keepdim=True)  # `pinv` would raise for the whole batch
     inverse = torch.linalg.pinv(torch.where(lost, 0, g / scale), rtol=max(rows, columns) * torch.finfo(dtype).eps)
     return torch.where(lost, torch.nan, inverse / scale.mT).to(dtype)

@@ -32,7 +32,7 @@ RESHAPING = _names(
     "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze expand expand_as broadcast_to",
     "contiguous clone to type type_as float double cpu cuda as_tensor positive",
 )
-# None may have a backward pass that drops a NaN at some values, as `sinc` does: `spreads_along` relies on it.
+# None of these may drop a NaN in its backward pass, as `sinc` does, because `spreads_along` propagates NaN.
 _POINTWISE = (SINGULAR | RESHAPING) | _names(
     "add sub rsub mul neg square addcmul lerp exp exp2 expm1 sin cos atan sinh cosh tanh asinh erf erfc ndtr",
     "sigmoid log_sigmoid logaddexp softplus softsign silu mish gelu elu celu tanhshrink where masked_fill",
@@ -46,12 +46,12 @@ _MIXING = _names(
     "complex real imag conj resolve_conj view_as_real view_as_complex",
     "layer_norm group_norm rms_norm instance_norm batch_norm",
 )
-# From real numbers to real numbers, with a jump.
+# Discontinuous functions with real values.
 JUMPING = _names(
     "floor ceil trunc fix round frac remainder mod rmod fmod floor_divide floordiv rfloordiv sign sgn copysign",
     "heaviside threshold hardshrink grid_sample",
 )
-# The shapes of their results give values away.
+# The shapes of their results depend on the values of their inputs.
 SHAPED_BY_VALUES = _names("nonzero argwhere masked_select unique unique_consecutive bincount")
 _ONLY_SHAPE_OF_OTHERS = _names("to type_as view_as reshape_as expand_as")
 _SYNONYMS = {
@@ -67,7 +67,7 @@ _SYNONYMS = {
 }
 _REFLECTED = _names("__radd__ __rsub__ __rmul__ __rdiv__ __rtruediv__ __rpow__ __rmatmul__")
 _AUGMENTED = _names("__iadd__ __isub__ __imul__ __idiv__ __itruediv__ __ipow__ __iand__ __ior__ __ixor__")
-# For each layer with optional dropout: where its probability is, and where its training flag.
+# For each layer with optional dropout: the (position, name, default) of its probability and its training flag.
 _DROPOUT_ARGUMENTS = {
     "scaled_dot_product_attention": ((4, "dropout_p", 0), None),
     "multi_head_attention_forward": ((10, "dropout_p", 0), (13, "training", True)),
@@ -84,7 +84,7 @@ class Operation:
     reflected: bool  # its two operands come in reverse order, as in `1 / y`
     in_place: bool
     read: slice  # the positional arguments whose values it reads
-    may_draw: bool  # random numbers
+    may_draw: bool  # whether it may draw random numbers
 
     def draws(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
         if "dropout" in self.name:
@@ -109,15 +109,15 @@ class Operation:
         return True
 
 
-def argument(args: tuple[Any, ...], kwargs: dict[str, Any], place: int, name: str, default: Any) -> Any:
+def argument(args: tuple[Any, ...], kwargs: dict[str, Any], place: int, name: str, default: object) -> Any:
     return args[place] if place < len(args) else kwargs.get(name, default)
 
 
 @lru_cache(maxsize=4096)
-def operation_of(func: Any) -> Operation:
+def operation_of(func: object) -> Operation:
     spelled = getattr(func, "__name__", "")
     if spelled == "__get__":  # a property
-        spelled = getattr(func.__self__, "__name__", "")
+        spelled = getattr(getattr(func, "__self__", None), "__name__", "")
     reflected, augmented = spelled in _REFLECTED, spelled in _AUGMENTED
     name = spelled.strip("_")[reflected or augmented :].removeprefix("special_")
     name = _SYNONYMS.get(name, name)

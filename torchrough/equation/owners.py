@@ -5,23 +5,22 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from types import FunctionType, MethodType, ModuleType
-from typing import Any
 
 from torch import Tensor, nn
 
-_MOST_VISITS = 1024  # nearest first, so that a function that can see a whole program costs little
-_LONGEST_CONTAINER = 256  # anything longer is data
+_MAX_VISITS = 1024  # the search is breadth-first, and this bounds its cost if it can reach the whole program
+_LONGEST_CONTAINER = 256  # a longer container is assumed to hold data, and is not searched
 _BOOKKEEPING = frozenset(vars(nn.Module()))
-_DEAD_ENDS = (Tensor, int, float, str, type, ModuleType, type(None))
+_LEAF_TYPES = (Tensor, int, float, str, type, ModuleType, type(None))
 
 
-def modules_behind(roots: Iterable[Any]) -> list[nn.Module]:
-    """Each module, with its parts, that attributes, closures, globals and containers lead to from `roots`."""
+def modules_behind(roots: Iterable[object]) -> list[nn.Module]:
+    """The modules and submodules that are reachable from `roots` by attributes, closures, globals and containers."""
     modules: dict[int, nn.Module] = {}
     pending, seen = deque(roots), set[int]()
-    while pending and len(seen) < _MOST_VISITS:
+    while pending and len(seen) < _MAX_VISITS:
         value = pending.popleft()
-        if isinstance(value, _DEAD_ENDS) or id(value) in seen or id(value) in modules:
+        if isinstance(value, _LEAF_TYPES) or id(value) in seen or id(value) in modules:
             continue
         seen.add(id(value))
         if isinstance(value, nn.Module):
@@ -33,7 +32,7 @@ def modules_behind(roots: Iterable[Any]) -> list[nn.Module]:
     return list(modules.values())
 
 
-def _referents(value: Any) -> list[Any]:
+def _referents(value: object) -> list[object]:
     if isinstance(value, MethodType):
         names = getattr(getattr(value, "__code__", None), "co_names", ())
         methods = (getattr(type(value.__self__), name, None) for name in names)

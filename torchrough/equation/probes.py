@@ -1,4 +1,4 @@
-"""Numerical tests of a function, on which the facts about a field rest."""
+"""The numerical tests of a function that `FieldFacts` uses."""
 
 import itertools
 from collections.abc import Callable
@@ -39,13 +39,13 @@ def diffusion_is_repeatable(field: Field, t: Tensor, y: Tensor, dx: Tensor) -> b
         return tracker.run(field.noise, t, y, dx).detach(), tracker
 
     (before, first), (after, second) = after_drift_at(y.clone()), after_drift_at(nearby(y))
-    # TorchScript's results come from out of sight, and so look new each time.
+    # The tracker cannot see inside TorchScript, so its results look like new tensors each time.
     same_sources = bool(second.unseen) or first.sources.keys() == second.sources.keys()
     return same_sources and not differ_beyond_rounding(before, after)
 
 
 def differ_beyond_rounding(first: Tensor, second: Tensor) -> bool:
-    """For two values of a field, with the paths on the first axis."""
+    """Whether two values of a field, with paths on the first axis, differ by more than rounding error."""
     first, second = first.reshape(len(first), -1), second.reshape(len(second), -1)
     return holds_anywhere((second - first).abs() > _rounding(first))
 
@@ -54,7 +54,7 @@ def hides_derivative(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
     nudge = (y.abs() + 1 / 32) * torch.arange(2, y.shape[1] + 2, dtype=y.dtype, device=y.device).rsqrt() / 256
     linearisation = linearise(lambda z: (function(z),), y)
     slope = linearisation.push_forward()(nudge)
-    # A backward pass that cannot be differentiated drops out of the product from the right alone.
+    # A backward pass that is not differentiable is missing from the JVP but not from the VJP, so compare the two.
     if not linearisation.used_forward_mode:
         right, left = slope.square().sum(), (linearisation.pull_back(slope)[0] * nudge).sum()
         if (left - right).abs() > 0.05 * right:
@@ -64,7 +64,7 @@ def hides_derivative(function: Callable[[Tensor], Tensor], y: Tensor) -> bool:
 
 
 def _rises_or_falls(before: Tensor, here: Tensor, after: Tensor) -> Tensor:
-    """On both sides and beyond rounding, which a jump or a kink does not."""
+    """Where the values are monotonic on both sides by more than rounding, which rules out a jump or a kink."""
     left, right = here - before, after - here
     return (left.sign() == right.sign()) & (torch.minimum(left.abs(), right.abs()) > _rounding(here))
 

@@ -1,4 +1,4 @@
-"""Checks of the diffusion that go on in every step, because no look at the start can settle them."""
+"""Checks of the diffusion that are repeated in every step, because a check at the start is not enough."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,9 +12,10 @@ from .dependence import DependenceTracker
 from .probes import differ_beyond_rounding
 from .spec import SDESpec, unbound
 
-UserFunction = Callable[..., Any]
-# check(name, function, t, y, *dx) evaluates the spelling `name` of the diffusion, and returns its result or raises.
-StepCheck = Callable[..., Any]
+UserResult = Any  # a tensor, or the pair of `f_and_g`; it is unchecked when the first call returns
+UserFunction = Callable[..., UserResult]
+# check(name, function, t, y, *dx) calls the diffusion function `name`, and returns its result or raises.
+StepCheck = Callable[..., UserResult]
 
 
 def with_check(spec: SDESpec, check: StepCheck) -> SDESpec:
@@ -27,13 +28,13 @@ def with_check(spec: SDESpec, check: StepCheck) -> SDESpec:
 
 
 def on_operations(inspect: Callable[[DependenceTracker, Tensor, Callable[[], Tensor]], None]) -> StepCheck:
-    """The check that calls `inspect` with the tracked operations, the diffusion, and a function that repeats it."""
+    """A check that calls `inspect` with the tracked operations, the diffusion, and a function that recomputes it."""
     return partial(_track_and_inspect, inspect)
 
 
 def _track_and_inspect(
     inspect: Callable[..., None], name: str, function: UserFunction, t: Tensor, y: Tensor, *dx: Tensor
-) -> Any:
+) -> UserResult:
     if torch.compiler.is_dynamo_compiling():  # a graph has no branches, and the start of the solve was checked
         return function(t, y, *dx)
     tracker = DependenceTracker()
@@ -44,18 +45,18 @@ def _track_and_inspect(
     return result
 
 
-def diffusion_in(result: Any) -> Any:
-    """The last part of what any spelling of the diffusion returns."""
+def diffusion_in(result: UserResult) -> UserResult:
+    """The diffusion in the result of `g`, `g_prod`, `f_and_g` or `f_and_g_prod`."""
     is_pair = isinstance(result, (tuple, list))  # torch 2.9 cannot trace `tuple | list`
     return result[-1] if is_pair and result else result
 
 
 class DrawsOutsideTorch(Exception):
-    """The diffusion gave two values at one point."""
+    """The diffusion returned two different values at the same point, so it is random."""
 
 
 class DrawTest:
-    """A test that evaluates g a second time, wherever Python has fed it other inputs than at the start of the solve.
+    """Detects a random g by evaluating it twice, whenever its Python inputs differ from those at the start.
 
     A random g can give equal values by chance, so it is repeated in every step. It costs nothing while the inputs
     stay as they were, and at most one evaluation a step otherwise, as with `math.sin(t)`.

@@ -1,4 +1,4 @@
-"""Whether a field may jump in time, as one does that looks an input up. One evaluation shows it."""
+"""Detects from one evaluation whether a field may jump in time, as a table lookup does."""
 
 import dis
 from collections.abc import Iterable, Iterator
@@ -16,28 +16,30 @@ class TimeUse(NamedTuple):
     """What the operations of a field say of how it reads time."""
 
     jumps: bool = False  # whether it rounds or compares real numbers
-    leaves_torch: bool = False  # whether Python reads a real number, and may do the same
-    single: bool = False  # whether float32 takes part, whose knots lie further from the times that they mean
+    leaves_torch: bool = False  # whether a real number is passed to Python, which may round or compare it
+    single: bool = False  # whether float32 is used, so that breakpoints have larger rounding errors
     tests_equality: bool = False  # as in `t == 0`
     may_be_singular: bool = False  # whether it divides, or takes a power or a logarithm
 
 
 def time_use_in(evaluations: Iterable[Evaluation]) -> TimeUse:
-    """What becomes of real numbers, whether or not they come from time: a false alarm costs only rounding."""
+    """Examine all operations on real numbers, not only those on time. A false positive costs only rounding error."""
     found: set[str] = set()
     for evaluation in evaluations:
         if may_read_time(evaluation.function):
-            found.update(*map(_signs_in, evaluation.calls))
+            found.update(*map(_flags_of, evaluation.calls))
             if evaluation.has_unseen_calls or not evaluation.is_complete:
                 found |= {"jumps", "may_be_singular"}
     return TimeUse(**dict.fromkeys(found, True))
 
 
-def _signs_in(call: Call) -> Iterator[str]:
+def _flags_of(call: Call) -> Iterator[str]:
     """The fields of `TimeUse` that this call makes true."""
     operation, options = operation_of(call.func), dict(call.kwargs)
     read = {x.dtype for x in (*call.args[operation.read], *options.values()) if isinstance(x, Slot)}
-    made = call.result[-1] if type(call.result) is tuple and call.result else call.result  # indices come last
+    made = (
+        call.result[-1] if type(call.result) is tuple and call.result else call.result
+    )  # an operation that returns indices puts them last
     if not any(dtype.is_floating_point for dtype in read) or made is NoneType or operation.kind is Kind.METADATA:
         return
     dtype = made.dtype if isinstance(made, Slot) else None

@@ -1,4 +1,4 @@
-"""Evaluations of a field that are no part of a step, and so must leave nothing changed."""
+"""Trial evaluations of a field, which are outside any step and so must have no side effects."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -20,7 +20,7 @@ def is_ito_beside_rough(law: Law, spec: SDESpec) -> bool:
 
 
 def well_posed_on(law: Law, spec: SDESpec) -> SDESpec:
-    """The same equation. If it is Itô and no channel is Brownian, g refuses from now on to read the state."""
+    """The same equation. If it is Itô and no channel is Brownian, its g raises when it depends on the state."""
     if not spec.ito or spec.noise_type == "additive" or law.is_brownian or is_ito_beside_rough(law, spec):
         return spec
 
@@ -50,7 +50,7 @@ def convergence_warnings(facts: FieldFacts, law: Law, order: int, reads_areas: b
 def _roughness_warnings(facts: FieldFacts, law: Law, order: int) -> Iterator[str]:
     hursts = list(law.channel_hursts(facts.equation.channels))
     if facts.equation.spec.has_idle_channel:
-        hursts[-1] = 1.0  # as harmless as a smooth one
+        hursts[-1] = 1.0  # an unused channel is treated as smooth
     if facts.moves_with_state(_with_infinite_covariation(law, hursts)):
         yield (
             f"Channels of hurst={sorted(set(hursts))} are correlated, or their correlation is learnt, so their "
@@ -58,7 +58,7 @@ def _roughness_warnings(facts: FieldFacts, law: Law, order: int) -> Iterator[str
             'Stratonovich solution does not exist. For rough volatility use an object with sde_type="ito".'
         )
         return
-    # The first term of the local error whose mean is not zero has an even power.
+    # The lowest term of the local error with a nonzero mean has an even power.
     power = order + 1 + (order + 1) % 2
     if min(hursts) > max(0.25, 1 / power):
         return
@@ -81,6 +81,6 @@ def _with_infinite_covariation(law: Law, hursts: list[float]) -> list[bool]:
     if len(set(hursts)) == 1 or (root := law.mixing) is None:
         return [False]
     indices = torch.tensor(hursts, dtype=torch.float64, device="cpu")
-    correlated = ((root @ root.T).abs() > 1e-12) | is_tracked(root)  # a learnt one may be at 0, but will not stay
+    correlated = ((root @ root.T).abs() > 1e-12) | is_tracked(root)  # a learnt correlation may leave 0 later
     clash = correlated & (indices != indices[:, None]) & (indices + indices[:, None] < 1)
     return clash.any(1).tolist()

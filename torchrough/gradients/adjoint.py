@@ -17,19 +17,19 @@ from .reversible import Reversible
 
 
 class Adjoint(Reversible):
-    """The reversible mode for any scheme. Stepping back adds truncation error, so only a gross miss is reported."""
+    """The reversible mode for any scheme. Stepping back adds truncation error, so it warns only of large errors."""
 
     tolerance = 0.1
 
 
 def with_zero_gradients(y0: Tensor, params: Sequence[Tensor]) -> Tensor:
-    """`y0`, from which each of `params` gets a gradient of zero, as in torchsde if the field does not use it."""
+    """Return `y0`, linked to `params` so that one that the field does not use gets a zero gradient, as in torchsde."""
     nothing = [param.unsqueeze(0)[:0].sum().real.to(y0) for param in params if param.layout is torch.strided]
     return y0 + torch.stack(nothing).sum() if nothing else y0
 
 
 def keep_buffers_in_backward(ys: Tensor, equation: Equation) -> None:
-    """For torchsde's backward pass, which evaluates the field again."""
+    """Undo the buffer updates of torchsde's backward pass, which evaluates the field again."""
     if ys.grad_fn is not None:
         modules, before = equation.spec.modules, []
         ys.grad_fn.register_prehook(untraced(lambda *_: before.append(Buffers(modules))))
@@ -37,7 +37,7 @@ def keep_buffers_in_backward(ys: Tensor, equation: Equation) -> None:
 
 
 def check_torchsde_adjoint(equation: Equation, driver: Driver, times: Times, known: Sequence[Tensor]) -> None:
-    """torchsde's backward pass differentiates in `adjoint_params` alone, and is silent about the rest."""
+    """Raise if a tensor outside `known` needs a gradient, which torchsde's backward pass would silently omit."""
     closure = Closure(lambda: keeping_random_state(equation.y.device))
 
     def evaluate() -> Tensor:

@@ -1,4 +1,4 @@
-"""The base class of the gradient modes, and the plainest of them."""
+"""The base class of the gradient modes, and plain backpropagation."""
 
 import abc
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ class GradientMode(abc.ABC):
 
 
 class Backprop(GradientMode):
-    """Autograd through every step."""
+    """Backpropagation through every step. Memory grows linearly with the number of steps."""
 
     def states(self) -> Tensor:
         run = self.run

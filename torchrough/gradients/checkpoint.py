@@ -1,4 +1,4 @@
-"""gradient="checkpoint": memory that grows as the root of the number of steps."""
+"""gradient="checkpoint": gradient checkpointing, with O(√N) memory for N steps."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,7 +16,7 @@ from .recompute import Recompute
 
 
 class Checkpoint(Recompute):
-    """The gradient mode that keeps the state, and that of the field, every √N steps."""
+    """Stores the solver's and the field's state every √N steps, and solves each segment again in the backward pass."""
 
     def __init__(self, run: Run, spec: SDESpec, frozen: Sequence[Tensor]) -> None:
         super().__init__(run, spec, frozen)
@@ -26,7 +26,7 @@ class Checkpoint(Recompute):
     @property
     def bounds(self) -> Array:
         steps = self.run.path.steps
-        # A power of two, so that the compiled loop's own blocks fit in whole.
+        # Use a power of two, so that a segment holds a whole number of the compiled loop's blocks.
         return np.append(np.arange(0, steps, 1 << round(math.log2(steps) / 2)), steps)
 
     def record(self, segment: int, y: Tensor) -> None:

@@ -1,9 +1,8 @@
-"""What evaluating a field changes, and what else its backward pass must find as it was in the solve."""
+"""Snapshots of a field's mutable state, so that the backward pass sees the field as it was in the solve."""
 
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +14,7 @@ from ..torch_compat.misc import buffers_of, parameters_of
 
 
 class FieldState:
-    """The generators and the buffers at one moment, from which steps can be taken again without a trace."""
+    """A snapshot of the random generators and the buffers, from which steps can be repeated without side effects."""
 
     def __init__(self, modules: Sequence[nn.Module], device: torch.device, earlier: "FieldState | None" = None) -> None:
         self._random_state = RandomState(device)
@@ -32,10 +31,10 @@ class FieldState:
 
 
 class Attributes:
-    """Which tensors a field's owners hold now, since `functional_call` or a second solve may swap them later.
+    """A snapshot of the tensors that a field's owners hold, since `functional_call` or a later solve may replace them.
 
-    It keeps a tensor's graph alive only if `gets_gradient`. An owner may hold the last solve's output, whose graph
-    holds that solve's `Attributes`, and so on back to the first.
+    It keeps a tensor's graph alive only if `gets_gradient`. Otherwise an owner that stores the last solve's output
+    would keep the graphs of all earlier solves alive, through their `Attributes`.
     """
 
     def __init__(self, spec: SDESpec, gets_gradient: Callable[[Tensor], bool]) -> None:
@@ -61,7 +60,7 @@ class Attributes:
                 table[name] = now
 
 
-def _reference(value: Any, gets_gradient: Callable[[Tensor], bool]) -> Callable[[], Any]:
+def _reference(value: object, gets_gradient: Callable[[Tensor], bool]) -> Callable[[], object]:
     if not isinstance(value, Tensor) or value.grad_fn is None or gets_gradient(value):
         return lambda: value
     original, detached = weakref.ref(value), value.detach()

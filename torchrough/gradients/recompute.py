@@ -24,7 +24,7 @@ from .base import GradientMode
 from .closures import Closure
 from .field_state import Attributes, FieldState
 
-_CHANGED = (
+_FIELD_CHANGED = (
     "The field is not what it was during the solve, so its gradient cannot be rebuilt: {}. Call `backward` "
     'before changing what the field reads, or use gradient="backprop".'
 )
@@ -36,7 +36,7 @@ class Recompute(GradientMode):
     @property
     @abc.abstractmethod
     def bounds(self) -> Array:
-        """The counts of steps between segments, from 0 to all."""
+        """The step indices at which segments begin and end, from 0 to the number of steps."""
 
     @abc.abstractmethod
     def record(self, segment: int, y: Tensor) -> None:
@@ -47,13 +47,13 @@ class Recompute(GradientMode):
         """The start of each segment, from the last to the first."""
 
     def check_rebuilt(self, found: Tensor, stored: Tensor) -> None:
-        """Called in the backward pass with each state that it solves for again, and the one that it should be."""
+        """Called in the backward pass with each recomputed state and the stored state that it should equal."""
 
     def states(self) -> Tensor:
         return self._differentiable(None)
 
     def _differentiable(self, ys: Tensor | None) -> Tensor:
-        """`states`, whose values `ys` replaces if another method has computed them."""
+        """Compute `states`. If another method has computed their values already, `ys` gives them."""
         if inside_transform() or inside_forward_mode():
             raise ValueError('Only gradient="backprop" composes with `torch.func` and forward mode. Use it.')
         run, modules, y = self.run, self.spec.modules, self.run.start.detach()
@@ -63,16 +63,16 @@ class Recompute(GradientMode):
             self.record(segment, y)
             stops, due = _stops(run.outputs, start, stop)
             with first_step.autocast():
-                reached = _collected(closure, run, y, start, stops)
+                reached = _solve_segment(closure, run, y, start, stops)
             y = reached[-1]
             states += [reached[:due]] if due else []
         tensors = [tensor for tensor in closure.tensors() if not any(tensor is other for other in self.frozen)]
-        values = (torch.cat(states) if ys is None else ys,)  # in a tuple, so that it is no input of the node
+        values = (torch.cat(states) if ys is None else ys,)  # the tuple hides it from autograd's inputs
         attributes = Attributes(self.spec, closure.reaches)
         return _Recomputed.apply(self, first_step, attributes, values, run.start, run.path.held, *tensors)
 
 
-def _collected(closure: Closure, run: Run, y: Tensor, start: int, stops: Array) -> Tensor:
+def _solve_segment(closure: Closure, run: Run, y: Tensor, start: int, stops: Array) -> Tensor:
     path = run.path if run.path.held is None else run.path.holding(run.path.held.detach())
     return closure.collect(
         lambda: integrate(run.loop, path, temporary_leaf(y.detach()), start, stops, run.has_ended),
@@ -81,13 +81,13 @@ def _collected(closure: Closure, run: Run, y: Tensor, start: int, stops: Array) 
 
 
 def _stops(outputs: Array, start: int, stop: int) -> tuple[Array, int]:
-    """The outputs in (start, stop], then `stop`; and how many of them are outputs."""
+    """Return the outputs in (start, stop] followed by `stop`, and the number of those outputs."""
     due = outputs[np.searchsorted(outputs, start, "right") : np.searchsorted(outputs, stop, "right")]
     return np.union1d(due, [stop]), len(due)
 
 
 class FirstStep:
-    """The first step's result, by which the backward pass knows that it still has the same field."""
+    """The result of the first step, which the backward pass recomputes to check that the field has not changed."""
 
     def __init__(self, run: Run, y0: Tensor, field_state: FieldState) -> None:
         self._run, self._y0, self.field_state = run, y0, field_state
@@ -97,7 +97,7 @@ class FirstStep:
     def check(self) -> None:
         found, rounding = self._first_step(), 64 * torch.finfo(self._y0.dtype).eps
         if ((found - self._expected).abs() > rounding * found.abs().amax(1, keepdim=True)).any():
-            raise RuntimeError(_CHANGED.format("the first step now gives another result"))
+            raise RuntimeError(_FIELD_CHANGED.format("the first step now gives another result"))
 
     def _first_step(self) -> Tensor:
         with self.field_state.restored(), torch.enable_grad(), self.autocast():
@@ -109,7 +109,7 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, mode: Recompute, first_step: FirstStep, attributes: Attributes, ys: tuple[Tensor], *inputs: Any
+        ctx: Any, mode: Recompute, first_step: FirstStep, attributes: Attributes, ys: tuple[Tensor], *inputs: object
     ) -> Tensor:
         ctx.mode, ctx.first_step, ctx.attributes, ctx.inputs = mode, first_step, attributes, inputs
         ctx.save_for_backward(ys[0], *inputs)  # so that autograd notices a change in place
@@ -127,9 +127,9 @@ class _Recomputed(torch.autograd.Function):
                 found = _by_segments(ctx.mode, ctx.first_step, ys, tensors, grads[0])
         for tensor, grad in zip(tensors, found[2:], strict=True):
             if grad is None:
-                raise RuntimeError(_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
+                raise RuntimeError(_FIELD_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
         if not backward_keeps_graph():
-            vars(ctx).clear()  # as autograd frees what it saved, since the output may be kept for long
+            vars(ctx).clear()  # free what was saved, as autograd does, because the output may live long
         return None, None, None, None, *found
 
 
@@ -161,7 +161,7 @@ def _by_segments(
         grad_y = torch.zeros_like(y) if grad_start is None else grad_start
         del states
         remaining -= due
-        if grad_controls is not None and (grad_section := found.pop(0)) is not None:  # None after the solve's end
+        if grad_controls is not None and (grad_section := found.pop(0)) is not None:  # None if the solve ended earlier
             grad_controls[start:stop] = grad_section
         totals = [
             new if old is None else old if new is None else old + new for old, new in zip(totals, found, strict=True)
@@ -170,13 +170,13 @@ def _by_segments(
 
 
 def _pulled_back(states: Tensor, seeds: Tensor, inputs: list[Tensor]) -> tuple[Tensor | None, ...]:
-    if not states.requires_grad:  # a projection may cut them off from the graph
+    if not states.requires_grad:  # `project` may have detached them
         return (None,) * len(inputs)
     return torch.autograd.grad(states, inputs, seeds, retain_graph=True, allow_unused=True)
 
 
 def _each_under(autocast: Callable[[], AbstractContextManager[None]], states: Iterator[Tensor]) -> Iterator[Tensor]:
-    """`states`, each computed under autocast, which must be off again for the gradients between them."""
+    """Yield `states`, each computed under autocast. Autocast is off in between, where gradients are computed."""
     while True:
         with autocast():
             state = next(states, None)
@@ -188,7 +188,7 @@ def _each_under(autocast: Callable[[], AbstractContextManager[None]], states: It
 def _through_whole_graph(
     mode: Recompute, first_step: FirstStep, y0: Tensor, end: Tensor, tensors: list[Tensor], grad_ys: Tensor
 ) -> list[Tensor | None]:
-    """For `create_graph=True`, which needs the whole graph anyway."""
+    """Backpropagate through the whole solve at once, as `create_graph=True` requires."""
     y = y0.clone() if y0.requires_grad else y0.detach().requires_grad_()
     run, held = mode.run, mode.run.path.held
     controls = [held.clone()] if held is not None and held.requires_grad else []
@@ -196,8 +196,6 @@ def _through_whole_graph(
     with first_step.field_state.restored(), first_step.autocast():
         ys = integrate(run.eager, path, y, 0, run.outputs, run.has_ended)
     mode.check_rebuilt(ys[-1].detach(), end)
-    with stopping_at([y, *controls, *tensors]):
-        grad_y, *found = torch.autograd.grad(
-            ys, [y, *controls, *tensors], grad_ys, create_graph=True, allow_unused=True
-        )
+    with stopping_at(inputs := [y, *controls, *tensors]):
+        grad_y, *found = torch.autograd.grad(ys, inputs, grad_ys, create_graph=True, allow_unused=True)
     return [grad_y, *([] if controls else [None]), *found]

@@ -20,26 +20,26 @@ _SEGMENT_STEPS = 8
 
 
 class Reversible(Recompute):
-    """The gradient mode that steps back from each stored output, and warns if it misses the output before."""
+    """Rebuilds the path by stepping back from each stored output, and warns if it misses the previous output."""
 
-    tolerance = 1e-3  # of the miss, as a share of the state's size
-    _needs_autograd = False  # whether the field calls it, and so cannot run under `no_grad`
+    tolerance = 1e-3  # the largest reconstruction error, relative to the state's size
+    _needs_autograd = False  # whether the field calls autograd, and so cannot run under `no_grad`
 
     @property
     def bounds(self) -> Array:
         return np.union1d(np.arange(0, self.run.path.steps, _SEGMENT_STEPS), self.run.outputs)
 
     def states(self) -> Tensor:
-        # No step back undoes a left-point step, so a solve that takes one keeps checkpoints instead.
+        # A left-point step cannot be reversed, so a solve that takes one uses checkpoints instead.
         if not self.run.eager.scheme.has_stepped_forwards_only:
             before = FieldState(self.spec.modules, self.run.start.device)
-            if (states := self.retraced(None)) is not None:
+            if (states := self.try_states(None)) is not None:
                 return states
             before.restore()
         return Checkpoint(self.run, self.spec, self.frozen).states()
 
-    def retraced(self, ys: Tensor | None) -> Tensor | None:
-        """`states`, with the values `ys` if given; or None if the scheme turns out to step forwards only."""
+    def try_states(self, ys: Tensor | None) -> Tensor | None:
+        """Like `states`, with the values `ys` if given, but None if the scheme takes a step that cannot be reversed."""
         scheme = self.run.eager.scheme
         states = None if scheme.has_stepped_forwards_only else self._differentiable(ys)
         return None if scheme.has_stepped_forwards_only else states
@@ -54,29 +54,29 @@ class Reversible(Recompute):
                 return run.first_step(temporary_leaf(y.detach()))
 
         first = step()
-        # Another thread may have moved the generator.
+        # Another thread may have advanced the generator, so confirm that the results differ.
         if RandomState(y.device) != before and any((step() - first).nan_to_num().any() for _ in range(32)):
             raise ValueError(
-                "The field draws random numbers, so its path cannot be retraced. Turn dropout off, or use "
+                "The field draws random numbers, so its path cannot be reconstructed. Turn dropout off, or use "
                 '`sdeint` or `rdeint` with gradient="checkpoint".'
             )
 
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
         run, bounds = self.run, self.bounds.tolist()
         output = len(ys) - 1
-        y, trouble = ys[output], None
+        y, failure = ys[output], None
         peak = _size(y)
         for start, stop in zip(bounds[-2::-1], bounds[:0:-1], strict=True):
             y = self._stepped_back(y, start, stop)
             peak = torch.maximum(peak, _size(y))
             if start == run.outputs[output - 1]:
                 output -= 1
-                trouble = trouble or self._trouble(y, ys[output], ys[output + 1], peak, run.path.times[start])
+                failure = failure or self._failure(y, ys[output], ys[output + 1], peak, run.path.times[start])
                 y, peak = ys[output], _size(ys[output])
             yield y
-        if trouble:
+        if failure:
             warn(
-                f"The gradient cannot be trusted: the backward pass lost the path. {trouble} Use a smaller "
+                f"The gradient cannot be trusted: the backward pass lost the path. {failure} Use a smaller "
                 '`dt`, more output times, or gradient="checkpoint" in `sdeint` or `rdeint`.'
             )
 
@@ -85,14 +85,14 @@ class Reversible(Recompute):
         if not self._needs_autograd:
             try:
                 if stop == self.run.path.steps and self.run.loop is not self.run.eager:
-                    integrate(self.run.eager, path, y, 0, np.array([1]))  # or the compiled loop would take the blame
+                    integrate(self.run.eager, path, y, 0, np.array([1]))  # so that a failure does not disable compiling
                 return integrate(self.run.loop, path, y, 0, count)[0]
-            except RuntimeError:  # a real fault is raised again below
+            except RuntimeError:  # an error with another cause is raised again below
                 self._needs_autograd = True
         with torch.enable_grad():
             return integrate(self.run.loop, path, temporary_leaf(y.detach()), 0, count)[0].detach()
 
-    def _trouble(self, found: Tensor, stored: Tensor, later: Tensor, peak: Tensor, time: float) -> str | None:
+    def _failure(self, found: Tensor, stored: Tensor, later: Tensor, peak: Tensor, time: float) -> str | None:
         info, alive = torch.finfo(found.dtype), later.isfinite().all(1)
         drift = (_size(found - stored) / peak.clamp(min=info.tiny)).nan_to_num(nan=torch.inf).where(alive, 0)
         if drift.max() > self.tolerance:

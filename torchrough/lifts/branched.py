@@ -11,10 +11,11 @@ from torch import Tensor
 from ..checks import as_flag, as_integer, as_positive
 from ..derivatives.transforms import is_tracked
 from ..drivers.interface import Driver
+from ..drivers.polygonal_path import PolygonalPath
 from ..signatures.backends import pysiglib_branched
 from ..signatures.with_areas import signature_with_areas
 from ..signatures.words import count_words, word_index
-from ..times import as_times
+from ..times import TimesLike, as_times
 from ..trees.combinatorics import Nested, as_nested, check_tree_count, labelled_trees
 from ..untraced import untraced
 from .windows import as_liftable, lift_driver
@@ -37,7 +38,7 @@ class BranchedSignature(NamedTuple):
 
 
 @untraced
-def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> BranchedSignature:
+def branched_signature(bm: PolygonalPath[Any], ts: TimesLike, depth: int, *, ito: bool = False) -> BranchedSignature:
     """The tree-iterated integrals of the driver's polygon over each window [ts[i], ts[i + 1]].
 
     Args:
@@ -67,7 +68,7 @@ def branched_signature(bm: Any, ts: Any, depth: int, *, ito: bool = False) -> Br
 
 
 @untraced
-def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: Any, alpha: float) -> Tensor:
+def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: TimesLike, alpha: float) -> Tensor:
     """The paper's metric ρ_α, with its supremum taken over all pairs of the times `ts`, of shape (batch,).
 
     `x` and `y` are results of `branched_signature` on `ts`, of depth at least floor(1 / alpha). The cost is
@@ -94,7 +95,7 @@ def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: Any, alpha: f
     return worst.sum(-1)
 
 
-def truncated_lift(name: str, lift: Any, windows: int, depth: int) -> BranchedSignature:
+def truncated_lift(name: str, lift: object, windows: int, depth: int) -> BranchedSignature:
     """Check a lift that a user gave, and cut it to `depth`."""
     if not (isinstance(lift, tuple) and len(lift) == 2 and isinstance(lift[0], Tensor)):
         raise ValueError(f"`{name}` must be a result of `branched_signature`, but got {type(lift).__name__}.")
@@ -114,7 +115,7 @@ def truncated_lift(name: str, lift: Any, windows: int, depth: int) -> BranchedSi
 
 
 def _on_trees(signature: Tensor, channels: int, depth: int) -> Tensor:
-    """A geometric lift, from words to trees."""
+    """Convert a geometric lift from the basis of words to the basis of trees."""
     rows, words, counts = (table.to(signature.device) for table in _words_of_trees(channels, depth))
     values = signature.new_zeros(len(signature), check_tree_count(channels, depth))
     return values.index_add(1, rows, counts * signature[:, words])
@@ -122,26 +123,26 @@ def _on_trees(signature: Tensor, channels: int, depth: int) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _words_of_trees(channels: int, depth: int) -> tuple[Tensor, ...]:
-    """For each order in which a tree can be read from its leaves to its root: the tree, the word and its count."""
+    """Index tensors (tree, word, count), with a row for each word that orders a tree's nodes from leaves to root."""
     count_words(channels, depth)
     rows = [
         (row, word_index(word, channels), count)
         for row, tree in enumerate(labelled_trees(channels, depth))
-        for word, count in _readings((as_nested(tree),)).items()
+        for word, count in _linear_extensions((as_nested(tree),)).items()
     ]
     return tuple(torch.tensor(column, device="cpu") for column in zip(*rows, strict=True))
 
 
-def _readings(forest: tuple[Nested, ...]) -> Counter[tuple[int, ...]]:
+def _linear_extensions(forest: tuple[Nested, ...]) -> Counter[tuple[int, ...]]:
     words: Counter[tuple[int, ...]] = Counter() if forest else Counter([()])
     for index, (*children, label) in enumerate(forest):
-        for word, count in _readings((*forest[:index], *children, *forest[index + 1 :])).items():
+        for word, count in _linear_extensions((*forest[:index], *children, *forest[index + 1 :])).items():
             words[(*word, label)] += count
     return words
 
 
 def _concatenate(earlier: Tensor, later: Tensor, trees: tuple["Tree", ...]) -> Tensor:
-    """Chen's relation: the product that is dual to the Connes-Kreimer coproduct."""
+    """Apply Chen's relation, by the product that is dual to the Connes-Kreimer coproduct."""
     targets, counts, forests, trunks = (table.to(earlier.device) for table in _coproducts(trees))
     earlier, later = (torch.nn.functional.pad(values, (0, 1), value=1) for values in (earlier, later))
     terms = counts * earlier[..., forests].prod(-1) * later[..., trunks]
@@ -150,24 +151,19 @@ def _concatenate(earlier: Tensor, later: Tensor, trees: tuple["Tree", ...]) -> T
 
 @lru_cache(maxsize=8)
 def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
-    """For each term of each coproduct: its tree, its count, the cut branches and the trunk. -1 is the unit."""
+    """Index tensors (tree, count, branches, trunk), with a row for each coproduct term. Index -1 is the unit."""
     from kauri import bck
 
     index, width = {tree: place for place, tree in enumerate(trees)}, trees[-1].nodes()
-    rows = [
-        (
-            index[tree],
-            int(count),
-            ([index.get(b, -1) for b in branches] + [-1] * width)[:width],
-            index.get(trunk[0], -1),
-        )
-        for tree in trees
-        for count, branches, trunk in bck.coproduct(tree)
-    ]
+    rows = []
+    for tree in trees:
+        for count, branches, trunk in bck.coproduct(tree):
+            forest = ([index.get(branch, -1) for branch in branches] + [-1] * width)[:width]
+            rows.append((index[tree], int(count), forest, index.get(trunk[0], -1)))
     return tuple(torch.tensor(column, device="cpu") for column in zip(*rows, strict=True))
 
 
-def _brownian_covariance(driver: Driver, ts: Any) -> Tensor:
+def _brownian_covariance(driver: Driver, ts: TimesLike) -> Tensor:
     if not (law := driver.law()).is_brownian:
         raise ValueError(
             "Only Brownian motion (hurst=0.5) has an Itô lift, which has no gradient in `hurst`, but "

@@ -1,6 +1,4 @@
-"""What all lifts share: the check of the driver, and its polygon over the windows between some times."""
-
-from typing import Any
+"""Shared code of the lifts: checking the driver, and lifting its polygon over each window."""
 
 from torch import Tensor
 
@@ -8,7 +6,7 @@ from ..drivers.adapters import as_polygonal
 from ..drivers.polygon import Lift, lift_polygon
 from ..drivers.polygonal import PolygonalDriver
 from ..limits import MAX_VALUES, check_limit
-from ..times import as_times
+from ..times import TimesLike, as_times
 
 
 def as_liftable(bm: object) -> PolygonalDriver:
@@ -20,7 +18,7 @@ def as_liftable(bm: object) -> PolygonalDriver:
     return driver
 
 
-def lift_driver(driver: PolygonalDriver, ts: Any, lift: Lift, terms: int) -> Tensor:
+def lift_driver(driver: PolygonalDriver, ts: TimesLike, lift: Lift, terms: int) -> Tensor:
     """Shape (len(ts) - 1, batch, terms). With falling times each window is run backwards."""
     times = as_times(ts, may_fall=True)
     if len(times.values) < 2:

@@ -1,4 +1,4 @@
-"""Step times chosen by step doubling. The solve then runs on them like on any others."""
+"""Adaptive step times by step doubling. The solve then uses them as a fixed grid."""
 
 import bisect
 from collections.abc import Callable
@@ -49,7 +49,7 @@ def adapt(
     limits: Tolerances,
     inset: Inset | None,
 ) -> Array:
-    """Rising times that hold `outputs`, which are in the direction of the solve.
+    """Choose rising step times that include `outputs`, which are ordered in the direction of the solve.
 
     Args:
         trial_noise: Gives independent noise over some times, on which left-point steps are tried. A step chosen
@@ -61,7 +61,7 @@ def adapt(
     sign = -1 if outputs.falling else 1
     has_grid = driver.grid() is not None
     on_grid = has_grid and not driver.straight_between_nodes
-    # In the time sign * t, which always rises.
+    # Work in the time sign * t, which always rises.
     points = np.sort(sign * (step_times(driver, outputs.rising(), None) if has_grid else outputs.values))
     stops, grid = (sign * outputs.values, points.tolist()) if on_grid else (points, None)
 
@@ -74,8 +74,8 @@ def adapt(
         while accepted[-1] < stop:
             start, middle, end, smallest = _trial(grid, accepted[-1], stop, max(size, limits.dt_min), limits.dt_min)
             times = [start, end] if middle is None else [start, middle, end]
-            blind = trial_noise if loop.scheme.has_stepped_forwards_only else None
-            trial = blind(np.sort(sign * np.array(times))) if blind else driver
+            new_noise = trial_noise if loop.scheme.has_stepped_forwards_only else None
+            trial = new_noise(np.sort(sign * np.array(times))) if new_noise else driver
             whole = advance(trial, y, start, end)
             halves = whole if middle is None else advance(trial, y, *times)
             error = _error(whole[:, :columns], halves[:, :columns], y[:, :columns], limits)
@@ -85,7 +85,7 @@ def adapt(
                 accepted += times[1:]
                 check_limit("adaptive steps", len(accepted), MAX_STEPS, "Use a larger `dt_min`.")
             factor = min(2.0, max(0.2, 0.9 / max(error, 1e-9) ** (1 / 3)))
-            # A step that an output or the grid cut short says nothing against the size.
+            # A step that was shortened by an output time or the grid must not reduce the step size.
             size = (end - start) * factor if error > 1 else min(size * factor, max(size, 4 * (end - start)))
     if missed_at is not None:
         remedy = "Refine the driver's grid, lower `dt_min`," if on_grid else "Lower `dt_min`"
@@ -109,16 +109,12 @@ def _trial(grid: list[float] | None, start: float, stop: float, size: float, dt_
         return (start, middle, end, size <= dt_min) if start < middle < end else (start, None, stop, True)
     first = bisect.bisect_left(grid, start)
     last = min(max(bisect.bisect_right(grid, start + size) - 1, first + 2), bisect.bisect_left(grid, stop))
-    return (
-        start,
-        grid[(first + last) // 2] if last > first + 1 else None,
-        grid[last],
-        last <= first + 2 or size <= dt_min,
-    )
+    midpoint = grid[(first + last) // 2] if last > first + 1 else None
+    return start, midpoint, grid[last], last <= first + 2 or size <= dt_min
 
 
 def _error(whole: Tensor, halves: Tensor, before: Tensor, limits: Tolerances) -> float:
-    """torchsde's norm: the root mean square over the batch, in units of the tolerance."""
+    """torchsde's error norm: the root mean square over the batch, in units of the tolerance."""
     allowed = limits.atol + limits.rtol * torch.maximum(whole.abs(), halves.abs())
     ratios = torch.where(before.isfinite().all(1, keepdim=True) & (whole != halves), (whole - halves) / allowed, 0)
     return float(ratios.square().mean().sqrt().nan_to_num(nan=torch.inf))

@@ -26,9 +26,9 @@ class Boundary:
         self.stops, self.projects = stop is not None, project is not None
 
     def stop(self, t: Tensor, state: Tensor) -> Tensor:
-        """Shape (batch, 1)."""
+        """Which paths should stop, as a mask of shape (batch, 1)."""
         assert self._stop is not None
-        found = self._stop(t, self._shaped(state.detach().clone()))  # it may work in place
+        found = self._stop(t, self._shaped(state.detach().clone()))  # clone, because it may write in place
         _check("stop", found, self._shape[:1], torch.bool, state.device)
         return found[:, None]
 
@@ -39,7 +39,7 @@ class Boundary:
         _check("project", found, self._shape, y.dtype, y.device)
         found = self._field.packed(found.reshape(self._shape[0], -1))
         if state.shape[1] == self._columns:
-            return found.clone(memory_format=torch.contiguous_format)  # it may reuse one buffer
+            return found.clone(memory_format=torch.contiguous_format)  # copy, because `project` may reuse one buffer
         return torch.cat([found, state[:, self._columns :]], dim=1)
 
     def _shaped(self, state: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from ..times import SINGLE_ROUNDING, Array, Times, are_nodes, subdivide
 
 
 def step_times(driver: Driver, outputs: Times, dt: float | None) -> Array:
-    """Rising times that hold `outputs`, which the driver has located."""
+    """Rising step times that include `outputs`, which the driver has already located."""
     if (grid := driver.grid()) is None:
         if dt is None:
             raise ValueError("`dt` is needed, because only a torchrough driver has a grid. Pass `dt`.")
@@ -18,7 +18,7 @@ def step_times(driver: Driver, outputs: Times, dt: float | None) -> Array:
     nodes = grid.values
     places = nodes.searchsorted(outputs.values[[0, -1]])
     if are_nodes(nodes, outputs.values):  # the usual case, which needs no sorting
-        # The whole grid stays the same array, by which later checks know it at once.
+        # Return the same array for the whole grid, so that later checks can compare by identity.
         is_whole = places[-1] - places[0] == len(nodes) - 1
         points = Times(nodes if is_whole else nodes[places[0] : places[-1] + 1], grid.single)
     else:
@@ -27,19 +27,19 @@ def step_times(driver: Driver, outputs: Times, dt: float | None) -> Array:
         return points.values
     gaps = np.diff(points.values)
     if 0.8 * dt < gaps.min(initial=dt) and gaps.max(initial=0) <= dt * (1 + SINGLE_ROUNDING):
-        return points.values  # no two steps fit into one, and none is too long
+        return points.values  # no two steps can be merged, and none is too long
     return _cut_to(_thin_to(points, np.searchsorted(points.values, outputs.values), dt), dt)
 
 
-def _reach(points: Times, dt: float) -> Array:
-    """The longest step from each point that counts as `dt`."""
+def _longest_steps(points: Times, dt: float) -> Array:
+    """The longest step from each point that equals `dt` up to rounding."""
     return dt * (1 + SINGLE_ROUNDING) + 2 * points.rounding(points.values[0], dt / 4)
 
 
 def _thin_to(points: Times, stops: Array, dt: float) -> Times:
     """From each stop onwards, keep the furthest point within `dt`."""
     values = points.values
-    reached = values + _reach(points, dt)
+    reached = values + _longest_steps(points, dt)
     if (values[2:] > reached[:-2]).all():
         return points
     furthest, kept = np.searchsorted(values, reached, "right") - 1, [0]
@@ -53,7 +53,7 @@ def _thin_to(points: Times, stops: Array, dt: float) -> Times:
 def _cut_to(points: Times, dt: float) -> Array:
     """Cut each gap that is longer than `dt` into equal steps."""
     gaps = np.diff(points.values)
-    excess = (gaps - _reach(points, dt)[1:]).clip(min=0)
+    excess = (gaps - _longest_steps(points, dt)[1:]).clip(min=0)
     if not excess.any():
         return points.values
     counts = 1 + np.ceil(excess / (dt * (1 + SINGLE_ROUNDING)))

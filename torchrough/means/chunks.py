@@ -1,4 +1,4 @@
-"""A statistic on many paths, a chunk at a time: what `monte_carlo` and `expectation` share."""
+"""Chunked evaluation of a statistic on many paths, shared by `monte_carlo` and `expectation`."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -30,7 +30,7 @@ class Moments(NamedTuple):
         return cls(len(values), mean, (values - mean).square().sum(0))
 
     def merged(self, other: "Moments") -> "Moments":
-        """Chan's update, which subtracts no two large sums."""
+        """Chan's parallel update of the mean and variance, which avoids cancellation between large sums."""
         if other.mean.shape != self.mean.shape:
             raise ValueError(
                 f"`statistic` must return one shape for each path, on all ranks, but returned "
@@ -42,7 +42,7 @@ class Moments(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A driver that all ranks agree on, with rank 0's seed."""
+    """A driver that all ranks agree on, with the seed of rank 0."""
 
     driver: PolygonalDriver
     entropy: int
@@ -61,15 +61,15 @@ class Source(NamedTuple):
             raise ValueError(f"`statistic` must be a function of a driver, but got {statistic!r}.")
         ranks = Ranks(driver.device)
         seed = driver.streams.entropy, driver.streams.first_path
-        seeds, plans = zip(*ranks.gather((seed, (driver.batch, *settings.values()))), strict=True)
-        if len(set(plans)) > 1:
-            raise ValueError(f"All ranks must agree on (batch, {', '.join(settings)}), but have {list(plans)}.")
+        seeds, configs = zip(*ranks.gather((seed, (driver.batch, *settings.values()))), strict=True)
+        if len(set(configs)) > 1:
+            raise ValueError(f"All ranks must agree on (batch, {', '.join(settings)}), but have {list(configs)}.")
         entropy, first_path = seeds[0]
         ranks.require_one_law(driver, repr(bm), entropy, first_path)
         return cls(driver, entropy, first_path, ranks, bm)
 
     def as_path(self, driver: PolygonalDriver) -> PolygonalPath[Any]:
-        """What a statistic gets for these paths: an object of the user's own class."""
+        """Wrap `driver` in the class of the user's `bm`, to pass it to the statistic."""
         return with_driver(self.template, driver)
 
 
@@ -82,7 +82,7 @@ def merged(parts: Iterable[_Summary | None]) -> _Summary | None:
 
 
 def evaluate(statistic: Statistic, bm: PolygonalPath[Any]) -> Tensor:
-    """One row for each path, in float64 on the host."""
+    """Evaluate the statistic without grad. The result has one row for each path, in float64 on the host."""
     with torch.no_grad():
         values = statistic(bm)
     if not isinstance(values, Tensor) or values.shape[:1] != bm.shape[:1] or values.is_complex():

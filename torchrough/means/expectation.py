@@ -1,7 +1,6 @@
-"""`expectation`: the rounds of sampling, and the reasons to end them."""
+"""`expectation`: the sampling rounds of multilevel Monte Carlo, and their stopping rules."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..checks import as_flag, as_integer, as_positive, warn
+from ..drivers.polygonal_path import PolygonalPath
 from ..times import Array
 from ..untraced import untraced
-from .chunks import Source
+from .chunks import Source, Statistic
 from .estimate import MultilevelEstimate
 from .levels import Levels
 from .planning import FIRST_PATHS, Survey, is_hopeless, more_paths, needs_finer_grid, unsettled
@@ -20,15 +20,15 @@ from .probe import probe
 from .tally import Tally
 
 _FIRST_LEVELS = 4
-_MOST_WORK = 2.0**38  # cells of paths: hours of one machine
-_BRIEF_WORK = 2.0**24  # seconds, within which the bias may yet turn out to need far fewer paths
-_LEAST_PATHS = 2**16  # on the coarsest grid: a rare large value leaves no trace in a sample that lacks it
+_MOST_WORK = 2.0**38  # paths × cells, which takes hours on one machine
+_BRIEF_WORK = 2.0**24  # takes seconds; until then, a better bias estimate may still cut the paths needed
+_LEAST_PATHS = 2**16  # on the coarsest grid, because a small sample can miss rare large values entirely
 _PATHS_TO_TRUST_A_TAIL = 2**18
 
 
 @untraced
 def expectation(
-    statistic: Callable[[Any], Tensor], bm: Any, tolerance: float, *, max_cells: int = 4096, progress: bool = True
+    statistic: Statistic, bm: PolygonalPath[Any], tolerance: float, *, max_cells: int = 4096, progress: bool = True
 ) -> MultilevelEstimate:
     """The mean of `statistic` in the limit of fine grids, to a root mean square error that includes the bias.
 
@@ -61,9 +61,9 @@ def expectation(
             levels.extend(wanted, bar.update)
             survey = levels.survey()
             bar.set_postfix_str(f"error {survey.error.max():.2g} of {tolerance:.2g}, {survey.cells[-1]:.0f} cells")
-            # Rank 0's word holds, as another machine may round a decision the other way.
+            # Use rank 0's decision, because rounding may differ between machines.
             wanted = source.ranks.run(partial(_next_round, survey, levels.tallies[0], tolerance, most_levels))[0]
-    return _concluded(survey, levels.tallies[0], tolerance, max_cells)
+    return _final_estimate(survey, levels.tallies[0], tolerance, max_cells)
 
 
 def _coarsest_cells(source: Source, max_cells: int) -> int:
@@ -81,24 +81,24 @@ def _coarsest_cells(source: Source, max_cells: int) -> int:
 
 
 def _next_round(survey: Survey, coarsest: Tally, tolerance: float, most_levels: int) -> dict[int, int]:
-    """The paths to add on each level. None are, if the run is over."""
+    """The number of paths to add on each level. An empty result means that sampling is finished."""
     paths, is_heavy = coarsest.moments.paths, coarsest.has_heavy_tail.any()
-    if is_heavy:  # no other decision can rest on such a variance
+    if is_heavy:  # the variance is too unreliable for any other decision
         return {0: 3 * paths} if paths < _PATHS_TO_TRUST_A_TAIL else {}
-    _require_reach(survey, tolerance, levels=1)
+    _check_work_limit(survey, tolerance, levels=1)
     if len(survey.cells) < most_levels and needs_finer_grid(survey, tolerance):
         return {len(survey.cells): FIRST_PATHS}
     wanted = {}
     if (components := unsettled(survey, tolerance)).any():
         wanted = more_paths(survey, components)
         if survey.work > _BRIEF_WORK and not is_hopeless(survey, tolerance)[components].all():
-            _require_reach(survey, tolerance, levels=None)
+            _check_work_limit(survey, tolerance, levels=None)
     if paths < _LEAST_PATHS:
         wanted[0] = min(3 * paths, _LEAST_PATHS - paths)
     return wanted
 
 
-def _require_reach(survey: Survey, tolerance: float, levels: int | None) -> None:
+def _check_work_limit(survey: Survey, tolerance: float, levels: int | None) -> None:
     work = max(survey.least_work(tolerance, levels), survey.work)
     if work > _MOST_WORK:
         least = 2 * math.sqrt(max(survey.least_work(1), survey.work * tolerance**2) / _MOST_WORK)
@@ -108,7 +108,7 @@ def _require_reach(survey: Survey, tolerance: float, levels: int | None) -> None
         )
 
 
-def _concluded(survey: Survey, coarsest: Tally, tolerance: float, max_cells: int) -> MultilevelEstimate:
+def _final_estimate(survey: Survey, coarsest: Tally, tolerance: float, max_cells: int) -> MultilevelEstimate:
     unmet = survey.error > tolerance
     bias = np.where(unmet & survey.bias.stalled, math.inf, survey.bias.bound)
     if coarsest.has_heavy_tail.any():

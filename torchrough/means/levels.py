@@ -14,7 +14,7 @@ from .chunks import Source, Statistic, evaluate, first_not_finite, merged
 from .planning import Survey
 from .tally import TAIL, Tally, cautious_variances
 
-_CHUNK_VALUES = 2**22  # a finer level's chunk may hold this many of the driver's values, if `bm` holds fewer
+_CHUNK_VALUES = 2**22  # a fine level's chunk may hold this many driver values, even if `bm` holds fewer
 _LARGEST_VALUE = 1e100  # sums of squares must not overflow
 
 
@@ -25,12 +25,12 @@ class Level:
         driver, self._first_path, self._halvings = source.driver, source.first_path, halvings
         seeds = np.random.SeedSequence([source.entropy, halvings])
         self._entropy = int(seeds.generate_state(1, np.uint64)[0]) >> 2
-        # Kept, since a finer law may be dear to make.
+        # Keep this driver, because building the law on a finer grid can be expensive.
         self.one_path = driver.other_paths(self._entropy, self._first_path, 1, halvings)
         self._source = source
         self.cells = cells << halvings
         fitting = max(driver.batch >> halvings, _CHUNK_VALUES // (self.cells * driver.channels), 1)
-        # A power of two divides the paths, and so a compiled statistic sees few batch sizes.
+        # A power of two divides the number of paths, so a compiled statistic sees few batch sizes.
         self.chunk = min(driver.batch, 1 << (fitting.bit_length() - 1)) if fitting < driver.batch else driver.batch
 
     def driver(self, start: int, paths: int) -> PolygonalDriver:
@@ -41,7 +41,7 @@ class Level:
         if self._halvings == 0:
             return Tally.of(self._values(statistic, fine, start), keep=TAIL + 1)
         coarse = fine.coarsened()
-        with keeping_random_state(self.one_path.device):  # the statistic's own draws are coupled too
+        with keeping_random_state(self.one_path.device):  # both grids must see the statistic's own random draws
             below = self._values(statistic, coarse, start)
         above = self._values(statistic, fine, start)
         if above.shape != below.shape:
@@ -80,7 +80,7 @@ class Levels:
         return self.tallies[level].moments.paths if level < len(self.tallies) else 0
 
     def extend(self, wanted: dict[int, int], report: Callable[[float], object]) -> None:
-        """Sample so many more paths on each level, which may be the next new one. `report` gets each chunk's work."""
+        """Add `wanted[level]` paths to each level, creating the next one if asked. `report` gets each chunk's work."""
         order = sorted(wanted)
         shares = self._source.ranks.run(partial(self._own_share, {level: wanted[level] for level in order}, report))
         for level, parts in zip(order, zip(*shares, strict=True), strict=True):

@@ -1,13 +1,13 @@
 """A mean over any number of paths, in bounded memory and across processes."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..checks import as_flag, as_integer
+from ..drivers.polygonal_path import PolygonalPath
 from ..untraced import untraced
-from .chunks import Moments, Source, evaluate, first_not_finite, merged
+from .chunks import Moments, Source, Statistic, evaluate, first_not_finite, merged
 
 
 class Estimate(NamedTuple):
@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
 
 
 @untraced
-def monte_carlo(statistic: Callable[[Any], Tensor], bm: Any, paths: int, *, progress: bool = True) -> Estimate:
+def monte_carlo(statistic: Statistic, bm: PolygonalPath[Any], paths: int, *, progress: bool = True) -> Estimate:
     """The mean of `statistic` over `paths` paths of the law and the seed of `bm`, with its standard error.
 
     If `torch.distributed` is initialised, every rank must call this, with a driver of one law. They share the

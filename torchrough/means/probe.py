@@ -1,4 +1,4 @@
-"""A trial of the statistic on two grids. One that ignores the grid has no corrections, and would seem unbiased."""
+"""A check on two grids that the statistic follows the grid. One that ignores it would wrongly seem unbiased."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .chunks import Source, Statistic, evaluate
 from .levels import Level
 from .planning import FIRST_PATHS
 
-_FEW_TIMES = 4  # reading no more fixed times than this is taken to be meant
+_FEW_TIMES = 4  # reading at most this many fixed times is assumed to be deliberate
 _FIX = (
     "It must solve on the grid of the driver that it gets: give `rdeint` no `dt`, and give `torchsde.sdeint` "
     "`dt=float(bm.grid[1] - bm.grid[0])`."
@@ -45,14 +45,14 @@ def probe(statistic: Statistic, source: Source, cells: int) -> None:
 
 
 def _use_of(statistic: Statistic, source: Source, level: Level) -> tuple[Use, int]:
-    """How it reads a batch that is smaller than the user's, and how many cells it leaves the driver with."""
+    """Record how the statistic reads a smaller batch than the user's, and how many cells the driver has afterwards."""
     batch = source.driver.batch
     paths = FIRST_PATHS if batch > FIRST_PATHS else (batch + 1) // 2
     driver = level.driver(0, min(paths, level.chunk))
     driver.use = use = Use()
     try:
         evaluate(statistic, source.as_path(driver))
-    except Exception as error:
+    except Exception as error:  # the user's statistic may raise anything
         if level.chunk == batch and _succeeds(statistic, source.as_path(level.driver(0, batch))):
             raise ValueError(
                 f"`statistic` works on {batch} paths, but fails on {paths}. It must accept any batch up to that of "

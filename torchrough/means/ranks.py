@@ -1,4 +1,4 @@
-"""What the ranks of `torch.distributed` tell each other in a Monte Carlo run."""
+"""Communication between the ranks of `torch.distributed` during Monte Carlo sampling."""
 
 import os
 from collections.abc import Callable
@@ -22,7 +22,7 @@ class Ranks:
         shared, self._device = dist.is_available() and dist.is_initialized(), device
         self.own, self.count = (dist.get_rank(), dist.get_world_size()) if shared else (0, 1)
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: _Result) -> list[_Result]:
         values = [value] * self.count
         if self.count > 1:
             with self._on_own_gpu():
@@ -34,7 +34,7 @@ class Ranks:
         try:
             result = work()
         except Exception as error:
-            self.gather((None, f"Rank {self.own} failed: {error}"))  # or the others would wait for ever
+            self.gather((None, f"Rank {self.own} failed: {error}"))  # otherwise the other ranks would hang
             raise
         results, failures = zip(*self.gather((result, None)), strict=True)
         if failure := next(filter(None, failures), None):
@@ -42,7 +42,7 @@ class Ranks:
         return list(results)
 
     def require_one_law(self, driver: PolygonalDriver, described: str, entropy: int, first_path: int) -> None:
-        """Whatever sets a law, it shows in the path that one seed gives."""
+        """Raise unless all ranks have the same law, by comparing the path that each draws from one seed."""
         if self.count == 1:
             return
         grid = driver.grid()

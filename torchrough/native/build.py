@@ -1,4 +1,4 @@
-"""C++ source as a loaded library."""
+"""Compiles C++ source and loads it as a shared library."""
 
 import ctypes
 import functools
@@ -23,9 +23,9 @@ _HEADERS = Path(__file__).parent
 _REAL = {torch.float32: "float", torch.float64: "double"}
 _FLAGS = "-std=c++17 -O2 -shared -fPIC -pipe -fvisibility=hidden -fno-exceptions -fno-rtti -Wno-psabi"
 _FLAGS += " -fno-fast-math -fno-math-errno -fno-trapping-math"
-# Compilers and processors differ in how they say "for this machine". The first that is understood is taken.
+# The flag for the host's processor differs between compilers and processors. The first one that works is used.
 _TARGETS = [["-march=native"], ["-mcpu=native"], []]
-_MOST_KEPT = 128  # libraries in this process, beyond those in use
+_MOST_KEPT = 128  # the number of libraries that stay loaded when they are not in use
 
 
 class BuildError(RuntimeError):
@@ -49,7 +49,7 @@ def build(source: str, dtype: torch.dtype, *, reproducible: bool = False, flags:
             if (library := _built.get(request)) is None:
                 try:
                     library = _cached_or_compiled(source, options)
-                except BuildError as error:  # remembered, because a failing compiler is as slow as a working one
+                except BuildError as error:  # cache the failure too, because a failing compile is just as slow
                     library = str(error)
                 _built[request] = library
                 if len(_built) > _MOST_KEPT:
@@ -60,7 +60,7 @@ def build(source: str, dtype: torch.dtype, *, reproducible: bool = False, flags:
 
 
 def is_built(source: str, dtype: torch.dtype, *, reproducible: bool = False, flags: tuple[str, ...] = ()) -> bool:
-    """Whether `build` has this library at hand, in the process or in the cache. It never runs the compiler."""
+    """Whether this library is already built, in the process or in the disk cache. It never runs the compiler."""
     options = _options(dtype, reproducible, flags)
     if (known := _built.get((source, os.environ.get("CXX", ""), *options))) is not None:
         return not isinstance(known, str)
@@ -102,7 +102,7 @@ def find_compiler() -> list[str]:
 
 
 def _key(source: str, command: list[str]) -> str:
-    """A digest of all that the library depends on. The compiler is known by its file, as running it takes long."""
+    """A digest of the library's inputs. It identifies the compiler by file, because running it is slow."""
     words = (word for word in command if not word.startswith("-"))  # two programs, in `ccache g++`
     programs = [Path(path).resolve() for path in map(shutil.which, words) if path]
     identity = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in programs]
@@ -115,7 +115,7 @@ def _headers() -> list[tuple[str, bytes]]:
 
 @functools.cache
 def _processor() -> tuple[str, ...]:
-    """The system, and the processor's model and instructions. Where those are unknown, the host's name stands in."""
+    """The system, and the processor's model and instruction sets. If those are unknown, it uses the host name."""
     described = {}
     with suppress(OSError), open("/proc/cpuinfo", errors="replace") as lines:
         while line := lines.readline().strip():  # the first core
@@ -150,7 +150,7 @@ def _compiled(source: str, command: list[str]) -> bytes:
 
 
 def _loaded(binary: bytes) -> ctypes.CDLL:
-    """Loads a private copy, so that nothing done to the cache, now or later, reaches running code."""
+    """Load a private copy of the library, so that changes to the cache cannot affect running code."""
     complaint = "no temporary folder is writable"
     for folder in _temporary_folders():
         try:

@@ -1,4 +1,4 @@
-"""Built libraries on disk. Whatever is wrong with the cache counts as a miss, and is never an error."""
+"""A disk cache of built libraries. Any problem with the cache counts as a miss, and never raises."""
 
 import hashlib
 import os
@@ -12,14 +12,14 @@ MOST_BYTES = 2**27  # some thousands of libraries
 
 
 def folder() -> Path:
-    """The user's own folder, made if need be. Raises `OSError` if there is none that others cannot touch."""
+    """The user's private cache folder, created if needed. Raises `OSError` if no private folder is available."""
     if not hasattr(os, "geteuid"):
         raise OSError("this system does not tell who owns a file")
     chosen = os.environ.get("TORCHROUGH_CACHE_DIR") or _chosen_for_inductor()
     parent = Path(os.path.expanduser(chosen or os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
     if not chosen and not parent.is_absolute():
         raise OSError("the user has no home folder")
-    # A folder inside the chosen one, which may be shared, and whose permissions are not ours to change.
+    # Use a subfolder, because the chosen folder may be shared and we must not change its permissions.
     path = parent / f"torchrough-{os.geteuid()}"
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = path.lstat()
@@ -31,7 +31,7 @@ def folder() -> Path:
 
 
 def read(key: str) -> bytes | None:
-    """What was written under `key`, if it is whole and only the user can have written it."""
+    """The entry for `key`, if its checksum is valid and only the user could have written it."""
     with suppress(OSError), open(folder() / key, "rb", opener=_open_plainly) as file:
         status = os.fstat(file.fileno())
         if stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid() and not status.st_mode & 0o022:
@@ -44,7 +44,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, binary: bytes) -> None:
-    """Readers see the old entry or the new one, and never a part."""
+    """Write the entry atomically, so that readers never see a partial file."""
     with suppress(OSError):
         place = folder()
         handle, draft = tempfile.mkstemp(dir=place)
@@ -71,7 +71,7 @@ def _evict(place: Path) -> None:
 
 
 def _chosen_for_inductor() -> str | None:
-    """Inductor sets the variable to its own default when it is imported, which must not move our cache."""
+    """The user's TORCHINDUCTOR_CACHE_DIR. It ignores the default that Inductor puts there when it is imported."""
     if not (chosen := os.environ.get("TORCHINDUCTOR_CACHE_DIR")):
         return None
     is_default = Path(chosen).name.startswith("torchinductor_") and Path(chosen).parent == Path(tempfile.gettempdir())
@@ -83,5 +83,5 @@ def _digest(key: str, binary: bytes) -> bytes:
 
 
 def _open_plainly(path: str, flags: int) -> int:
-    """Follows no link, and waits for no pipe."""
+    """Open without following symbolic links or blocking on a pipe."""
     return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)

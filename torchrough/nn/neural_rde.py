@@ -28,7 +28,7 @@ from ..untraced import is_being_exported, untraced
 from .series import elapsed_times, log_signature_terms, variation_terms
 
 _VARIATION_KEY = "made_with_variation"
-_BASE = 256  # of the digits that record a window, which bfloat16 holds exactly
+_BASE = 256  # the base in which `window` is recorded, because bfloat16 holds such digits exactly
 _REMAKE = "Compute them with this model's `windows`."
 
 
@@ -47,7 +47,7 @@ class Windows(NamedTuple):
 
 
 Windows.__module__ = str(__package__)  # its name in pickles
-torch.serialization.add_safe_globals([Windows])  # so that a plain `torch.load` opens them
+torch.serialization.add_safe_globals([Windows])  # so that `torch.load` accepts them with `weights_only`
 
 
 class NeuralRDE(nn.Module):
@@ -108,7 +108,7 @@ class NeuralRDE(nn.Module):
         self.initial = nn.Linear(self._inputs, self._hidden)
         self.field = _Field(self._hidden, as_integer("width", width), self._columns) if field is None else field
         self.readout = nn.Linear(self._hidden, as_integer("output_channels", output_channels))
-        if variation:  # the shapes of the weights do not always tell the two kinds apart
+        if variation:  # the weights' shapes alone do not always show whether `variation` is set
             self.register_buffer(_VARIATION_KEY, torch.ones(()))
 
     @staticmethod
@@ -148,8 +148,8 @@ class NeuralRDE(nn.Module):
         first, terms = x[:, 0].nan_to_num(0.0), log_signature_terms(x, elapsed, self._window, self._depth)
         if not self._variation:
             return Windows(first, terms)
-        # A column for each term makes `first` wider than the terms, which it never is without variation. So the two
-        # shapes tell the kind, the channels and the depth, and these columns' values tell the window.
+        # These extra columns make `first` wider than the terms, which it never is without variation. So the shapes
+        # identify `variation`, the channels and the depth, and the columns' values identify the window.
         record = self._record(first).expand(len(first), -1)
         return Windows(torch.cat([first, record], 1), torch.cat([terms, variation_terms(x, elapsed, self._window)], 2))
 
@@ -183,17 +183,17 @@ class NeuralRDE(nn.Module):
         return self._read_out(solve(problem, _checked_options(*self._options)).ys, per_window)
 
     def _record(self, like: Tensor) -> Tensor:
-        """The digits of `window`, lowest first, with one for each term."""
+        """The digits of `window`, least significant first, padded to one column for each term."""
         places = range(min(self._terms, 8))
         digits = torch.cat([like.new_full((1,), self._window // _BASE**place % _BASE) for place in places])
         return nn.functional.pad(digits, (0, self._terms - len(places)))
 
     @property
     def _path_weight(self) -> float:
-        """Of the first row and the log-signatures, beside the variances. Stored models depend on it.
+        """The weight of the first row and the log-signatures, relative to the variances. Saved models depend on it.
 
-        A long window has large changes and a precise variance. At full weight a model would learn the changes of rough
-        series by heart. Below a fifth, a task that rests on the changes is learnt unsteadily.
+        A long window has large increments and a precise variance. At full weight a model overfits the increments of
+        rough series. Below 0.2, training is unstable on tasks that depend on the increments.
         """
         return min(1.0, max(0.2, 4 / self._window))
 
@@ -210,7 +210,7 @@ class NeuralRDE(nn.Module):
         return self.readout(_squashed(states[1:].transpose(0, 1) if per_window else states[-1]))
 
     def _unrolled(self, first: Tensor, terms: Tensor) -> Tensor:
-        """The states by plain tensor operations, with none of a solve's checks, since those read values."""
+        """Compute the states by plain tensor operations. A solve's checks read values, so an export cannot use them."""
         scheme = _checked_options(*self._options).scheme
         if self._form != "columns" or not isinstance(scheme, Explicit):
             raise ValueError(
@@ -224,14 +224,14 @@ class NeuralRDE(nn.Module):
         if self._variation:
             is_ours = (first.split([self._inputs, self._terms], 1)[1].round() == self._record(first)).all()
             assert_in_graph(is_ours, f"These windows were not made with window={self._window}. {_REMAKE}")
-            first = first.where(is_ours, torch.nan)  # for a trace, which drops assertions
+            first = first.where(is_ours, torch.nan)  # `torch.jit.trace` drops assertions
         states, unread = [self._start(first)], first.new_zeros(())
         for control in self._weighted(terms).unbind(1):
             states.append(scheme.step(field, StepInterval(unread, unread, unread), states[-1], control))
         return torch.stack(states)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if not isinstance(options := state["_options"], tuple):  # format 1, in which one method had no tableau
+        if not isinstance(options := state["_options"], tuple):  # pickle format 1, where "wong_zakai" had no tableau
             state["_options"] = (options.scheme.tableau or "wong_zakai", options.gradient, options.compile)
         super().__setstate__({"_variation": False} | state)
 
@@ -270,7 +270,7 @@ class NeuralRDE(nn.Module):
             return (matrix[..., :channels] * torch.cat([dx, h], dim=1).unsqueeze(1)).sum(2)
 
         change = word_series(field, t, z, split_levels(words, channels, self._depth))
-        if self._variation:  # a variance belongs to a whole window, so it has no area with any channel
+        if self._variation:  # a variance belongs to a whole window, so it has no Lévy area with any channel
             change = change + (self._matrix(t, z)[..., channels:] * words[:, None, -self._inputs :]).sum(2)
         return change
 
@@ -322,7 +322,7 @@ class _Field(nn.Module):
         super().__init__()
         self.inner, self.outer = nn.Linear(hidden, width), nn.Linear(width, hidden * columns)
         self._scale = 1 / math.sqrt(columns)
-        with torch.no_grad():  # a quiet start: thousands of noisy windows add up
+        with torch.no_grad():  # start small, because the noise of thousands of windows adds up
             self.outer.weight.mul_(0.1)
             self.outer.bias.mul_(0.1)
 
@@ -338,5 +338,5 @@ def _checked_options(method: Method, gradient: str, compile: bool) -> Options:
 
 
 def _squashed(z: Tensor) -> Tensor:
-    """One-to-one and bounded. Its slope falls as the state wanders off, which damps the growth of gradients."""
+    """A bounded one-to-one map. Its slope falls as the state grows, which damps exploding gradients."""
     return z * (1 + z.square().mean(-1, keepdim=True)).rsqrt()

@@ -29,8 +29,8 @@ class AreaRK(Lifted):
         middle, h = interval.at(0.5), interval.h / 2
         y = self._flow.step(field, StepInterval(interval.start, middle, h), y, half)
 
-        # A difference as wide as the step in its own channel, so that the channels' units do not matter.
-        # The area only sets a floor against rounding, for a channel that ends where it started.
+        # The width of each difference scales with its channel's increment, so the channels' units do not matter.
+        # The area term keeps the width above rounding error when a channel ends where it started.
         info = torch.finfo(y.dtype)
         tiny = info.tiny**0.5
         widths = (increment**2 + info.eps ** (2 / 3) * area.abs().sum(2) + tiny).sqrt() / 2
@@ -46,7 +46,7 @@ class AreaRK(Lifted):
         return self._flow.step(field, StepInterval(middle, interval.end, h), turned, half)
 
     def coefficients(self, increment: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """Z and z, read off by stepping with states that are the coefficients of each V_k(Y_j)."""
+        """The coefficients Z and z, found by taking one step on states that hold the weight of each V_k(Y_j)."""
         batch, n = increment.shape
         count, stages = 2 * len(self._flow.tableau.b) + 2 * n + 1, []
 

@@ -16,7 +16,7 @@ FieldFunction = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
 class StepInterval(NamedTuple):
-    """The times of one step, 0-d. `h` is rounded from float64 by itself, so it is accurate at late times.
+    """The times of one step, as 0-d tensors. `h` is rounded from float64 separately, so it is accurate at late times.
 
     The ends may lie a rounding error inside the step, so take a stage's time from `at`, and never as `start + c h`.
     """
@@ -30,20 +30,20 @@ class StepInterval(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """What a solve must know of a scheme in order to plan its steps and their gradient."""
+    """The properties of a scheme that decide how a solve takes its steps and computes their gradient."""
 
     reversible: bool = False  # whether a step along the reversed path undoes a step, nearly or exactly
-    forward_only: bool = False  # whether it reads g at the start of a step alone, so that no step back undoes it
-    allows_autocast: bool = True  # whether autocast may round its field to 16 bits, on which no iteration settles
+    forward_only: bool = False  # whether it evaluates g only at the start of a step, so it cannot be reversed
+    allows_autocast: bool = True  # whether its field may be rounded to 16 bits, which stops iterations converging
     iterates: bool = False  # whether a step runs Newton's method
-    subdivides: bool = False  # whether a step is cut until a test passes, which no graph can hold
-    space_time: bool = False  # whether a control is the increment and then its integral over the step, torchsde's U
+    subdivides: bool = False  # whether it splits a step until an error test passes, which cannot be compiled
+    space_time: bool = False  # whether a control is the increment followed by its time integral, torchsde's U
     carries_state: bool = False  # whether `initial_state` is more than y
-    takes_ito: bool = False  # whether it steps an Itô equation as it stands, and not its Stratonovich form
+    takes_ito: bool = False  # whether it solves an Itô equation directly, without the Stratonovich form
     corrects_drift: bool = False  # whether it solves the Stratonovich form of an Itô equation
-    takes_differences: bool = False  # of g, which random numbers in g would spoil
-    reads_start_alone: bool = False  # whether the start of a step is the only time at which it evaluates the field
-    reads_nodes_alone: bool = False  # whether it reads the path at the two ends of a step, and nowhere between
+    takes_differences: bool = False  # whether it takes finite differences of g, which fail if g is random
+    reads_start_alone: bool = False  # whether it evaluates the field only at the start of a step
+    reads_nodes_alone: bool = False  # whether it reads the path only at the two ends of a step
     separates_drift_and_noise: bool = False  # if so, noise must not be passed to it as a drift
 
 
@@ -51,8 +51,8 @@ class Scheme(abc.ABC):
     """A numerical method: its step, its order and its traits."""
 
     order: int  # on ordinary differential equations
-    tableau: Any = None  # for a Runge-Kutta method
-    depth = 1  # of the lift that a step reads; 1 is the increment
+    tableau: Any = None  # the Butcher tableau, if it is a Runge-Kutta method
+    depth = 1  # the depth of the lift that a step reads; depth 1 is the increment
     traits = Traits()
 
     @abc.abstractmethod
@@ -65,15 +65,15 @@ class Scheme(abc.ABC):
 
     @property
     def has_stepped_forwards_only(self) -> bool:
-        """As the trait, which an Itô equation may turn out to have during its solve."""
+        """Whether any step is a left-point step. For an Itô equation this can become true during the solve."""
         return self.traits.forward_only
 
     def fitted_to(self, facts: FieldFacts) -> "Scheme":
-        """The scheme to use on this field, or an error if it does not suit it. The result must not hold the field."""
+        """Return the scheme for this field, or raise if it is unsuitable. The result must not refer to the field."""
         return self
 
     def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
-        """What the first step takes: the columns of y, then any that the scheme carries from step to step.
+        """The state for the first step: the columns of y, then any that the scheme carries from step to step.
 
         `carried` is torchsde's `extra_solver_state`, or empty for a new start.
         """
@@ -88,7 +88,7 @@ class Scheme(abc.ABC):
 
 
 class Wrapper(Scheme):
-    """A scheme around another, with the same order, depth and traits but for the `changes`."""
+    """A scheme that wraps another, with the same order and depth, and the same traits except for `changes`."""
 
     def __init__(self, scheme: Scheme, **changes: bool) -> None:
         self._scheme, self.order, self.depth = scheme, scheme.order, scheme.depth

@@ -8,7 +8,7 @@ from .base import FieldFunction, Scheme, StepInterval, Traits
 
 
 class EulerMaruyama(Scheme):
-    """The step y + f h + g dW, for Itô equations."""
+    """The step y + f h + g dW, for Itô equations. It evaluates the field once, and has strong order 1/2."""
 
     order = 1
     traits = Traits(takes_ito=True, reads_start_alone=True, forward_only=True)

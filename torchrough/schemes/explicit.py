@@ -9,7 +9,7 @@ from .tableau import Tableau
 
 
 class Explicit(Scheme):
-    """An explicit Runge-Kutta method, which takes the increment of the path in place of a time step."""
+    """An explicit Runge-Kutta method, with the path's increment as its step size. It costs one evaluation a stage."""
 
     def __init__(self, tableau: Tableau, order: int, reversible: bool = False) -> None:
         self.tableau, self.order, self._weights = tableau, order, tableau.b
@@ -25,7 +25,7 @@ class Explicit(Scheme):
 
 
 def combine(y: Tensor, weights: Sequence[float], slopes: Sequence[Tensor]) -> Tensor:
-    """y + Σ weight × slope, over the slopes that there are so far."""
+    """Return y + Σ weight × slope. Weights beyond the last slope are ignored."""
     for index, slope in enumerate(slopes):
         if weights[index] != 0:
             y = y.add(slope, alpha=weights[index])

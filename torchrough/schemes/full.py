@@ -62,24 +62,22 @@ class FullTableau:
 
 
 class Full(Lifted):
-    """The scheme of a `FullTableau`."""
+    """The full Runge-Kutta step for a `FullTableau`. Each stage evaluates the field once for each channel."""
 
-    traits = Traits(allows_autocast=False)  # it may turn out to iterate, and its coefficients are our arithmetic
+    traits = Traits(allows_autocast=False)  # it may be implicit, and its coefficients must not be rounded to 16 bits
 
     def __init__(self, tableau: FullTableau) -> None:
         self.tableau = tableau
         self.depth = max(tableau.depth, 2)  # controls of depth 1 carry no time
-        self.order = 1  # until it is fitted: the coefficients depend on the number of channels
+        self.order = 1  # `fitted_to` sets the true order, which depends on the number of channels
 
     def fitted_to(self, facts: FieldFacts) -> Lifted:
         equation = facts.equation
         fitted = super().fitted_to(facts)
-        recorded = replace(
-            self.tableau, coefficients=partial(equation.recording.evaluate, "coefficients", self.tableau.coefficients)
-        )
+        coefficients = partial(equation.recording.evaluate, "coefficients", self.tableau.coefficients)
         with outside_transforms(), torch.no_grad():
             points = _generic_polygons(equation.channels)
-            stages, weights = _evaluate(recorded, points, equation.y)
+            stages, weights = _evaluate(replace(self.tableau, coefficients=coefficients), points, equation.y)
             misfit = float((weights.sum(2).cpu() - points[:, -1]).abs().max())
             delays, fitted.traits = stages[:, -1].sum(2), self.traits._replace(iterates=bool(stages.triu().any()))
             delay_varies = float((delays - delays[0]).abs().max()) > 1e-4
@@ -125,7 +123,7 @@ class Full(Lifted):
 
 
 def _classical_order(stages: Tensor, weights: Tensor) -> int:
-    """The order, up to 4, when all fields are equal. It tells the solver how rough a driver may be."""
+    """The classical order, up to 4, when all fields are equal. It sets the lowest Hurst index that converges."""
     scale = weights.sum((1, 2)).abs().max()
     a, b = stages.sum(1, keepdim=True) / scale, weights.sum(1, keepdim=True) / scale
     increment, rounding = b.sum((1, 2)), torch.finfo(b.dtype).eps ** 0.5
@@ -137,7 +135,7 @@ def _classical_order(stages: Tensor, weights: Tensor) -> int:
 
 
 def _generic_polygons(channels: int) -> Tensor:
-    """Shape (paths, points, channels + 1), from 0, with one clock as the last channel."""
+    """Fixed random polygons (paths, points, channels + 1) that start at 0. The last channel is time."""
     increments = np.random.default_rng(0).normal(size=(16, 6, channels + 1)) / 2
     increments[..., -1], increments[:, 0] = 1 / 8, 0
     return torch.from_numpy(increments.cumsum(1))

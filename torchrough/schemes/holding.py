@@ -1,6 +1,6 @@
-"""Any scheme, with stopped paths held still at every stage of a step.
+"""A wrapper that keeps stopped paths fixed at every stage of a step.
 
-Putting them back after the step would not do: Newton's method would have to converge on them, and a field that mixes
+Resetting them after the step is not enough: Newton's method would have to converge on them, and a field that mixes
 paths would see them move.
 """
 
@@ -18,19 +18,19 @@ from .base import FieldFunction, Scheme, StepInterval, Wrapper
 
 
 class HeldInterval(NamedTuple):
-    """A `StepInterval` that also names the stopped paths. Schemes that wrap others hand it on unread."""
+    """A `StepInterval` with a mask of the stopped paths. Wrapping schemes pass it on unchanged."""
 
     start: Tensor
     end: Tensor
     h: Tensor
     stopped: Tensor  # (batch, 1)
-    y: Tensor  # where they stay
+    y: Tensor  # the states at which they are kept
 
 
 class Holding(Wrapper):
     """`scheme`, whose field is zero on the stopped paths of a `HeldInterval`.
 
-    It lies inside any fitting to an Itô equation, so that the correction of the drift is held too.
+    It is applied before the conversion of an Itô equation, so that the drift correction is zero on them too.
     """
 
     def fitted_to(self, facts: FieldFacts) -> Scheme:
@@ -38,7 +38,7 @@ class Holding(Wrapper):
 
     def initial_state(self, equation: Equation, carried: tuple[Tensor, ...]) -> Tensor:
         first_node, state = next_node(), self._scheme.initial_state(equation, carried)
-        use_strong_zeros([state], first_node)  # it may hold the field's value on a path that never starts
+        use_strong_zeros([state], first_node)  # it may contain the field's value on a path stopped from the start
         return state
 
     def carried(self, state: Tensor) -> tuple[Tensor, ...]:
@@ -47,17 +47,14 @@ class Holding(Wrapper):
     def step(self, field: FieldFunction, interval: StepInterval | HeldInterval, y: Tensor, control: Tensor) -> Tensor:
         if not isinstance(interval, HeldInterval):
             return self._scheme.step(field, interval, y, control)
-        # Euler's step has no stage but its start.
-        held = (
-            field
-            if self.order == 1 and self.traits.reads_start_alone
-            else _HeldField(field, interval.stopped, interval.y)
-        )
-        return self._scheme.step(held, StepInterval(interval.start, interval.end, interval.h), y, control)
+        # Euler's method evaluates only at the start, where stopped paths have not moved.
+        if self.order != 1 or not self.traits.reads_start_alone:
+            field = _HeldField(field, interval.stopped, interval.y)
+        return self._scheme.step(field, StepInterval(interval.start, interval.end, interval.h), y, control)
 
 
 class _HeldField(Field):
-    """A `Field`, or a plain F(t, y, h, dx), that sees stopped paths where they stay, and is zero on them."""
+    """A `Field`, or a plain F(t, y, h, dx), that evaluates stopped paths at their fixed state and is zero on them."""
 
     def __init__(self, field: Field | FieldFunction, stopped: Tensor, y: Tensor) -> None:
         self._field, self._stopped, self._y = cast(Field, field), stopped, y
@@ -83,7 +80,7 @@ class _HeldField(Field):
         return self._field.for_components(dx)
 
     def _held(self, y: Tensor) -> Tensor:
-        # Not a copy of the step's own state, so that a write into it lasts as it does without `stop`.
+        # Return the step's own state uncopied, so that in-place writes behave as they do without `stop`.
         return y if y is self._y else torch.where(self._stopped, self._y, y)
 
     def _zeroed(self, value: Tensor) -> Tensor:

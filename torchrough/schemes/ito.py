@@ -1,4 +1,4 @@
-"""Any scheme on an Itô equation: its Stratonovich form where g is smooth, and else the left point."""
+"""Any scheme on an Itô equation: the Stratonovich form where g is smooth, and left-point steps otherwise."""
 
 import enum
 import math
@@ -22,17 +22,17 @@ from ..times import Times
 from .base import FieldFunction, Scheme, StepInterval, Wrapper
 from .euler import EulerMaruyama
 
-# Coupled diagonal noise needs a derivative for each component, and without areas they do not raise the order.
-_MOST_COUPLED = 16
+# Coupled diagonal noise costs one derivative for each component, which does not raise the order without Lévy areas.
+_MAX_COUPLED_CHANNELS = 16
 
 
 class Treatment(enum.Enum):
     """How a scheme steps an Itô equation."""
 
     LEFT_POINT = enum.auto()
-    LEFT_POINT_AFTER_DRIFT = enum.auto()  # f is called before g, as in torchsde, because g may read what f wrote
-    UNLESS_RANDOM = enum.auto()  # as the equation stands, by differences of g
-    CORRECTED = enum.auto()  # in its Stratonovich form
+    LEFT_POINT_AFTER_DRIFT = enum.auto()  # f is called before g, as in torchsde, since g may read what f stored
+    UNLESS_RANDOM = enum.auto()  # directly, by finite differences of g, unless g is random
+    CORRECTED = enum.auto()  # converted to its Stratonovich form
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,9 @@ class ItoFitting:
     def stratonovich_form(self, equation: Equation, mixing: Tensor | None) -> StratonovichForm:
         first, last = float(self.times.values[0]), float(self.times.values[-1])
         span = Interval(min(first, last), max(first, last))
-        return StratonovichForm(equation, mixing, span, math.inf if self.scheme.depth > 1 else _MOST_COUPLED, self.form)
+        return StratonovichForm(
+            equation, mixing, span, math.inf if self.scheme.depth > 1 else _MAX_COUPLED_CHANNELS, self.form
+        )
 
 
 def fitted_to_ito(scheme: Scheme, facts: FieldFacts, mixing: Tensor | None, may_correct: bool) -> Scheme | ItoFitting:
@@ -90,14 +92,14 @@ def fitted_to_ito(scheme: Scheme, facts: FieldFacts, mixing: Tensor | None, may_
         except NeedsLeftPoint:
             return fitting
         finally:
-            if form.read_values:  # such as the bounds of a parameter under a root
+            if form.read_values:  # for example, the range of a parameter under a square root
                 facts.read_from_values.add("smoothness")
 
 
 class LeftPoint(Wrapper):
-    """The left-point step: g dW is fixed at its start, and `drift_scheme` spreads that evenly beside the drift.
+    """The left-point step: g dW is computed at the start, and `drift_scheme` adds it to the drift at a constant rate.
 
-    Its noise has mean zero for any g, as Euler's has.
+    As in the Euler-Maruyama method, the noise term has mean zero for any g.
 
     Args:
         backwards: Whether time falls. The start of a step is then the right point, so the left one is predicted.
@@ -111,9 +113,8 @@ class LeftPoint(Wrapper):
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         terms, dw = cast(Field, field), control[:, : self._channels].contiguous()
-        t, left = (
-            (interval.end, y + field(interval.start, y, interval.h, dw)) if self._backwards else (interval.start, y)
-        )
+        t = interval.end if self._backwards else interval.start
+        left = y + field(interval.start, y, interval.h, dw) if self._backwards else y
         noise = terms.terms(t, left, dw)[1] if self._drift_first else terms.noise(t, left, dw)
         if self._drift_scheme.traits.separates_drift_and_noise:
             return self._drift_scheme.step(GivenNoise(terms, dw), interval, y, noise)
@@ -127,10 +128,10 @@ class LeftPoint(Wrapper):
 
 
 class WhileSmooth(Wrapper):
-    """A scheme on a checked field, from `new_field`, that falls back to the left point in any step that needs it.
+    """A scheme on the checked field from `new_field`, with a left-point step as the fallback where g is not smooth.
 
-    Which steps those are depends on time alone: reading a value of the state in Python counts as not smooth. A g that
-    fails `draws` once takes the left point from then on, since most of its draws pass unseen.
+    The fallback depends on time alone, because reading the state in Python counts as not smooth. Once g fails `draws`,
+    all later steps fall back, because that test misses most random draws.
     """
 
     def __init__(

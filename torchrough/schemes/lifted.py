@@ -1,4 +1,4 @@
-"""What the schemes that read a lift share: time as the last channel, and derivatives along words."""
+"""Shared code of the schemes that use a lift: time as the last channel, and derivatives along words."""
 
 import copy
 
@@ -14,7 +14,7 @@ from .base import FieldFunction, Scheme, require_independent_paths, require_visi
 class Lifted(Scheme):
     """A scheme whose control is the signature of the path over the step."""
 
-    _channels = 0  # with time; known once the scheme is fitted
+    _channels = 0  # including time; set by `fitted_to`
 
     def fitted_to(self, facts: FieldFacts) -> "Lifted":
         equation = facts.equation

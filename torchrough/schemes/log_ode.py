@@ -1,4 +1,4 @@
-"""The log-ODE method: follow the Lie polynomial that the log-signature makes of the fields."""
+"""The log-ODE method: solve the ODE whose field is the log-signature's combination of Lie brackets."""
 
 from torch import Tensor
 

@@ -21,29 +21,29 @@ from .wong_zakai import WongZakai
 Method = str | Tableau | FullTableau
 
 
-def _lower(*rows: list[float], b: list[float]) -> Tableau:
-    """From the rows of `a` without their trailing zeros."""
+def _lower_triangular(*rows: list[float], b: list[float]) -> Tableau:
+    """Build a tableau from the rows of `a`, given without their trailing zeros."""
     return Tableau([row + [0] * (len(b) - len(row)) for row in rows], b)
 
 
 _R, _P, _Q = math.sqrt(2), 1 / (2 - 2 ** (1 / 3)), math.sqrt(3) / 6
-_HEUN3 = Explicit(_lower([], [1 / 3], [0, 2 / 3], b=[1 / 4, 0, 3 / 4]), order=3)
-_RK4 = Explicit(_lower([], [1 / 2], [0, 1 / 2], [0, 0, 1], b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]), order=4)
+_HEUN3 = Explicit(_lower_triangular([], [1 / 3], [0, 2 / 3], b=[1 / 4, 0, 3 / 4]), order=3)
+_RK4 = Explicit(_lower_triangular([], [1 / 2], [0, 1 / 2], [0, 0, 1], b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]), order=4)
 # Shmelev et al., arXiv 2507.21006: order 2, but a step back undoes a step up to order 5 or 7.
-_EES25 = _lower([], [1 / 3], [-5 / 48, 15 / 16], b=[1 / 10, 1 / 2, 2 / 5])
-_EES27 = _lower(
+_EES25 = _lower_triangular([], [1 / 3], [-5 / 48, 15 / 16], b=[1 / 10, 1 / 2, 2 / 5])
+_EES27 = _lower_triangular(
     [],
     [(2 - _R) / 3],
     [(_R - 4) / 24, (4 + _R) / 8],
     [(145 * _R - 176) / 168, (24 - 15 * _R) / 56, (9 - 3 * _R) / 7],
     b=[(5 - 3 * _R) / 14, (3 + _R) / 14, (6 * _R - 3) / 14, (9 - 4 * _R) / 14],
 )
-# Three midpoint steps. The backward one must be in the middle: anywhere else the order is only 3.
-_DIRK4 = _lower([_P / 2], [_P, 1 / 2 - _P], [_P, 1 - 2 * _P, _P / 2], b=[_P, 1 - 2 * _P, _P])
+# Three implicit midpoint steps. The negative one must be in the middle, or the order is only 3.
+_DIRK4 = _lower_triangular([_P / 2], [_P, 1 / 2 - _P], [_P, 1 - 2 * _P, _P / 2], b=[_P, 1 - 2 * _P, _P])
 
 METHODS: dict[str, Scheme] = {
     "heun3": _HEUN3,
-    "kutta3": Explicit(_lower([], [1 / 2], [-1, 2], b=[1 / 6, 2 / 3, 1 / 6]), order=3),
+    "kutta3": Explicit(_lower_triangular([], [1 / 2], [-1, 2], b=[1 / 6, 2 / 3, 1 / 6]), order=3),
     "rk4": _RK4,
     "ees25": Explicit(_EES25, order=2, reversible=True),
     "ees27": Explicit(_EES27, order=2, reversible=True),
@@ -59,13 +59,13 @@ METHODS: dict[str, Scheme] = {
 }
 
 
-# torchsde's own methods. Its calls reach these only with one of our options.
+# Our ports of torchsde's methods. A torchsde call uses them only if it passes one of our options.
 TORCHSDE_SCHEMES: dict[str, Scheme] = {
     "euler": EulerMaruyama(),
     "milstein": Milstein(),
     "srk": StochasticRungeKutta(),
-    "midpoint": Explicit(_lower([], [1 / 2], b=[0, 1]), order=2),
-    "heun": Explicit(_lower([], [1], b=[1 / 2, 1 / 2]), order=2),
+    "midpoint": Explicit(_lower_triangular([], [1 / 2], b=[0, 1]), order=2),
+    "heun": Explicit(_lower_triangular([], [1], b=[1 / 2, 1 / 2]), order=2),
     "reversible_heun": ReversibleHeun(),
 }
 
@@ -83,7 +83,7 @@ def as_scheme(method: object) -> Scheme:
 
 @lru_cache(maxsize=128)
 def _scheme_of(tableau: Tableau) -> Scheme:
-    """One object for equal tableaux, so that their solves share a plan."""
+    """Return the same scheme for equal tableaux, so that their solves share a plan."""
     known = (scheme for scheme in (METHODS | TORCHSDE_SCHEMES).values() if scheme.tableau == tableau)
     return next(known, None) or (Explicit if tableau.explicit else Implicit)(tableau, tableau.order)
 

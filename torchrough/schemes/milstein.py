@@ -16,7 +16,7 @@ from .euler import refuse_general_noise
 class Milstein(Scheme):
     """Euler's step plus ½ g g' (dW² - h), or ½ g g' dW² for a Stratonovich equation.
 
-    The Itô term has mean zero whatever stands for g g', so it suits any diffusion. The Stratonovich term has not.
+    The Itô term has mean zero for any estimate of g g', so it allows any diffusion. The Stratonovich term does not.
 
     Args:
         grad_free: Take a difference of two values of g in place of its derivative.
@@ -56,7 +56,7 @@ class Milstein(Scheme):
         square = dw * dw - h if self._ito else dw * dw
         if self.traits.takes_differences:
             drift, g = field.coefficients(t, y, control)
-            g, root = g.flatten(1).clone(), h.abs().sqrt()  # g may reuse one buffer
+            g, root = g.flatten(1).clone(), h.abs().sqrt()  # clone, because g may reuse one buffer
             support = torch.addcmul(torch.addcmul(y, drift, h) if self._ito else y, g, root)
             term = (field.matrix(t, support, control).flatten(1) - g) * square / root
         else:

@@ -15,7 +15,7 @@ Residual = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 50
 STALL_EXPONENT = 2 / 3
 
-# In a trace these two stand for the start and the end of the loop, which the kernel runs by compiler/newton.h.
+# In a traced graph, these operators mark the start and the end of the Newton loop. compiler/newton.h runs it.
 if not hasattr(torch.ops.torchrough, "root"):
     for _name, _schema in (("iterate", "(Tensor guess) -> Tensor"), ("root", "(Tensor at, Tensor update) -> Tensor")):
         torch.library.define(f"torchrough::{_name}", _schema)
@@ -44,7 +44,7 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
         misfit = residual(root)
         if not is_tracked(misfit) and not inside_transform():
             return root
-    # Each step from the root with its frozen Jacobian makes one more order of derivative exact.
+    # Each Newton step from the root, with a constant Jacobian, makes one more order of derivative exact.
     solve = _linearise(residual, root, after=guess)[1]
     root = root - solve(misfit)
     return root - solve(residual(root))
@@ -52,7 +52,7 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
 
 def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
     guess, info = start.detach(), torch.finfo(start.dtype)
-    done = ~guess.isfinite().all(1)  # a path that has blown up is reported with the outputs
+    done = ~guess.isfinite().all(1)  # a path that has diverged is reported later, with the outputs
     root, previous, is_slow = guess, torch.full_like(guess[:, 0], torch.inf), True
     for _ in range(MOST_ITERATIONS):
         if is_slow:
@@ -62,7 +62,7 @@ def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
         update = solve(misfit).masked_fill(done[:, None], 0)
         root = root - update
         scale, size = root.abs() + guess.abs(), update.abs().amax(1)
-        # Rounding in the field can keep small components from settling: accept a tiny update that stalls.
+        # Rounding in the field can stop small components from converging, so accept a tiny update that has stalled.
         stalled = (size > previous / 2) & (size <= info.eps**STALL_EXPONENT * scale.amax(1))
         done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | stalled) & size.isfinite())
         if _all(done):
@@ -78,13 +78,13 @@ def _all(done: Tensor) -> bool:
     try:
         return bool(done.all())
     except RuntimeError:
-        if inside_vmap():  # of the state; `jacfwd` maps over tangents alone, and gets through
+        if inside_vmap():  # over the state; `jacfwd` maps over tangents only, and does not fail here
             raise ValueError("An implicit method cannot run under `torch.func.vmap`. Use the batch axis.") from None
         raise
 
 
 def _linearise(residual: Residual, point: Tensor, after: Tensor) -> tuple[Tensor, Residual]:
-    """The residual, and the solver of its Jacobian's systems."""
+    """Return the residual at `point`, and a function that solves linear systems with its Jacobian."""
     batch, n = point.shape
     basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)
     with torch.no_grad():

@@ -1,4 +1,4 @@
-"""Heun's third-order method, made to read additive rough noise at the nodes alone."""
+"""A variant of Heun's third-order method that reads additive rough noise only at the grid's nodes."""
 
 from torch import Tensor
 
@@ -7,16 +7,16 @@ from .base import FieldFunction, Scheme, StepInterval, Traits
 
 
 class NodesOnly(Scheme):
-    """Heun3's step, which interpolates the field between the noise's two nodes where heun3 interpolates the noise.
+    """Heun's third-order step, with the field interpolated between the two nodes instead of the noise.
 
-    The two are one method where the field is affine, or there is no noise. A curved drift is summed by the trapezoid
-    rule in the noise, and so sees all of its variance.
+    It equals "heun3" if the field is affine or there is no noise. A nonlinear drift is integrated by the trapezoidal
+    rule in the noise, so none of the noise's variance is lost.
 
     Args:
         additive: Shape (channels,): 1 for the channels to read at the nodes, and else 0. None means all.
-        brownian: Likewise, for channels whose coefficients see those as at the step's start. One that is averaged
-            over a step lacks a share h^2H of its variance. For independent channels the left point has the same
-            limit, and lacks none.
+        brownian: Likewise, for channels whose coefficients use the additive noise at the start of the step. Averaging
+            it over the step would lose a fraction h^2H of its variance. For independent channels the left point has
+            the same limit, and loses none.
     """
 
     order = 3

@@ -14,7 +14,7 @@ from .base import FieldFunction, Scheme, StepInterval, Traits
 
 
 class ReversibleHeun(Scheme):
-    """A method of one evaluation a step, which a step back undoes. It carries a second state z, and f and g at z."""
+    """An algebraically reversible method with one evaluation a step. It carries a second state z, and f and g at z."""
 
     order = 2
     traits = Traits(reversible=True, carries_state=True, reads_nodes_alone=True)

@@ -37,7 +37,7 @@ def _drift_step(field: Field, interval: StepInterval, fraction: float, y: Tensor
 
 
 def _additive_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, mean: Tensor) -> Tensor:
-    """`mean` is that of W - W(start) over the step."""
+    """`mean` is the time average of W - W(start) over the step."""
     first = _drift_step(field, interval, 0, y, dw)
     second = _drift_step(field, interval, 3 / 4, y + 3 / 4 * first + field.noise(interval.end, y, 3 / 2 * mean), dw)
     y_new = y + first / 3 + 2 / 3 * second + field.noise(interval.end, y, dw - mean)
@@ -57,7 +57,7 @@ def _diagonal_step(field: Field, interval: StepInterval, y: Tensor, dw: Tensor, 
     g3 = g(1, y + f1 + g1 * root)
     g4 = g(1 / 4, y + f3 / 4 + (2 * g1 - g2 + g3 / 2) * root)
     double, triple = (w * w - h) / (2 * root), w * (w * w - 3 * h) / (6 * h)
-    # In differences from the first stage, so that a constant g gives exactly g dW.
+    # Use differences from the first stage, so that a constant g gives exactly g dW.
     d2, d3, d4 = g2 - g1, g3 - g1, g4 - g1
     noise = g1 * w + (4 * d2 + 2 * d3) / 3 * (w - mean) + (d3 - 4 * d2) / 3 * double
     return y + (f1 + f2 + 4 * f3) / 6 + noise + ((5 * d2 - 2 * d3) / 3 + d4) * triple

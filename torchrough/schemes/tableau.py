@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..checks import as_integer
 from ..limits import MAX_TREE_ORDER
+from ..times import Array
 from ..trees.combinatorics import check_tree_count
 from ..untraced import untraced
 
@@ -33,7 +35,7 @@ class Tableau:
     b: tuple[float, ...]
 
     @untraced
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: ArrayLike, b: ArrayLike) -> None:
         matrix, weights = _as_array("a", a), _as_array("b", b)
         if weights.ndim != 1 or matrix.shape != weights.shape * 2:
             raise ValueError(
@@ -77,7 +79,7 @@ class Tableau:
         return [tree for tree, residual in self.order_conditions(order).items() if abs(residual) > _TOLERANCE]
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: ArrayLike) -> Array:
     try:
         array = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=np.float64)
     except (TypeError, ValueError):

@@ -14,7 +14,7 @@ from .lifted import Differentiating, along, channel_basis, word_series
 
 
 class Taylor(Differentiating):
-    """The B-series up to `depth` nodes. A geometric lift's trees are sums of words, so words are enough."""
+    """The step-N Euler (Taylor) method, with N = `depth`. For a geometric lift, the B-series is a sum over words."""
 
     def __init__(self, depth: int) -> None:
         self.order = self.depth = depth
@@ -22,7 +22,7 @@ class Taylor(Differentiating):
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
         levels = self._levels(control)
         y_next = y + word_series(field, interval.start, y, levels)
-        # A branched lift appends, for each tree [i, j]_k, its excess over the words ijk and jik.
+        # A branched lift appends, for each tree [i, j]_k, its value minus those of the words ijk and jik.
         excess = control[:, sum(self._channels**level for level in range(1, self.depth + 1)) :]
         if excess.shape[1]:
             y_next = y_next + _forks(field, interval.start, y, excess.unflatten(1, (self._channels,) * 3))
@@ -47,7 +47,7 @@ def _forks(field: FieldFunction, t: Tensor, y: Tensor, excess: Tensor) -> Tensor
 
 
 def branched_controls(signatures: Tensor, lift: BranchedSignature, channels: int, depth: int) -> Tensor:
-    """The controls of `Taylor` for a branched lift of the noise. Words that hold time stay the driver's."""
+    """The controls of `Taylor` for a branched lift of the noise. Words that contain time keep the driver's values."""
     column = {tree: index for index, tree in enumerate(lift.trees)}
     n, letters = channels + 1, range(channels)
 

@@ -1,4 +1,4 @@
-"""Any scheme, whose state also holds the noise's shift at the start of the last step."""
+"""A wrapper that appends to the state the noise shift at the start of the last step, for `logqp`."""
 
 from typing import cast
 
@@ -14,7 +14,7 @@ from .explicit import Explicit
 
 
 class WithShift(Wrapper):
-    """`scheme`, whose state ends with the shift of the step just taken. So every loop and gradient mode carries it."""
+    """`scheme`, with the last step's shift appended to its state, so that every loop and gradient mode carries it."""
 
     def __init__(self, scheme: Scheme, shift: NoiseShift) -> None:
         super().__init__(scheme)
@@ -36,6 +36,6 @@ class WithShift(Wrapper):
 
 
 def _with_first_stage(field: FieldFunction, slope: Tensor) -> FieldFunction:
-    """`field`, for a step whose first evaluation is at its start, and so is known already."""
+    """Wrap `field` so that its first call returns `slope`, which the caller has already computed."""
     known = [slope]
     return lambda t, y, h, dx: known.pop() if known else field(t, y, h, dx)

@@ -15,9 +15,9 @@ _MOST_HALVINGS = 12
 
 
 class WongZakai(Scheme):
-    """An ODE solver that halves its substeps until two results differ by less than `tolerance` × (1 + |y|)."""
+    """The Dormand-Prince method DOP853. It halves its substeps until two results agree to `tolerance` × (1 + |y|)."""
 
-    order = 64  # it has no truncation error to speak of
+    order = 64  # effectively infinite, because the truncation error is below the tolerance
     traits = Traits(subdivides=True, allows_autocast=False)
 
     def __init__(self, tolerance: float | None = None) -> None:

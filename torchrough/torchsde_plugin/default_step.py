@@ -1,4 +1,4 @@
-"""torchsde's default `dt`, which takes no account of the unit of time."""
+"""Warns when torchsde's default `dt`, which ignores the unit of time, is too coarse."""
 
 import inspect
 import math
@@ -9,7 +9,7 @@ import torchsde
 from ..checks import warn
 from ..engine.problem import Problem
 
-# These very objects, by which the default is told from a `dt` of the same value.
+# The default is recognised by identity, to tell it from an explicit `dt` of the same value.
 _OF_SDEINT, _OF_ADJOINT = (
     inspect.signature(entry).parameters["dt"].default for entry in (torchsde.sdeint, torchsde.sdeint_adjoint)
 )

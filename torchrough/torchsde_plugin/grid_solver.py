@@ -31,7 +31,7 @@ def run_torchsde_solver(
     cells_per_step: int,
     mirrored: bool,
 ) -> tuple[Tensor, Carried]:
-    """With `mirrored`, `times` are the negated ones of torchsde's backward pass. The step gets them `like` this."""
+    """With `mirrored`, `times` are negated, as in torchsde's backward pass. `like` sets their dtype and device."""
     outputs = driver.locate(times.negated() if mirrored else times, dt, cells_per_step)
     steps = step_times(driver, outputs, dt)
     due, count = np.searchsorted(steps, outputs.values), len(steps) - 1
@@ -45,13 +45,15 @@ def run_torchsde_solver(
         increments = own_copy(polygon.windows(low, min(low + _BLOCK_STEPS, count)).increments())
         for index, increment in list(enumerate(increments, start=low))[::order]:
             start, end = (index, index + 1)[::order]
-            y, extra = step(signed_times[start], signed_times[end], _answers(polygon, index, increment), y, extra)
+            y, extra = step(
+                signed_times[start], signed_times[end], _one_step_brownian(polygon, index, increment), y, extra
+            )
             if end in wanted:
                 states[end], y = y, y.clone()
     return torch.stack([states[index] for index in due.tolist()[::order]]), extra
 
 
-def _answers(polygon: Polygon, index: int, increment: Tensor) -> Callable[..., Any]:
+def _one_step_brownian(polygon: Polygon, index: int, increment: Tensor) -> Callable[..., Any]:
     def bm(ta: Tensor, tb: Tensor, return_U: bool = False, return_A: bool = False) -> Any:
         if return_U or return_A:
             return answer_query(polygon.windows(index, index + 1), return_U, return_A)

@@ -1,6 +1,5 @@
-"""An equation as the modules that torchsde's own code takes, and torchsde's `logqp` on top of them."""
+"""Wraps an equation as the modules that torchsde expects, and adds torchsde's `logqp` to them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from ..drivers.interface import Driver
 from ..drivers.law import Law
 from ..equation.contract import check_shape
 from ..equation.spec import SDESpec, unbound
+from ..equation.step_checks import UserFunction
 
 
 class NamedSDE(base_sde.BaseSDE):
@@ -24,7 +24,7 @@ class NamedSDE(base_sde.BaseSDE):
         self.__dict__.update({key: partial(_call_for, dtype, function) for key, function in spec.functions.items()})
 
 
-def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Tensor) -> Any:
+def _call_for(dtype: torch.dtype, function: UserFunction, *args: Tensor) -> object:
     def converted(part: object) -> object:
         if not isinstance(part, Tensor) or part.dtype is dtype:
             return part
@@ -36,7 +36,7 @@ def _call_for(dtype: torch.dtype, function: Callable[..., Any], *args: Tensor) -
 
 
 def has_brownian_logqp(spec: SDESpec, y0: Tensor, law: Law) -> bool:
-    """Whether torchsde's formula holds. If not, that of fBm does, or this raises."""
+    """Whether torchsde's Brownian formula applies. False means the fBm formula. Raises if neither applies."""
     if missing := [name for name in "fgh" if name not in spec.functions]:
         raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
     if y0.is_complex():
@@ -57,16 +57,16 @@ def with_idle_component(spec: SDESpec) -> SDESpec:
     return replace(spec, functions=functions, has_idle_channel=True)
 
 
-def _padded(name: str, function: Callable[..., Any], t: Tensor, state: Tensor) -> Any:
+def _padded(name: str, function: UserFunction, t: Tensor, state: Tensor) -> object:
     y = state[:, :-1].contiguous()
     if not isinstance(value := function(t, y), Tensor):
-        return value  # which the check of the equation refuses
+        return value  # the equation's own check reports this
     check_shape(f"The result of `{name}`", value, y.shape)
     return torch.nn.functional.pad(value, (0, 1))
 
 
 class _BrownianLogqp(base_sde.SDELogqp):
-    """torchsde's, except that a component with no noise and one drift in f and h adds 0 to the log-ratio, not 0 / 0."""
+    """torchsde's `SDELogqp`, except that a component with g = 0 and f = h adds 0 to the log-ratio instead of 0 / 0."""
 
     def f_diagonal(self, t: Tensor, y: Tensor) -> Tensor:
         return self._drift_and_diffusion(t, y[:, :-1])[0]
@@ -82,7 +82,7 @@ class _BrownianLogqp(base_sde.SDELogqp):
 
 
 def with_logqp(sde: object, spec: SDESpec, y0: Tensor, driver: Driver, method: object) -> SDESpec:
-    """With the log-ratio for Brownian motion as a last component of the state."""
+    """The equation with the Brownian log-ratio appended to the state."""
     logqp = _BrownianLogqp(NamedSDE(sde, spec, y0.dtype))
     if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
         return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})

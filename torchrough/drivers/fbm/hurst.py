@@ -52,7 +52,7 @@ def with_gradient(array: Array, hurst: float | Tensor, size: tuple[int, ...]) ->
 
 
 class _Displacement(torch.autograd.Function):
-    """H - H.detach(), except that a second derivative is an error and not a wrong zero."""
+    """Computes H - H.detach(), but raises on a second derivative instead of returning a wrong zero."""
 
     generate_vmap_rule = True
 

@@ -1,4 +1,4 @@
-"""Which times a driver has been asked for: a uniform grid, and the points off it."""
+"""The times at which a driver has been queried: a uniform grid, and the points off it."""
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -17,7 +17,7 @@ class Level:
     t1: float
     cells: int
     points: Array = field(default_factory=lambda: _NO_POINTS)  # off-grid times, in the order of drawing
-    slack: Array = field(default_factory=lambda: _NO_POINTS)  # the rounding that each came with
+    slack: Array = field(default_factory=lambda: _NO_POINTS)  # the rounding error of each point
 
     @property
     def spacing(self) -> float:

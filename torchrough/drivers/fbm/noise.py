@@ -15,19 +15,19 @@ from ..sampler.white import white_noise
 from ..streams import Streams
 from .embedding import eigenvalues
 
-# Past this, paths are too few to fill the lanes of a vector, and a library's transform of each is faster.
+# With more cells there are too few paths to fill the SIMD lanes, and a library FFT of each path is faster.
 _MOST_CELLS = 2**16
 _MANY_VALUES = 2**20
 _MOST_CACHED_VALUES = 2**17
 
 
 def is_sampled(cells: int, streams: Streams) -> bool:
-    """Whether `fractional_noise` draws this grid. The batch has no say, as the other way gives other paths."""
+    """Whether `fractional_noise` draws this grid. It ignores the batch size, as the two samplers' paths differ."""
     return streams.keyed and cells <= _MOST_CELLS
 
 
 def is_better_redrawn(cells: int, streams: Streams) -> bool:
-    """Whether the grid is large, and drawing it again would cost only a few copies of it."""
+    """Whether the grid is large, and drawing it again costs no more than a few copies."""
     values = cells * streams.paths * streams.channels
     return is_sampled(cells, streams) and values >= _MANY_VALUES and library.for_draw(2 * values) is not None
 
@@ -44,7 +44,7 @@ def fractional_noise(hurst: Array, cells: int, spacing: float, streams: Streams)
 
 @lru_cache(maxsize=4)
 def _roots(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: float) -> list[Circulant]:
-    """The square root, and then its imaginary part if H has one. A new driver at each training step reuses them."""
+    """The square root, then its imaginary part if H is complex. It is cached, as training makes many drivers."""
     hurst = np.array(hursts, dtype)
     root = np.sqrt(eigenvalues(hurst, cells)) * (spacing**hurst)[:, None]
     return [Circulant(part) for part in ((root.real, root.imag) if np.iscomplexobj(root) else (root,))]
