@@ -38,10 +38,10 @@ def in_full_precision(device: torch.device) -> AbstractContextManager[None]:
     return autocast._replace(dtype=torch.float32).restored() if autocast.enabled else nullcontext()
 
 
-def is_lowered(tensor: Tensor) -> bool:
+def is_autocast_output(tensor: Tensor) -> bool:
     return tensor.dtype in (torch.bfloat16, torch.float16) and Autocast.on(tensor.device).enabled
 
 
-def unlowered(tensor: Tensor) -> Tensor:
+def undo_autocast(tensor: Tensor) -> Tensor:
     """Convert a 16-bit tensor to float32 if autocast is on."""
-    return tensor.float() if is_lowered(tensor) else tensor
+    return tensor.float() if is_autocast_output(tensor) else tensor

@@ -15,7 +15,7 @@ from .engine.problem import Problem
 from .engine.solve import solve
 from .equation.spec import SDESpec
 from .loops.adaptive import Tolerances
-from .precision import unlowered
+from .precision import undo_autocast
 from .schemes.methods import Method
 from .times import Reals, Time, TimesLike, as_times
 from .untraced import refuse_export, untraced
@@ -89,7 +89,7 @@ def rdeint(
         "tolerance": tolerance,
     }
     full_output = as_flag("full_output", full_output)
-    start = unlowered(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
+    start = undo_autocast(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
     rest |= {"stop": stop, "project": project}
     options = Options.checked(None if method is _UNNAMED else method, dt, limits, rest, tuple(start.shape))
     times = as_times(ts, may_fall=True, may_tie=True)

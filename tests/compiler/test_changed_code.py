@@ -14,7 +14,7 @@ from equations import F64, assert_close, fbm, ones, start
 
 import torchrough
 from torchrough.compiler import tracing
-from torchrough.compiler.graph import mend
+from torchrough.compiler.graph import match_eager_semantics
 from torchrough.equation.recording import Recording
 
 
@@ -173,7 +173,9 @@ def test_changed_coefficients_of_a_tableau(in_kernel):
 
 def test_new_values_and_times_need_no_new_trace(in_kernel, monkeypatch):
     weight, array, traces = leaf(2), np.ones(2), []
-    monkeypatch.setattr(tracing, "mend", lambda graph: traces.append(graph) or mend(graph))
+    monkeypatch.setattr(
+        tracing, "match_eager_semantics", lambda graph: traces.append(graph) or match_eager_semantics(graph)
+    )
 
     def g(t, y):
         return y * weight * math.cos(t) * weight[0].item() + torch.from_numpy(array) * torch.as_tensor(array)
@@ -190,7 +192,11 @@ def test_traces_are_bounded_and_keep_no_model_alive(in_kernel, monkeypatch):
     monkeypatch.setattr(tracing, "MOST_TRACES", 3)
     monkeypatch.setattr(tracing, "_tracers", OrderedDict())
     graphs = []
-    monkeypatch.setattr(tracing, "mend", lambda graph: graphs.append(weakref.ref(graph)) or mend(graph))
+    monkeypatch.setattr(
+        tracing,
+        "match_eager_semantics",
+        lambda graph: graphs.append(weakref.ref(graph)) or match_eager_semantics(graph),
+    )
     for batch in range(3, 9):
         net = torch.nn.Linear(2, 2, dtype=F64).requires_grad_(False)
         assert_close(*both(lambda t, y, net=net: net(y), start(batch), [0, 1], fbm((batch, 2), 0.7, dt=0.5), EULER))
@@ -217,7 +223,9 @@ def test_a_method_that_makes_no_torch_call(in_kernel):
 
 def test_new_arrays_and_earlier_windows_need_no_new_trace(in_kernel, monkeypatch):
     knots, rows, settings, traces = torch.linspace(0, 1, 5, dtype=F64), ones(5, 2), SimpleNamespace(), []
-    monkeypatch.setattr(tracing, "mend", lambda graph: traces.append(graph) or mend(graph))
+    monkeypatch.setattr(
+        tracing, "match_eager_semantics", lambda graph: traces.append(graph) or match_eager_semantics(graph)
+    )
 
     def g(t, y):
         return y * rows[min(torch.searchsorted(knots, t, right=True), 4)] + torch.from_numpy(settings.data[0])

@@ -11,7 +11,7 @@ import torchrough
 from torchrough.compiler import step
 from torchrough.compiler.aten import as_aten
 from torchrough.compiler.lowering import KNOWN_OPERATIONS, lower
-from torchrough.compiler.program import NotKernel
+from torchrough.compiler.program import UnsupportedByKernel
 
 COMPILE = {"compile": True}
 
@@ -143,7 +143,7 @@ def test_inference_mode_keeps_the_ito_correction(batch, most_instructions, monke
 )
 def test_a_step_that_mixes_paths_never_becomes_a_kernel(mix):
     y = torch.randn(3, 3)
-    with pytest.raises(NotKernel, match="mixes paths"):
+    with pytest.raises(UnsupportedByKernel, match="mixes paths"):
         lower(as_aten(lambda y: (mix(y),), [y], KNOWN_OPERATIONS), [y], 1, range(0), [])
 
 

@@ -189,7 +189,7 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(tmp_path):
 
 
 def test_a_truncated_library_of_inductors_is_deleted_and_not_loaded(tmp_path):
-    from torchrough.compiler.inductor import _load_if_whole
+    from torchrough.compiler.inductor import _load_unless_truncated
 
     with open(np.random._sfc64.__file__, "rb") as file:
         whole = file.read()
@@ -197,7 +197,7 @@ def test_a_truncated_library_of_inductors_is_deleted_and_not_loaded(tmp_path):
     for size in (0, 100, len(whole) // 2):
         library.write_bytes(whole[:size])
         with pytest.raises(OSError, match="truncated"):
-            _load_if_whole(lambda path, key: "loaded", str(library), "key")
+            _load_unless_truncated(lambda path, key: "loaded", str(library), "key")
         assert not library.exists()
     library.write_bytes(whole)
-    assert _load_if_whole(lambda path, key: "loaded", str(library), "key") == "loaded"
+    assert _load_unless_truncated(lambda path, key: "loaded", str(library), "key") == "loaded"

@@ -31,7 +31,7 @@ def made(monkeypatch):
 @pytest.fixture
 def as_if_compiled(monkeypatch):
     """Keeps the plans of eager solves as it does those of compiled ones, so that a test needs no build."""
-    monkeypatch.setattr(FieldFacts, "has_evaluated", property(lambda self: False, lambda self, value: None))
+    monkeypatch.setattr(FieldFacts, "has_evaluated", False)
 
 
 def observed(solve):

@@ -20,7 +20,7 @@ _ADDS = (operator.add, operator.iadd, "add", "add_")
 _MISSING = object()
 
 
-class FoundIntegers(Exception):
+class IntegersMutated(Exception):
     """The step changes integers, which Dynamo treated as constants. `sources` are patterns for their names."""
 
     def __init__(self, sources: list[str]) -> None:
@@ -106,7 +106,7 @@ def check_side_effects(output: Any, counters: Counters, may_retrace: bool) -> No
                 fix = "Do that outside the field. Only a counter that the field never reads is kept up"
                 raise Refusal(f"it changes a Python value. {fix}", stack)
     if integers:
-        raise FoundIntegers(integers)
+        raise IntegersMutated(integers)
 
 
 def _writes(effects: "SideEffects", variable: _Variable, value: object) -> Iterator[tuple[str, object, _Variable]]:

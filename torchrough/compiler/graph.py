@@ -15,7 +15,7 @@ from .refusals import Refusal
 HOOK = "it registers a hook on a tensor. Change the gradient in an `autograd.Function`"
 
 
-def mend(graph: fx.GraphModule) -> None:
+def match_eager_semantics(graph: fx.GraphModule) -> None:
     calls_autograd = any(node.target is torch.autograd.grad for node in graph.graph.nodes)
     for node in graph.graph.nodes:
         if "register_hook" in str(node.target):

@@ -63,7 +63,7 @@ def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[.
     """The compiled function does not check its inputs, which must have exactly these shapes and strides."""
     cpp_builder.get_cpp_compiler()  # fail early if there is no compiler, since the retry below would not help
     with (
-        wrapped(codecache.CppCodeCache, "_load_library", _load_if_whole),
+        wrapped(codecache.CppCodeCache, "_load_library", _load_unless_truncated),
         V.set_choices_handler(_NoScatterFusion()),
         torch._functorch.config.patch(donated_buffer=False),  # donated buffers rule out `retain_graph`
     ):
@@ -128,7 +128,7 @@ def _expm1(x: Tensor) -> Tensor:
     return torch.where(x.abs() < 1, 2 * half / (1 - half), x.exp() - 1)
 
 
-def _load_if_whole(load: Callable[..., Any], *args: Any) -> Any:
+def _load_unless_truncated(load: Callable[..., Any], *args: Any) -> Any:
     """Load a cached library, or delete it so that it is rebuilt. Loading a truncated one can crash the process."""
     with open(path := args[-2], "rb") as file:
         header, size = file.read(64), os.fstat(file.fileno()).st_size

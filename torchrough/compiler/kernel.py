@@ -19,7 +19,7 @@ from .aten import as_aten, backward_step
 from .graph import is_custom_function
 from .lowering import KNOWN_OPERATIONS, lower
 from .plain import run_graph
-from .program import NotKernel, Program
+from .program import Program, UnsupportedByKernel
 from .source import Source
 
 # Beyond these, torch's matrix products win: see benchmarks/layer_widths.py. A few paths leave most lanes idle.
@@ -30,7 +30,7 @@ _COSTS = {"add": 1, "mul": 1, "dot": 1, "fold": 1, "dense": 0.25, "add_outer": 0
 
 
 class Kernel:
-    """A step `(y, *rows, *constants)` on the CPU, as a loop. Raises `NotKernel` if the step cannot be one.
+    """A step `(y, *rows, *constants)` on the CPU, as a loop. Raises `UnsupportedByKernel` if the step cannot be one.
 
     If it `stops`, the last column of `y` tells which paths have stopped.
     """
@@ -41,11 +41,11 @@ class Kernel:
         self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], stops: bool
     ) -> None:
         if not y.is_cpu or not all(x.is_cpu for x in constants):
-            raise NotKernel("it is not on the CPU")
+            raise UnsupportedByKernel("it is not on the CPU")
         self._step, self._rows, self._stops, inputs = step, len(rows), stops, [y, *rows, *constants]
         forward = lower(as_aten(step, inputs, KNOWN_OPERATIONS), inputs, 2, range(1, 1 + len(rows)), [])
         if _has_wide_layers(forward, len(y)):
-            raise NotKernel("its layers are so wide that torch's matrix products are faster")
+            raise UnsupportedByKernel("its layers are so wide that torch's matrix products are faster")
         self.has_custom_function = any(map(is_custom_function, step.graph.nodes))
         self._backward = None
         if torch.is_grad_enabled():

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..times import Array
-from .program import ZERO, NotKernel, Options, Program
+from .program import ZERO, Options, Program, UnsupportedByKernel
 
 SHARED = 0  # the path number of a value that all paths share. Real paths count from 1
 
@@ -23,7 +23,7 @@ class Labels:
     codes: Tensor
 
 
-class MixesPaths(NotKernel):
+class MixesPaths(UnsupportedByKernel):
     """An operation combines two paths, or treats them differently. `values` are its operands."""
 
     def __init__(self, *values: Array) -> None:

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from ..native.expressions import expression
 from ..times import Array
 from .labels import Arithmetic, Labels, MixesPaths
-from .program import Input, Instruction, NotKernel, Options, Program
+from .program import Input, Instruction, Options, Program, UnsupportedByKernel
 
 _MOVES = "alias clone detach lift_fresh_copy expand permute t transpose squeeze unsqueeze diagonal diag_embed tril triu"
 _MOVES += " cat stack flip roll repeat select slice split split_with_sizes unbind broadcast_in_dim select_scatter"
@@ -72,7 +72,7 @@ def lower(
                     heapq.heappush(guesses, (-lowering.progress, attempt, other))
         if not guesses:
             break
-    raise NotKernel("it mixes paths")
+    raise UnsupportedByKernel("it mixes paths")
 
 
 def _batch_axes(example: Tensor, batch: int, per_step: bool) -> list[int | None]:
@@ -103,7 +103,7 @@ class _Lowering(fx.Interpreter):
     def finish(self, wanted: Sequence[int]) -> Program:
         program = self.program
         if any(np.prod(x.shape) > _MOST_LABELS for x in program.inputs):
-            raise NotKernel("its tensors are large")
+            raise UnsupportedByKernel("its tensors are large")
         result, *gradients = self.run(*map(self._labels.read, range(len(program.inputs))), enable_io_processing=False)
         program.results = (
             np.zeros(program.inputs[0].entries, int) if result is None else self._labels.entries_of(result, 0)
@@ -123,13 +123,13 @@ class _Lowering(fx.Interpreter):
             return super().run_node(node)
         op, result = node.target, node.meta.get("val")
         if not isinstance(op, OpOverload) or op._schema.is_mutable:
-            raise NotKernel(f"it calls `{getattr(op, '__name__', op)}`")
+            raise UnsupportedByKernel(f"it calls `{getattr(op, '__name__', op)}`")
         if torch.Tag.nondeterministic_seeded in op.tags:
-            raise NotKernel("it draws random numbers")
+            raise UnsupportedByKernel("it draws random numbers")
         if any(not isinstance(x.numel(), int) for x in _tensors(result)):
-            raise NotKernel("a tensor's values decide a shape")
+            raise UnsupportedByKernel("a tensor's values decide a shape")
         if any(x.numel() > _MOST_LABELS for x in _tensors(result)):
-            raise NotKernel("its tensors are large")
+            raise UnsupportedByKernel("its tensors are large")
         name, (args, kwargs) = op.overloadpacket.__name__, self.fetch_args_kwargs_from_env(node)
         if "empty" in name or name in _ZERO_FACTORIES:
             return torch.zeros(_tensors(result)[0].shape, dtype=_tensors(result)[0].dtype, device="cpu")
@@ -137,7 +137,7 @@ class _Lowering(fx.Interpreter):
             value = op(*args, **(kwargs | {"device": "cpu"} if "device" in kwargs else kwargs))
             return value.contiguous() if isinstance(value, Tensor) else value
         if any(x.is_complex() for x in _tensors(result)):
-            raise NotKernel("it computes complex numbers")
+            raise UnsupportedByKernel("it computes complex numbers")
         examples = fx.node.map_arg(node.args, lambda operand: operand.meta["val"])
         return self._apply(name, op, args, kwargs, examples, result)
 
@@ -147,7 +147,7 @@ class _Lowering(fx.Interpreter):
         labels = self._labels
         if name in _RESHAPES:
             if result.dtype != examples[0].dtype:
-                raise NotKernel("it reads a tensor's bits as another dtype")
+                raise UnsupportedByKernel("it reads a tensor's bits as another dtype")
             return Labels(args[0].codes.reshape(result.shape))
         if name == "as_strided" and _fills_its_storage(examples[0]):
             return Labels(op(args[0].codes.clone(memory_format=torch.contiguous_format), *args[1:]))
@@ -186,7 +186,7 @@ class _Lowering(fx.Interpreter):
             return labels.for_each_path(name, *args)
         if (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE) and isinstance(result, Tensor):
             return self._pointwise(name, args, kwargs, examples, result.dtype)
-        raise NotKernel(f"it calls `{name}`")
+        raise UnsupportedByKernel(f"it calls `{name}`")
 
     def _pointwise(
         self, name: str, args: _Arguments, kwargs: Options, examples: _Arguments, dtype: torch.dtype
@@ -206,7 +206,7 @@ class _Lowering(fx.Interpreter):
         self._supported(common)
         placeholders = tuple("x" if isinstance(arg, Labels | Tensor) else arg for arg in args)
         if expression(name, dtype, placeholders, kwargs) is None:
-            raise NotKernel(f"it calls `{name}`")
+            raise UnsupportedByKernel(f"it calls `{name}`")
         return self._labels.pointwise(name, tuple(operands), dtype, kwargs)
 
     def _converted(self, value: _Value, source: torch.dtype, target: torch.dtype) -> _Value | Labels:
@@ -214,19 +214,19 @@ class _Lowering(fx.Interpreter):
         if source == target or (source == torch.bool and target.itemsize > 2):
             return value
         if target != torch.bool and not target.is_floating_point:
-            raise NotKernel("it computes with integers")
+            raise UnsupportedByKernel("it computes with integers")
         if target.itemsize >= self.program.dtype.itemsize:
             return value
         return self._labels.pointwise("_to_copy", (value,), self._supported(target), {"dtype": target})
 
     def _supported(self, dtype: torch.dtype) -> torch.dtype:
         if dtype not in (self.program.dtype, torch.float32, torch.bool):
-            raise NotKernel(f"it computes in {dtype}")
+            raise UnsupportedByKernel(f"it computes in {dtype}")
         return dtype
 
     def _index(self, name: str, op: OpOverload, args: _Arguments, result: Tensor) -> Labels:
         if any(isinstance(leaf, Labels) for leaf in tree_leaves(args[1] if name == "index_put" else args[1:])):
-            raise NotKernel("it indexes with a tensor that may change")
+            raise UnsupportedByKernel("it indexes with a tensor that may change")
         codes = self._labels.of(args[0]).codes
         if name != "index_put":
             return Labels(op(codes, *args[1:]))
@@ -242,7 +242,7 @@ class _Lowering(fx.Interpreter):
             if not len(places):
                 break
             if round_ == 64:
-                raise NotKernel("it adds to one entry many times")
+                raise UnsupportedByKernel("it adds to one entry many times")
             first = torch.from_numpy(np.unique(places.numpy(), return_index=True)[1])
             spread = torch.zeros_like(total.codes).index_put_((places[first],), terms[first])
             total = self._labels.pointwise("add", (total, Labels(spread)), self._supported(result.dtype))

@@ -15,7 +15,7 @@ _MOST_INSTRUCTIONS = 5000  # beyond this, the C++ compiler takes too long
 Options = dict[str, Any]  # the keyword arguments of an ATen operation
 
 
-class NotKernel(Exception):
+class UnsupportedByKernel(Exception):
     """The step is too large for the C++ kernel, or uses an operation that the kernel does not support."""
 
 
@@ -177,7 +177,7 @@ class Program:
         self, name: str, args: tuple[Any, ...], dtype: torch.dtype, count: int, options: Options
     ) -> Instruction:
         if len(self.instructions) >= _MOST_INSTRUCTIONS:
-            raise NotKernel("it has too many operations")
+            raise UnsupportedByKernel("it has too many operations")
         arrays = [arg.reshape(-1) for arg in args if isinstance(arg, np.ndarray)]
         sources = [source for source, _ in self.by_source(np.concatenate(arrays))] if arrays else []
         varies = name == "iterate" or any(source.varies for source in sources)

@@ -10,7 +10,7 @@ import torch
 from ..native.expressions import expression
 from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
 from ..times import Array
-from .program import Instruction, NotKernel, Program
+from .program import Instruction, Program, UnsupportedByKernel
 from .workspace import Workspace
 
 _MOST_WORK = 2**16  # the largest workspace, in vectors
@@ -46,7 +46,7 @@ class Source:
         self._write_in_order(_hoist_loop_invariants([x for x in needed if x.varies]))
         self._copy("carried + k * STATE", program.results, "EACH ")
         if self._workspace.size > _MOST_WORK:
-            raise NotKernel("its tensors are large")
+            raise UnsupportedByKernel("its tensors are large")
         epsilon = torch.finfo(program.dtype).eps
         newton = _template("newton.h", most_iterations=MOST_ITERATIONS, epsilon=epsilon, stall=epsilon**STALL_EXPONENT)
         self.text = _template(
@@ -139,7 +139,7 @@ class Source:
 
     def _expression(self, instruction: Instruction, name: str, args: tuple[object, ...]) -> str:
         if (found := expression(name, instruction.dtype, args, instruction.options)) is None:
-            raise NotKernel(f"it calls `{name}`")
+            raise UnsupportedByKernel(f"it calls `{name}`")
         return self._rounded(instruction, found)
 
     def _rounded(self, instruction: Instruction, value: str) -> str:

@@ -30,7 +30,7 @@ from .graph import coarsest_rounding, effects_in, is_custom_function
 from .kernel import Kernel
 from .plain import run_graph
 from .prelude import CONSTANT, SplitStep
-from .program import NotKernel
+from .program import UnsupportedByKernel
 from .refusals import Refusal, explain, logger
 from .tracing import Inputs, Trace, tracer_for
 from .verification import Comparison, Point
@@ -224,7 +224,7 @@ class CompiledStep:
             try:
                 return split, Kernel(split.body, y, *self._examples(split, times, control), self._eager.stops)
             except Exception as error:  # even with no compiler: Inductor knows some that we do not, such as MSVC
-                why = str(error) if isinstance(error, NotKernel) else f"its build failed: {explain(error)}"
+                why = str(error) if isinstance(error, UnsupportedByKernel) else f"its build failed: {explain(error)}"
                 logger.debug("What stopped the kernel:", exc_info=True)
         if self._eager.scheme.traits.iterates:
             raise Refusal(f"Newton's method is compiled in the kernel alone, and the step misses it, because {why}.")

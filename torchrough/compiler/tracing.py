@@ -20,8 +20,8 @@ from torch.distributions import Distribution
 
 from ..loops.eager import EagerLoop
 from ..torch_compat.names import UnsupportedTorch
-from .counters import Counters, FoundIntegers, check_side_effects
-from .graph import HOOK, mend, written_inputs
+from .counters import Counters, IntegersMutated, check_side_effects
+from .graph import HOOK, match_eager_semantics, written_inputs
 from .methods import Methods
 from .observer import Observer, stack_of
 from .refusals import Refusal
@@ -125,7 +125,7 @@ class Tracer:
         try:
             self._trace_with(arguments, counters="")
         except Exception as error:
-            if not isinstance(integers := getattr(error, "inner_exception", None), FoundIntegers):
+            if not isinstance(integers := getattr(error, "inner_exception", None), IntegersMutated):
                 raise
             self._trace_with(arguments, integers.sources)
         self._finalizers += filter(_invalidates_guards, _finalizers() - before)
@@ -193,7 +193,7 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
     if output.side_effects.tensor_hooks:
         raise Refusal(HOOK)
     written, counters = written_inputs(graph), Counters(graph.graph)
-    mend(graph)
+    match_eager_semantics(graph)
     if written and output.shape_env.guards:  # they are checked once a solve
         raise Refusal("it branches on a tensor's value, and writes into a tensor. Choose with `torch.where`.")
     check_side_effects(output, counters, _call.may_retrace)

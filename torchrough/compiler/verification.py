@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from ..derivatives.stopping import stopping_at
+from ..derivatives.stopping import stop_gradients_at
 from ..loops.eager import Loop
 from ..loops.state import BEFORE_STATUS, STATUS, with_status
 
@@ -113,7 +113,7 @@ class Comparison:
             with self.restoring(), torch.set_grad_enabled(tracked):
                 intervals, controls = (torch.stack([row] * self.steps) for row in (point.interval, control))
                 (end,) = loop(y, intervals, controls, np.array([self.steps]))
-                with stopping_at(inputs):
+                with stop_gradients_at(inputs):
                     found = _gradients(end, inputs, weights) if tracked else []
         except Exception as error:
             if loop is self.eager or self.iterates:

@@ -9,7 +9,7 @@ from ..torch_compat.autograd import gradient_hooks
 
 
 @contextmanager
-def stopping_at(tensors: Sequence[Tensor]) -> Iterator[None]:
+def stop_gradients_at(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Stop gradients at these tensors. Otherwise, if one was computed from another, its gradient would count twice.
 
     Their hooks and `retain_grad` are suspended, because the outer backward pass gives them the full gradient.

@@ -16,7 +16,7 @@ def is_tracked(tensor: Tensor) -> bool:
     return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def is_plain(tensor: Tensor) -> bool:
+def is_unrecorded(tensor: Tensor) -> bool:
     """Whether nothing records operations on this tensor, so that they may write to preallocated memory."""
     return type(tensor) is Tensor and not (torch.jit.is_tracing() or inside_transform() or is_tracked(tensor))
 

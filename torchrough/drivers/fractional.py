@@ -19,7 +19,7 @@ from .fbm import complex_step
 from .fbm.areas import Areas, check_matched, count_pairs
 from .fbm.hurst import hurst_values, with_gradient
 from .fbm.level import Level
-from .fbm.noise import is_better_redrawn
+from .fbm.noise import is_cheap_to_redraw
 from .fbm.sample import Sample
 from .hurst_path import HurstDriver, HurstPath
 from .polygon import Polygon, antisymmetric
@@ -174,7 +174,7 @@ class FractionalDriver(HurstDriver):
             and len(record.levels) == 1
             and self.dtype == torch.float64
             and np.array_equal(self._snap_to_nodes(times).values, record.levels[0].nodes)
-            and is_better_redrawn(record.levels[0].cells, self.streams)
+            and is_cheap_to_redraw(record.levels[0].cells, self.streams)
         ):
             return super().own_increments(times)
         unshared = copy.copy(self)
@@ -191,14 +191,14 @@ class FractionalDriver(HurstDriver):
 
     def _drawn_areas(self) -> Areas:
         hurst, level, areas = self._hurst_to_draw()[:1], self._record.levels[-1], self._record.areas
-        if areas is None or not areas.serves(hurst, level):
+        if areas is None or not areas.is_reusable_for(hurst, level):
             areas = self._record.areas = Areas.drawn(hurst, level, self.streams)
         return areas
 
     def _drawn(self) -> Sample:
         """Draw whatever the levels ask for and the sample lacks; all of it again if H has changed."""
         hurst, sample, levels = self._hurst_to_draw(), self._record.sample, self._record.levels
-        if sample is None or not sample.serves(hurst):
+        if sample is None or not sample.is_reusable_for(hurst):
             sample = Sample.start(levels[0], hurst, self.streams)
         self._record.sample = sample.caught_up(levels, self.streams)
         return self._record.sample
@@ -230,7 +230,7 @@ class FractionalDriver(HurstDriver):
         # Whatever it draws later must be independent of the finer path, which its own seed has drawn.
         coarse.streams = self.streams.derived(_COARSENED)
         if self.has_matched_areas:
-            coarse._record.areas = Areas.drawn_below(self._hurst_to_draw()[:1], level, self.streams)
+            coarse._record.areas = Areas.drawn_from_finer_grid(self._hurst_to_draw()[:1], level, self.streams)
         return coarse
 
     def _stored(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..checks import as_choice, as_real_tensor
 from ..derivatives.transforms import holds_anywhere, is_tracked, unwrapped
-from ..precision import unlowered
+from ..precision import undo_autocast
 from ..times import Array, Reals, Times, TimesLike, as_times
 from ..torch_compat.functorch import outside_transforms
 from .polygon import Polygon
@@ -23,7 +23,7 @@ class DataDriver(PolygonalDriver):
     straight_between_nodes = True
 
     def __init__(self, values: Reals, ts: TimesLike | None, missing: str, levy_area_approximation: str) -> None:
-        values = unlowered(as_real_tensor("values", values))
+        values = undo_autocast(as_real_tensor("values", values))
         if values.ndim != 3 or values.shape[1] < 2:
             raise ValueError(
                 f"`values` must have shape (batch, length, channels) with length >= 2, but has shape "

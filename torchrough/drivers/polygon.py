@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.transforms import is_plain
+from ..derivatives.transforms import is_unrecorded
 from ..native.pages import LARGE_BYTES, on_huge_pages
 from ..precision import in_full_precision
 from ..times import Array
@@ -123,7 +123,7 @@ class Polygon:
 
 def copied(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """A copy in float32 or float64, in the same layout."""
-    if tensor.nbytes < LARGE_BYTES or not is_plain(tensor):
+    if tensor.nbytes < LARGE_BYTES or not is_unrecorded(tensor):
         return tensor.to(dtype, copy=True)
     return on_huge_pages(torch.empty_like(tensor, dtype=dtype)).copy_(tensor)
 

@@ -186,7 +186,7 @@ class PolygonalDriver(Driver):
         if tb in self._readings or not time_drift.is_single(times.values) or self._has_point(tb):
             return None
         start, end = self._snap_to_nodes(Times(meant, times.single or self.single)).values
-        node = time_drift.end_of_tick(nodes, start, ta, tb)
+        node = time_drift.node_after_float32_step(nodes, start, ta, tb)
         return None if node == end else node
 
     def _polygon_at(self, times: Times) -> Polygon:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 
 from ..checks import as_integer
 from ..native.threads import address_of
@@ -31,7 +32,7 @@ class Streams:
     keyed: bool = False  # whether `sampler/` may draw. Format 1 lacks this field, and keeps to NumPy's normals
 
     @classmethod
-    def seeded(cls, entropy: Any, first_path: Any, size: tuple[int, ...]) -> "Streams":
+    def seeded(cls, entropy: object, first_path: object, size: tuple[int, ...]) -> "Streams":
         first_path = as_integer("first_path", first_path, minimum=0)
         if entropy is None:
             entropy = new_seed(2**62)
@@ -76,7 +77,7 @@ class Streams:
         return out
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """An array that starts on a cache line, so that threads do not share lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _CACHE_LINE, np.uint8)

@@ -12,7 +12,7 @@ def is_single(times: Array) -> bool:
         return bool((times.astype(np.float32) == times).all())
 
 
-def end_of_tick(nodes: Array, start: float, ta: float, tb: float) -> float | None:
+def node_after_float32_step(nodes: Array, start: float, ta: float, tb: float) -> float | None:
     """The node that `tb` stands for, if `ta` stands for the node `start` and `tb` is one float32 addition later."""
     first, last = nearest(nodes, np.array([start, start + (tb - ta)]))
     step = nodes[last] - start

@@ -129,7 +129,7 @@ class HybridDriver(HurstDriver):
     def _drawn(self, hurst: Tensor, mixing: Tensor, dtype: type[np.floating] = np.float64) -> Sample:
         """The sample in at least this precision. It is drawn again if the law has changed."""
         law, sample = (np.array(hurst.tolist()), np.array(mixing.tolist())), self._record.sample
-        if sample is None or not sample.serves(*law, dtype):
+        if sample is None or not sample.is_reusable_for(*law, dtype):
             sample = self._record.sample = Sample.drawn(self._noise(), *law, dtype)
         return sample
 

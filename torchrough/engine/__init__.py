@@ -1,1 +1,1 @@
-"""The engine behind both doors: it checks a problem, plans its steps, and runs them in a gradient mode."""
+"""The engine behind both entry points: it checks a problem, plans its steps, and takes them."""

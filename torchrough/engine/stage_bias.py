@@ -18,7 +18,7 @@ from torch import Tensor
 from ..derivatives.transforms import holds_anywhere
 from ..drivers.law import Law
 from ..equation.contract import Equation
-from ..equation.facts import FieldFacts, attempt
+from ..equation.facts import FieldFacts, value_or_none
 from ..equation.probes import differ_beyond_rounding
 from ..schemes.base import Scheme
 from ..schemes.nodes_only import NodesOnly
@@ -79,9 +79,9 @@ def stage_bias_warnings(facts: FieldFacts, law: Law, scheme: Scheme, steps: Arra
 def _reversion_rate(equation: Equation, deviations: Tensor) -> float:
     """The drift's mean-reversion rate at the start, measured on a small displacement along the noise."""
     field, t, y = equation.field, equation.t, equation.y.detach()
-    if inside_vmap() or (push := attempt(field.noise, t, y, deviations / 16)) is None:
+    if inside_vmap() or (push := value_or_none(field.noise, t, y, deviations / 16)) is None:
         return 0.0
-    here, pushed = (attempt(field.drift_or_zeros, t, z, deviations) for z in (y, y + push))
+    here, pushed = (value_or_none(field.drift_or_zeros, t, z, deviations) for z in (y, y + push))
     if here is None or pushed is None:
         return 0.0
     return float((((here - pushed) * push).sum(1) / push.square().sum(1)).nan_to_num(0, 0, 0).median())
@@ -99,10 +99,12 @@ def _biased_parts(facts: FieldFacts, law: Law, scheme: Scheme, deviations: Tenso
 
     for shifts, share in product(_SHIFTS, _TIMES):
         t = facts.time_at(share)
-        drifts = None if scheme.traits.reads_nodes_alone else attempt(partial(along, field.drift_or_zeros, shifts), t)
+        drifts = (
+            None if scheme.traits.reads_nodes_alone else value_or_none(partial(along, field.drift_or_zeros, shifts), t)
+        )
         if drifts is not None and _is_nonlinear(drifts, shifts):
             yield "The drift is curved in a rough component"
-        noises = attempt(partial(along, field.noise, shifts), t) if averages_brownian else None
+        noises = value_or_none(partial(along, field.noise, shifts), t) if averages_brownian else None
         if noises is not None and any(differ_beyond_rounding(noises[0], other) for other in noises[1:]):
             yield "A Brownian channel's coefficient reads a rough component"
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..precision import is_lowered
+from ..precision import is_autocast_output
 from ..torch_compat.stance import eager_stance
 from .field import ComplexField, UserField
 from .recording import Recording
@@ -146,7 +146,7 @@ def _converts(value: Tensor, y0: Tensor) -> bool:
     """Whether the state's dtype can take this result, and no precision has been lost by accident."""
     if not (value.is_floating_point() or (value.is_complex() and y0.is_complex())):
         return False
-    return torch.finfo(value.dtype).eps <= torch.finfo(y0.dtype).eps or is_lowered(value)
+    return torch.finfo(value.dtype).eps <= torch.finfo(y0.dtype).eps or is_autocast_output(value)
 
 
 def check_shape(what: str, value: Tensor, expected: tuple[int, ...]) -> None:

@@ -45,19 +45,24 @@ class FieldFacts:
     equation: Equation
     times: Times
     read_from_values: set[str] = field(default_factory=set)
-    has_evaluated: bool = False  # whether any fact has needed more than the recording
+    trials: list[str | None] = field(default_factory=list)
     _moves: dict[tuple[bool, ...], bool] = field(default_factory=dict)
 
     def trial(self, of_values: str | None) -> AbstractContextManager[None]:
         """A context for a trial evaluation. `of_values` names the fact, unless the operations alone decide it."""
-        self.has_evaluated = True
+        self.trials.append(of_values)
         if of_values is not None:
             self.read_from_values.add(of_values)
         return trial(self.equation.spec, self.equation.y.device)
 
+    @property
+    def has_evaluated(self) -> bool:
+        """Whether any fact has needed more than the recording."""
+        return bool(self.trials)
+
     def of_drift(self) -> "FieldFacts":
         equation = replace(self.equation, field=cast(UserField, DriftAlone(self.equation.field)))
-        return FieldFacts(equation, self.times, self.read_from_values)
+        return FieldFacts(equation, self.times, self.read_from_values, self.trials)
 
     def time_at(self, share: float) -> Tensor:
         first, last = self.times.values[[0, -1]].tolist()
@@ -104,11 +109,11 @@ class FieldFacts:
         direction = (1 - paths * _GOLDEN % 1)[:, None] * (1 - components * _GOLDEN % 1 / 2)
         for share, shifts in _PROBES:
             t = self.time_at(share)
-            if (here := attempt(equation.field.noise, t, y, dx)) is None:
+            if (here := value_or_none(equation.field.noise, t, y, dx)) is None:
                 continue
             for shift in shifts:
                 state = y + shift * direction * (1 + y.abs() + here.abs()) if shift else equation.nearby_state()
-                there = attempt(equation.field.noise, t, state, dx)
+                there = value_or_none(equation.field.noise, t, state, dx)
                 yield there is not None and differ_beyond_rounding(here, there)
 
     def couples_paths(self, with_drift: bool) -> bool:
@@ -165,7 +170,7 @@ class FieldFacts:
             t = torch.full_like(h, end + math.copysign(distance, other - end))
             y = equation.nearby_state() + 0 * equation.y  # which requires grad if the state does
             with self.trial("singularity in time"):
-                return attempt(equation.field, t, y, h, dx)
+                return value_or_none(equation.field, t, y, h, dx)
 
         if (near := value_at(margin)) is None or (further := value_at(max(2 * margin, 1e-9 * span))) is None:
             return True
@@ -176,7 +181,7 @@ class FieldFacts:
 _DIFFUSIONS = ("g", "g_prod", "f_and_g", "f_and_g_prod")
 
 
-def attempt(function: Callable[..., Tensor], *args: Tensor) -> Tensor | None:
+def value_or_none(function: Callable[..., Tensor], *args: Tensor) -> Tensor | None:
     """A copy of the field's value at a probe point, or None if it raises, since the solve may never reach there."""
     try:
         return function(*args).detach().clone()

@@ -36,7 +36,7 @@ class SDESpec:
     functions: dict[str, Callable[..., Any]]
     noise_type: str | None  # None if it is to be read from the shape of g
     ito: bool
-    owners: tuple[Any, ...]  # the objects whose attributes the functions may read
+    owners: tuple[object, ...]  # the objects whose attributes the functions may read
     has_idle_channel: bool = False  # whether the last drives nothing, as the one that torchsde gives the log-ratio
 
     @cached_property
@@ -45,7 +45,7 @@ class SDESpec:
         return modules_behind([*self.owners, *self.functions.values()])
 
     @classmethod
-    def of(cls, sde: Any, drift: Any = None, names: dict[str, str] | None = None) -> "SDESpec":
+    def of(cls, sde: object, drift: Callable[..., Any] | None = None, names: dict[str, str] | None = None) -> "SDESpec":
         is_object = any(hasattr(sde, name) for name in ("noise_type", "sde_type", "g", "f_and_g"))
         if is_object or not callable(sde):
             if drift is not None:
@@ -57,7 +57,7 @@ class SDESpec:
         return cls(functions, None, False, tuple(getattr(f, "__self__", f) for f in functions.values()))
 
     @classmethod
-    def of_object(cls, sde: Any, names: dict[str, str]) -> "SDESpec":
+    def of_object(cls, sde: object, names: dict[str, str]) -> "SDESpec":
         noise_type = as_choice("sde.noise_type", getattr(sde, "noise_type", None), NOISE_TYPES)
         sde_type = as_choice("sde.sde_type", getattr(sde, "sde_type", None), ("stratonovich", "ito"))
         renamed = {_ROLES[as_choice("names", role, _ROLES)]: name for role, name in names.items()}

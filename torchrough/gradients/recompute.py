@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
-from ..derivatives.stopping import stopping_at
+from ..derivatives.stopping import stop_gradients_at
 from ..equation.buffers import keeping_buffers
 from ..loops.run import Run, integrate
 from ..precision import Autocast
@@ -156,7 +156,7 @@ def _by_segments(
         seeds = torch.cat([grad_ys[remaining - due : remaining], grad_y[None][: len(states) - due]])
         if due == len(states):
             seeds[-1] += grad_y
-        with stopping_at(tensors):
+        with stop_gradients_at(tensors):
             grad_start, *found = _pulled_back(states, seeds, [y, *controls, *tensors])
         grad_y = torch.zeros_like(y) if grad_start is None else grad_start
         del states
@@ -196,6 +196,6 @@ def _through_whole_graph(
     with first_step.field_state.restored(), first_step.autocast():
         ys = integrate(run.eager, path, y, 0, run.outputs, run.has_ended)
     mode.check_rebuilt(ys[-1].detach(), end)
-    with stopping_at(inputs := [y, *controls, *tensors]):
+    with stop_gradients_at(inputs := [y, *controls, *tensors]):
         grad_y, *found = torch.autograd.grad(ys, inputs, grad_ys, create_graph=True, allow_unused=True)
     return [grad_y, *([] if controls else [None]), *found]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..derivatives.transforms import is_plain
+from ..derivatives.transforms import is_unrecorded
 from ..drivers.discrete_path import DiscretePath
 from ..native.pages import LARGE_BYTES, on_huge_pages
 from ..times import Array
@@ -81,7 +81,7 @@ def in_blocks(
 def _joined(parts: list[Tensor]) -> Tensor:
     if len(parts) == 1:
         return parts[0]
-    if sum([part.nbytes for part in parts]) < LARGE_BYTES or not all(map(is_plain, parts)):
+    if sum([part.nbytes for part in parts]) < LARGE_BYTES or not all(map(is_unrecorded, parts)):
         return torch.cat(parts)
     return torch.cat(parts, out=on_huge_pages(parts[0].new_empty(sum(map(len, parts)), *parts[0].shape[1:])))
 

@@ -15,7 +15,7 @@ from ..untraced import untraced
 from .chunks import Source, Statistic
 from .estimate import MultilevelEstimate
 from .levels import Levels
-from .planning import FIRST_PATHS, Survey, is_hopeless, more_paths, needs_finer_grid, unsettled
+from .planning import FIRST_PATHS, Survey, cannot_reach_tolerance, more_paths, needs_finer_grid, unsettled
 from .probe import probe
 from .tally import Tally
 
@@ -91,7 +91,7 @@ def _next_round(survey: Survey, coarsest: Tally, tolerance: float, most_levels: 
     wanted = {}
     if (components := unsettled(survey, tolerance)).any():
         wanted = more_paths(survey, components)
-        if survey.work > _BRIEF_WORK and not is_hopeless(survey, tolerance)[components].all():
+        if survey.work > _BRIEF_WORK and not cannot_reach_tolerance(survey, tolerance)[components].all():
             _check_work_limit(survey, tolerance, levels=None)
     if paths < _LEAST_PATHS:
         wanted[0] = min(3 * paths, _LEAST_PATHS - paths)

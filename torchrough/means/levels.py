@@ -12,7 +12,7 @@ from ..random_state import keeping_random_state
 from .bias import SlowestRates
 from .chunks import Source, Statistic, evaluate, first_not_finite, merged
 from .planning import Survey
-from .tally import TAIL, Tally, cautious_variances
+from .tally import TAIL, Tally, conservative_variances
 
 _CHUNK_VALUES = 2**22  # a fine level's chunk may hold this many driver values, even if `bm` holds fewer
 _LARGEST_VALUE = 1e100  # sums of squares must not overflow
@@ -91,7 +91,7 @@ class Levels:
     def survey(self) -> Survey:
         cells = np.array([level.cells for level in self._levels], dtype=float)
         paths = np.array([tally.moments.paths for tally in self.tallies], dtype=float)
-        means, variances = np.stack([tally.mean for tally in self.tallies]), cautious_variances(self.tallies)
+        means, variances = np.stack([tally.mean for tally in self.tallies]), conservative_variances(self.tallies)
         moved = np.stack([tally.nonzero.numpy() for tally in self.tallies])
         rates = self._rates.for_corrections(means, np.sqrt(variances / paths[:, None]), moved)
         return Survey(cells, paths, means, variances, rates)

@@ -71,10 +71,10 @@ def unsettled(survey: Survey, tolerance: float) -> Array:
     """The components for which more paths are worth their cost, if no finer grid is added."""
     bias = survey.bias
     is_measured = np.maximum(survey.standard_error, bias.noise) <= _NOISE_SHARE * bias.bound
-    return (survey.error > tolerance) & ~(is_hopeless(survey, tolerance) & is_measured)
+    return (survey.error > tolerance) & ~(cannot_reach_tolerance(survey, tolerance) & is_measured)
 
 
-def is_hopeless(survey: Survey, tolerance: float) -> Array:
+def cannot_reach_tolerance(survey: Survey, tolerance: float) -> Array:
     """Whether the grids so far cannot reach the tolerance. More paths then serve only to measure the bias."""
     return _is_too_biased(survey, tolerance) & (survey.bias.bound > _MAX_BIAS_SHARE * tolerance)
 

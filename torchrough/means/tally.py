@@ -56,7 +56,7 @@ class Tally(NamedTuple):
         return (top > growth * middle) & (middle > growth * bottom) & (bottom > deviations[TAIL])
 
 
-def cautious_variances(tallies: list[Tally]) -> Array:
+def conservative_variances(tallies: list[Tally]) -> Array:
     """Variances of shape (levels, components), with one pseudo-sample added in case a rare value was missed.
 
     The pseudo-sample is as far from the mean as the furthest real one. For a correction that is nearly always zero,

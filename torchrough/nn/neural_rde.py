@@ -15,7 +15,7 @@ from ..engine.options import Options
 from ..engine.problem import Problem
 from ..engine.solve import solve
 from ..equation.spec import SDESpec
-from ..precision import unlowered
+from ..precision import undo_autocast
 from ..schemes.base import StepInterval
 from ..schemes.explicit import Explicit
 from ..schemes.lifted import word_series
@@ -141,7 +141,11 @@ class NeuralRDE(nn.Module):
                 "the model on that pair."
             )
         like = self.initial.weight
-        x = unlowered(x) if isinstance(x, Tensor) else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
+        x = (
+            undo_autocast(x)
+            if isinstance(x, Tensor)
+            else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
+        )
         self._check("x", x, (-1, -1, self._inputs))
         check_no_infinity("x", x)
         elapsed = elapsed_times(ts, x.isnan().all(2))
@@ -165,7 +169,7 @@ class NeuralRDE(nn.Module):
             raise ValueError(f"Windows must be tensors, but got {type(parts[0]).__name__}. Use `torch.as_tensor`.")
         if is_pair and ts is not None:
             raise ValueError("`ts` is already part of the log-signatures. Pass it to `windows` alone.")
-        first, terms = map(unlowered, parts) if is_pair else self.windows(x, ts)
+        first, terms = map(undo_autocast, parts) if is_pair else self.windows(x, ts)
         if is_being_exported():
             return self._read_out(self._unrolled(first, terms), per_window)
         self._check_windows(first, terms)

@@ -16,7 +16,7 @@ from ..engine.problem import Problem
 from ..equation.spec import SDESpec
 from ..equation.trials import trial
 from ..equation.well_posedness import convergence_warnings
-from ..precision import unlowered
+from ..precision import undo_autocast
 from ..schemes.full import FullTableau
 from ..schemes.methods import METHODS, TORCHSDE_SCHEMES, Method
 from ..schemes.tableau import Tableau
@@ -198,7 +198,7 @@ def _checked_arguments(y0: object, ts: object, options: object) -> tuple[Tensor,
             f"torchsde needs strictly increasing `ts`, but they fall from {times.values[0]} to "
             f"{times.values[-1]}. `torchrough.rdeint` solves backwards."
         )
-    return unlowered(y0), times
+    return undo_autocast(y0), times
 
 
 def _refuse_without_every_step(method: object, adaptive: bool) -> None:

@@ -35,7 +35,7 @@ class Areas(NamedTuple):
         return cls(hurst, complex_step.joined(*(root.noise(keys, level.cells) for root in roots)))
 
     @classmethod
-    def drawn_below(cls, hurst: Array, level: Level, streams: Streams) -> "Areas":
+    def drawn_from_finer_grid(cls, hurst: Array, level: Level, streams: Streams) -> "Areas":
         """Draw with the same law from the normals of the grid twice as fine, which couples the two grids' areas."""
         half, keys = _half_order(2 * level.cells) // 2, _keys(streams, 2 * level.cells)
         fine = torch.from_numpy(white_noise(keys.rows(0, 4 * half), keys.series.T, np.full(4 * half, 0.5**0.5)))
@@ -44,8 +44,8 @@ class Areas(NamedTuple):
         parts = (torch.fft.irfft(spectrum * torch.from_numpy(root)[:, None, None], dim=0) for root in roots)
         return cls(hurst, complex_step.joined(*(part[: level.cells].contiguous().numpy() for part in parts)))
 
-    def serves(self, hurst: Array, level: Level) -> bool:
-        return len(self.values) == level.cells and complex_step.serves(self.hurst, hurst)
+    def is_reusable_for(self, hurst: Array, level: Level) -> bool:
+        return len(self.values) == level.cells and complex_step.is_reusable_for(self.hurst, hurst)
 
 
 def count_pairs(channels: int) -> int:
@@ -71,7 +71,7 @@ def check_matched(hursts: list[float], size: tuple[int, ...]) -> None:
 
 
 def _half_order(cells: int) -> int:
-    """Half the order of the circulant. It is even, so that `drawn_below` can halve it."""
+    """Half the order of the circulant. It is even, so that `drawn_from_finer_grid` can halve it."""
     return 2 * fft.next_fast_len(-(-cells // 2), real=True)
 
 

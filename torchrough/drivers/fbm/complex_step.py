@@ -27,7 +27,7 @@ def joined(values: Array, slopes: Array | None = None) -> Array:
     return values if slopes is None else values + 1j * _STEP * slopes
 
 
-def serves(drawn: Array, wanted: Array) -> bool:
+def is_reusable_for(drawn: Array, wanted: Array) -> bool:
     """Whether a sample for the Hurst index `drawn` can be reused: it equals `wanted`, and has any derivative needed."""
     return (np.iscomplexobj(drawn) or not np.iscomplexobj(wanted)) and np.array_equal(drawn.real, wanted.real)
 

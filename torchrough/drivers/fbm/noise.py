@@ -21,15 +21,15 @@ _MANY_VALUES = 2**20
 _MOST_CACHED_VALUES = 2**17
 
 
-def is_sampled(cells: int, streams: Streams) -> bool:
+def uses_native_sampler(cells: int, streams: Streams) -> bool:
     """Whether `fractional_noise` draws this grid. It ignores the batch size, as the two samplers' paths differ."""
     return streams.keyed and cells <= _MOST_CELLS
 
 
-def is_better_redrawn(cells: int, streams: Streams) -> bool:
+def is_cheap_to_redraw(cells: int, streams: Streams) -> bool:
     """Whether the grid is large, and drawing it again costs no more than a few copies."""
     values = cells * streams.paths * streams.channels
-    return is_sampled(cells, streams) and values >= _MANY_VALUES and library.for_draw(2 * values) is not None
+    return uses_native_sampler(cells, streams) and values >= _MANY_VALUES and library.for_draw(2 * values) is not None
 
 
 def fractional_noise(hurst: Array, cells: int, spacing: float, streams: Streams) -> Array:

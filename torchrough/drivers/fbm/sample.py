@@ -11,7 +11,7 @@ from . import complex_step
 from .embedding import Embedding
 from .law import covariance_with_cells
 from .level import Level
-from .noise import fractional_noise, is_sampled
+from .noise import fractional_noise, uses_native_sampler
 from .points import Points, row_blocks
 from .toeplitz import GridCovariance
 
@@ -27,7 +27,7 @@ class Sample:
 
     @classmethod
     def start(cls, level: Level, hurst: Array, streams: Streams) -> "Sample":
-        if is_sampled(level.cells, streams):
+        if uses_native_sampler(level.cells, streams):
             cells = fractional_noise(hurst, level.cells, level.spacing, streams)
         else:
             embedding = Embedding(hurst, level.cells, level.spacing**hurst)
@@ -41,8 +41,8 @@ class Sample:
     def hurst(self) -> Array:
         return self.points.grid.hurst
 
-    def serves(self, hurst: Array) -> bool:
-        return complex_step.serves(self.hurst, hurst)
+    def is_reusable_for(self, hurst: Array) -> bool:
+        return complex_step.is_reusable_for(self.hurst, hurst)
 
     def coarsened(self) -> "Sample":
         """The first sample of a grid that has every second node of this one's."""

@@ -52,7 +52,7 @@ class Sample:
         (own,) = filters(hurst, noise.level.cells, noise.level.spacing)
         return cls(hurst, mixing, own.noise(noise.source(), mixing, dtype))
 
-    def serves(self, hurst: Array, mixing: Array, dtype: DTypeLike) -> bool:
+    def is_reusable_for(self, hurst: Array, mixing: Array, dtype: DTypeLike) -> bool:
         """Whether this is the sample of that law, in at least that precision."""
         # A matrix square root differs by rounding between machines, and a saved sample must stay valid on all.
         is_same = np.array_equal(self.hurst, hurst) and np.allclose(self.mixing, mixing, rtol=0, atol=_ROUNDING)
