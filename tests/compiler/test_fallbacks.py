@@ -112,7 +112,10 @@ class Fields:
         ("clips_a_weight", "data.clamp_", "outside the field"),
         ("reads_a_view_of_its_counter", "first_count.add_", "of its own"),
         ("caches", "self.basis(2)", "outside the field"),
-        ("clips_a_gradient", "y.register_hook", "autograd.Function"),
+        pytest.param(
+            *("clips_a_gradient", "y.register_hook", "autograd.Function"),
+            marks=pytest.mark.skipif(TRACES_LESS and torch.__version__ >= "2.11", reason="it traces the hook rightly"),
+        ),
         ("grows_with_time", "self.counts[", "fixed length"),
         ("draws_from_numpys_module", "np.random.randn", "torch.rand"),
         ("draws", "random.uniform", "torch.rand"),

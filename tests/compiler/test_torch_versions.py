@@ -44,7 +44,8 @@ def test_a_guard_that_is_off_is_noticed(owner, name, broken, told, untested_vers
 
 @pytest.mark.parametrize("name", self_test._REFUSED)
 def test_each_habit_is_refused_for_its_own_sake(name):
-    with pytest.raises(Exception, match=r"\bit (branches|changes|stores|gives|draws|registers|runs under)|data|hook"):
+    told = r"\bit (branches|changes|stores|gives|draws|registers|replaces|runs under)|data|hook"
+    with pytest.raises(Exception, match=told):
         self_test._trace(getattr(self_test._Fields(), name), steps=0)
 
 

@@ -10,6 +10,8 @@ from equations import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+import torchrough
+
 copiers = pytest.mark.parametrize("clone", [copy.deepcopy, lambda bm: pickle.loads(pickle.dumps(bm))])
 
 
@@ -107,3 +109,28 @@ def test_the_default_device_does_not_reach_the_host_arithmetic(kind):
         results = make(kind, **options)(ta, 1.0, return_U=True, return_A=True)
     for result, expected in zip(results, make(kind, **options)(ta, 1.0, True, True), strict=True):
         assert_close(result, expected, 0)
+
+
+@pytest.mark.parametrize("base", [torchrough.FractionalBrownianInterval, torchrough.VolterraDriver])
+def test_a_subclass_that_is_a_module_lists_and_loads_its_hurst_index(base):
+    class Noise(base, torch.nn.Module):
+        def __init__(self, hurst):
+            super().__init__(0, 1, (2, 1), entropy=1, dt=0.25, hurst=torch.nn.Parameter(torch.tensor(hurst)))
+            self.scale = torch.nn.Parameter(torch.ones(1))
+
+    saved, loaded = Noise(0.25), Noise(0.4)
+    assert list(saved.state_dict()) == ["_hurst", "scale"]
+    loaded.load_state_dict(saved.state_dict())
+    assert torch.equal(loaded(0, 0.5), saved(0, 0.5))
+
+
+def test_to_leaves_a_subclass_with_its_own_copy_as_it_was():
+    class Copying(torchrough.FractionalBrownianInterval):
+        def __copy__(self):
+            other = object.__new__(type(self))
+            vars(other).update(vars(self))
+            return other
+
+    bm = Copying(0, 1, (2, 1), torch.float32, entropy=1, dt=0.25, hurst=0.4)
+    assert bm.to(torch.float64)(0, 1).dtype == torch.float64
+    assert bm(0, 1).dtype == torch.float32

@@ -294,8 +294,10 @@ class FractionalBrownianInterval(HurstPath[FractionalDriver]):
         levy_area_approximation: str = "none",
         first_path: int = 0,
     ) -> None:
-        self._driver = FractionalDriver(
-            t0, t1, size, dtype, device, entropy, dt, hurst, correlation, levy_area_approximation, first_path
+        super().__init__(
+            FractionalDriver(
+                t0, t1, size, dtype, device, entropy, dt, hurst, correlation, levy_area_approximation, first_path
+            )
         )
 
     def refine(self, factor: int) -> "FractionalBrownianInterval":

@@ -208,8 +208,8 @@ class GaussianDriver(PolygonalPath[DenseDriver]):
         levy_area_approximation: str = "none",
         first_path: int = 0,
     ) -> None:
-        self._driver = DenseDriver(
-            covariance, t0, t1, size, dtype, device, entropy, dt, levy_area_approximation, first_path
+        super().__init__(
+            DenseDriver(covariance, t0, t1, size, dtype, device, entropy, dt, levy_area_approximation, first_path)
         )
 
 

@@ -96,7 +96,7 @@ class PathDriver(PolygonalPath[DataDriver]):
         missing: str = "hold",
         levy_area_approximation: str = "none",
     ) -> None:
-        self._driver = DataDriver(values, ts, missing, levy_area_approximation)
+        super().__init__(DataDriver(values, ts, missing, levy_area_approximation))
 
 
 def last_seen(seen: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any, Generic, TypeVar
 
 import torch
 import torchsde
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks import as_float_dtype
 from ..times import Time, TimesLike, as_times, scalar_times
@@ -26,6 +26,14 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         untrace_methods(cls)
+
+    def __init__(self, driver: _Driver) -> None:
+        super().__init__()
+        self._driver = driver
+        if isinstance(self, nn.Module):  # a user's subclass, whose `parameters()` and `state_dict()` must list these
+            for name, value in vars(driver).items():
+                if isinstance(value, nn.Parameter | nn.Module):
+                    setattr(self, f"_{name.removeprefix('_')}", value)
 
     @property
     def t0(self) -> float:
@@ -87,7 +95,7 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
         """A driver of the same path on another device or in another dtype. This one is left as it is."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        moved = copy.copy(self)
+        moved = with_driver(copy.copy(self), copy.copy(self._driver))  # a subclass may have its own `__copy__`
         moved._driver.dtype = self.dtype if dtype is None else as_float_dtype("A driver's dtype", dtype)
         moved._driver.device = self.device if device is None else as_device(device)
         return moved

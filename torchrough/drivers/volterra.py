@@ -218,4 +218,4 @@ class VolterraDriver(HurstPath[HybridDriver]):
         correlation: Reals | None = None,
         first_path: int = 0,
     ) -> None:
-        self._driver = HybridDriver(t0, t1, size, dtype, device, entropy, dt, hurst, correlation, first_path)
+        super().__init__(HybridDriver(t0, t1, size, dtype, device, entropy, dt, hurst, correlation, first_path))

@@ -53,7 +53,7 @@ class SDESpec:
             return cls.of_object(sde, names or {})
         if drift is not None and not callable(drift):
             raise ValueError(f"`drift` must be a function f(t, y), but got {drift!r}.")
-        functions = {"g": sde} if drift is None else {"f": drift, "g": sde}
+        functions: dict[str, Callable[..., Any]] = {"g": sde} if drift is None else {"f": drift, "g": sde}
         return cls(functions, None, False, tuple(getattr(f, "__self__", f) for f in functions.values()))
 
     @classmethod
