@@ -104,7 +104,7 @@ def _rise_strictly(values: Array) -> bool:
 
 def scalar_times(**named: object) -> Times:
     values = np.array([as_number(name, value) for name, value in named.items()])
-    dtypes = "".join([str(getattr(value, "dtype", "")) for value in named.values()])
+    dtypes = "".join([str(value.dtype) for value in named.values() if hasattr(value, "dtype")])
     return Times(values, "float32" in dtypes or "float16" in dtypes)
 
 

@@ -28,7 +28,8 @@ class Block:
         self._run = inductor.compile_graph(_unrolled(step, len(rows), self.steps_at_once), [y, *tables, *constants])
 
     def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
-        blocks, wanted, states, count = int(keep[-1]) // self.steps_at_once, set(keep.tolist()), [], 0
+        blocks, wanted, count = int(keep[-1]) // self.steps_at_once, set(keep.tolist()), 0
+        states = [y] if keep[0] == 0 else []
         whole, y = blocks * self.steps_at_once, y.contiguous()
         if torch.is_grad_enabled() and not y.requires_grad:
             y = y.detach().requires_grad_()

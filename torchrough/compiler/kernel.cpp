@@ -102,8 +102,10 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
       const int64_t paths = least(TILE * LANES, end - first);
       for (int64_t i = 0; i < matrices::vectors_for(paths) * STATE; ++i) tile[i] = -V();  // -0 + x is x
       if (!BACKWARD) add_rows(tile, start + first * STATE, paths);
+      const bool keeps_start = keep[0] == 0;
+      if (!BACKWARD && keeps_start) store_rows(kept + first * STATE, tile, paths);
 
-      for (int64_t done = 0, terms = 0, row = BACKWARD ? rows - 1 : 0; done < steps && !tasks.stopped(); ++done) {
+      for (int64_t done = 0, terms = 0, row = BACKWARD ? rows - 1 : keeps_start; done < steps && !tasks.stopped(); ++done) {
         const int64_t step = BACKWARD ? steps - 1 - done : done;
         if (BACKWARD && row >= 0 && keep[row] == step + 1) add_rows(tile, kept + (row-- * batch + first) * STATE, paths);
         $for_all_paths
@@ -137,6 +139,7 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
         if (BACKWARD && step == 0) move_gradients();
         move_sums(totals + SUMS + step * STEP_SUMS, step_sums, STEP_SUMS);
       }
+      if (BACKWARD && keeps_start) add_rows(tile, kept + first * STATE, paths);
       if (BACKWARD) store_rows(start + first * STATE, tile, paths);
     }
   }

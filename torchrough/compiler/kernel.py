@@ -1,6 +1,7 @@
 """The kernel: one C++ function that holds the loops over steps and over paths, and a second one for the gradient."""
 
 import ctypes
+from array import array
 from collections.abc import Sequence
 from typing import Any
 
@@ -141,7 +142,7 @@ class _Pass:
         groups = -(-vectors // self._group)
         paths_in_task = -(-groups // (4 * team if team > 1 else 1)) * self._group * self._lanes
         tasks = -(-batch // paths_in_task)
-        sums, failed = self._sums[False] + steps * self._sums[True], (ctypes.c_int64 * 1)()
+        sums, failed = self._sums[False] + steps * self._sums[True], array("q", [0])
         totals = np.zeros((tasks, sums)) if sums else None
         tables = self._addresses(arrays), self._addresses(per_path), np.ascontiguousarray(keep, np.int64), len(keep)
         arguments = *tables, kept, start, trail, totals, failed, batch, steps, paths_in_task
@@ -175,8 +176,8 @@ class _Pass:
             moved if moved.dtype is self._dtype and not moved.is_neg() else moved.to(self._dtype).resolve_neg()
         ).contiguous()
 
-    def _addresses(self, tensors: dict[int, Tensor]) -> "ctypes.Array[ctypes.c_void_p]":
-        addresses = (ctypes.c_void_p * len(self._inputs))()
+    def _addresses(self, tensors: dict[int, Tensor]) -> "array[int]":
+        addresses = array("q", [0] * len(self._inputs))
         for place, tensor in tensors.items():
             addresses[place] = tensor.data_ptr()
         return addresses

@@ -10,7 +10,7 @@ from ..times import Array
 
 
 def run_graph(step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
-    wanted, states, is_tracked = set(keep.tolist()), [], torch.is_grad_enabled()
+    wanted, states, is_tracked = set(keep.tolist()), [y] if keep[0] == 0 else [], torch.is_grad_enabled()
     has_loop = any(node.target is torch.ops.torchrough.root for node in step.graph.nodes)
     run = _WithNewton(step, garbage_collect_values=False).run if has_loop else step
     for count, row in enumerate(zip(*(table.contiguous() for table in rows), strict=True), start=1):

@@ -70,7 +70,7 @@ class CompiledStep:
         tracked: bool,
     ) -> None:
         self._eager, self._recording, self._path, self._tracked = eager, recording, path, tracked
-        self._first_block = y.detach(), intervals, controls.detach()
+        self._first_block = [x.detach() if x.requires_grad else x for x in (y, intervals, controls)]
         self._control_is_tracked = tracked and controls.requires_grad
         self._tracer = tracer_for(recording.key)
         build = _without_saved_tensor_hooks(self._find_build)
@@ -98,7 +98,7 @@ class CompiledStep:
 
         most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
-            if keep[-1] <= most:
+            if keep.item(-1) <= most:
                 return run_section(y, intervals, controls, keep)
             sections = ((low, min(low + most, len(controls))) for low in range(0, len(controls), most))
             return in_blocks(

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 import torch._dynamo.config
 from torch import Tensor, fx
+from torch._C._dynamo.eval_frame import set_eval_frame
 from torch._dynamo.eval_frame import TorchPatcher
 from torch._dynamo.guards import CheckFunctionManager
 from torch._dynamo.symbolic_convert import InstructionTranslator
@@ -81,7 +82,6 @@ class Tracer:
         checks = Distribution._validate_args
         try:
             self._traced_step = torch.compile(self._step, backend=_record, fullgraph=True, dynamic=False)
-            self._step_if_traced = torch._dynamo.run(self._step)
         finally:
             # A first `torch.compile` turns off the checks of `torch.distributions` for good. Leave that to the user's.
             if checks:
@@ -100,7 +100,7 @@ class Tracer:
         _call.steps, _call.since, _call.found = steps, since, None
         checks, Distribution._validate_args = Distribution._validate_args, False  # they branch on values
         try:
-            self._step_if_traced(*arguments)
+            self._step_if_traced(arguments)
             if _call.found is None:
                 _call.since = None
                 self._trace_anew(arguments)
@@ -117,6 +117,14 @@ class Tracer:
             self._finalizers.pop().detach()
         FakeTensorMode.cache_clear()  # it has entries for each shape
         self.count = 0
+
+    def _step_if_traced(self, arguments: Arguments) -> None:
+        """As under `torch._dynamo.run`, whose wrapper costs as much as the guards."""
+        callback = set_eval_frame(False)
+        try:
+            self._step(*arguments)
+        finally:
+            set_eval_frame(callback)
 
     def _trace_anew(self, arguments: Arguments) -> None:
         _make_room(self)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -70,7 +71,7 @@ def solve(problem: Problem, options: Options) -> Outcome:
             ys = equation.field.unpacked(equation.start.repeat(len(problem.times.values), 1, 1))
             padded = ys if divergence is None else torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
             return Outcome(padded, problem.carried)
-        plan, run, states = _solved(problem, options, plan, run)
+        plan, run, states, is_finite = _solved(problem, options, plan, run)
         forget_unless_compiled(plan, run.loop)
         warn_if_run_backwards(run.eager.scheme, problem.times)
         shift = 0 if divergence is None else divergence.shift.columns
@@ -82,7 +83,8 @@ def solve(problem: Problem, options: Options) -> Outcome:
             ys = states if states.shape[2] == layout.y.stop else states[..., layout.y].contiguous()
         scheme, status = run.eager.scheme, states[-1, :, layout.status] if run.eager.stops else None
         carried = scheme.carried(states[-1, :, layout.scheme]) if scheme.traits.carries_state else ()
-        return Outcome(equation.field.unpacked(finish(ys, plan.rows, problem.times)), carried, run, status)
+        ys = finish(ys, plan.rows, problem.times, is_finite and divergence is None)
+        return Outcome(equation.field.unpacked(ys), carried, run, status)
 
 
 def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
@@ -113,62 +115,67 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
     return plan, Run(loop, eager, path, plan.outputs, start, all_stopped if eager.stops else None)
 
 
-def _solved(problem: Problem, options: Options, plan: Plan, run: Run) -> tuple[Plan, Run, Tensor]:
-    """The states; by the left point if the Itô correction fails, as autograd's slope of a fine g can be 0 × inf."""
+class _Attempt(NamedTuple):
+    """One pass over all steps."""
+
+    plan: Plan
+    run: Run
+    states: Tensor
+    is_finite: bool  # known to be, at the end. A step adds to the state, so what stops being finite stays so
+
+    @property
+    def loses_a_path(self) -> bool:
+        states = self.states
+        return not self.is_finite and holds_anywhere(states[0].isfinite().all(1) & ~states[-1].isfinite().all(1))
+
+
+def _solved(problem: Problem, options: Options, plan: Plan, run: Run) -> _Attempt:
+    """By the left point if the Itô correction fails, as autograd's slope of a fine g can be 0 × inf."""
     corrects_drift = run.eager.scheme.traits.corrects_drift
     try:
-        states = _states(run, problem, options)
+        attempt = _attempt(problem, options, plan, run)
     except NotConverged:
         if not corrects_drift or not (second_try := _by_left_point(problem, options)):
             raise
         return second_try
-    if corrects_drift and _loses_a_path(states):
-        return _by_left_point(problem, options) or (plan, run, states)
-    if options.compile and problem.is_ito_beside_rough and _loses_a_path(states):
+    if corrects_drift and attempt.loses_a_path:
+        return _by_left_point(problem, options) or attempt
+    if options.compile and problem.is_ito_beside_rough and attempt.loses_a_path:
         # A compiled step cannot raise, so it gives NaN where a rough coefficient moves. The eager step says why.
-        run = replace(run, loop=run.eager)
-        states = _states(run, problem, options)
-    return plan, run, states
+        return _attempt(problem, options, plan, replace(run, loop=run.eager))
+    return attempt
 
 
-def _states(run: Run, problem: Problem, options: Options) -> Tensor:
+def _attempt(problem: Problem, options: Options, plan: Plan, run: Run) -> _Attempt:
     gradient = options.gradient if torch.is_grad_enabled() else "backprop"
     # `logqp` keeps the state after every step, so stepping back would save nothing.
     mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]
-    if not options.progress:
-        return mode(run, problem.equation.spec, problem.frozen).states()
-    with _with_progress_bar(run) as counted:
-        return mode(counted, problem.equation.spec, problem.frozen).states()
+    with _with_progress_bar(run) if options.progress else nullcontext(run) as counted:
+        states = mode(counted, problem.equation.spec, problem.frozen).states()
+    return _Attempt(plan, run, states, not inside_vmap() and _ends_finite(states))
 
 
-def _loses_a_path(states: Tensor) -> bool:
-    if not inside_vmap() and _is_finite(states[-1]):
-        return False
-    return holds_anywhere(states[0].isfinite().all(1) & ~states[-1].isfinite().all(1))
-
-
-def _by_left_point(problem: Problem, options: Options) -> tuple[Plan, Run, Tensor] | None:
+def _by_left_point(problem: Problem, options: Options) -> _Attempt | None:
     """The solve without derivatives of g, if that stays finite."""
     plan, run = prepare(replace(problem, may_correct=False), options)
     assert run is not None
     try:
-        states = _states(run, problem, options)
+        attempt = _attempt(problem, options, plan, run)
     except NotConverged:
         return None
-    if _loses_a_path(states):
+    if attempt.loses_a_path:
         return None
     warn(
         "The Itô correction gave no finite solution, so the equation was solved again by the left point, which has "
         "order 1/2. Use a smaller `dt`, or write g so that nothing in it overflows: `sigmoid` for 1 / (1 + exp)."
     )
-    return plan, run, states
+    return attempt
 
 
-def finish(ys: Tensor, rows: Array | None, times: Times) -> Tensor:
+def finish(ys: Tensor, rows: Array | None, times: Times, is_known_finite: bool = False) -> Tensor:
     """The `rows` of the plan's outputs, with a warning if they are not finite."""
     ys = ys if rows is None else ys[rows]
-    # A step adds to the state, so what stops being finite stays so: the last output tells.
-    if not inside_vmap() and not _is_finite(ys[-1]):
+    if not (is_known_finite or inside_vmap() or _ends_finite(ys)):
         bad = ~ys.isfinite().all(2)
         first = int(bad.any(1).nonzero()[0])
         warn(
@@ -179,8 +186,9 @@ def finish(ys: Tensor, rows: Array | None, times: Times) -> Tensor:
     return ys
 
 
-def _is_finite(y: Tensor) -> bool:
-    return math.isfinite(y.detach().sum().item()) or bool(y.isfinite().all())  # the sum is quicker, but may overflow
+def _ends_finite(ys: Tensor) -> bool:
+    end = (ys.detach() if ys.requires_grad else ys)[-1]
+    return math.isfinite(end.sum().item()) or bool(end.isfinite().all())  # the sum is quicker, but may overflow
 
 
 @contextmanager

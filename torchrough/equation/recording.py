@@ -27,6 +27,7 @@ from .operations import Kind, operation_of
 
 Source = Tensor | np.ndarray
 _PLAIN = (int, str, type(None), type(...), torch.dtype, torch.device, torch.layout, torch.memory_format, range)
+_PYTHON_VALUES = (int, float, complex, np.ndarray, list)
 _ZEROS = (0, (float, (0.0).hex()))
 
 
@@ -222,7 +223,7 @@ class _Recorder(Interception):
         while frame is not self._root and frame is not None:
             evaluation.code[id(frame.f_code)], frame = frame.f_code, frame.f_back
         result = func(*args, **kwargs)
-        if isinstance(result, int | float | complex | np.ndarray | list) and not [*tensors_in((result,))]:
+        if isinstance(result, _PYTHON_VALUES) and not [*tensors_in((result,))]:
             result = next(self._given_reads, result)
             evaluation.first_read = evaluation.first_read if evaluation.reads else len(evaluation.calls)
             evaluation.reads.append(copy.deepcopy(result))

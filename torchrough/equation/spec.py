@@ -27,6 +27,8 @@ _ALSO_IN = {
     "g_prod": ("f_and_g_prod",),
     "f_and_g": ("g_prod", "f_and_g_prod"),
 }
+_USUAL_NAMES = {key: key for key in _ROLES.values()}
+_SPELLINGS = {"drift": ("f", *_ALSO_IN["f"]), "diffusion": ("g", *_ALSO_IN["g"])}
 
 
 @dataclass(frozen=True)
@@ -60,20 +62,25 @@ class SDESpec:
     def of_object(cls, sde: object, names: dict[str, str]) -> "SDESpec":
         noise_type = as_choice("sde.noise_type", getattr(sde, "noise_type", None), NOISE_TYPES)
         sde_type = as_choice("sde.sde_type", getattr(sde, "sde_type", None), ("stratonovich", "ito"))
-        renamed = {_ROLES[as_choice("names", role, _ROLES)]: name for role, name in names.items()}
-        for name in renamed.values():
-            if not callable(getattr(sde, name, None)):
-                raise ValueError(f"`names` asks for the method {name!r}, which {type(sde).__name__} lacks.")
-        outdated = {other for key, name in renamed.items() if key != name for other in _ALSO_IN.get(key, ())}
-        chosen = {key: key for key in _ROLES.values() if key not in outdated} | renamed
+        chosen = _method_names(sde, names) if names else _USUAL_NAMES
         functions = {key: f for key, name in chosen.items() if callable(f := getattr(sde, name, None))}
-        for part, keys in (("drift", ("f", *_ALSO_IN["f"])), ("diffusion", ("g", *_ALSO_IN["g"]))):
-            if not any(key in functions for key in keys):
+        for part, keys in _SPELLINGS.items():
+            if functions.keys().isdisjoint(keys):
                 raise ValueError(
                     f"The SDE has no {part}: {type(sde).__name__} offers {sorted(functions)}. "
                     f"Define one of {list(keys)}."
                 )
         return cls(functions, noise_type, sde_type == "ito", (sde,))
+
+
+def _method_names(sde: object, names: dict[str, str]) -> dict[str, str]:
+    """The method of `sde` that stands for each function, given torchsde's `names` argument."""
+    renamed = {_ROLES[as_choice("names", role, _ROLES)]: name for role, name in names.items()}
+    for name in renamed.values():
+        if not callable(getattr(sde, name, None)):
+            raise ValueError(f"`names` asks for the method {name!r}, which {type(sde).__name__} lacks.")
+    outdated = {other for key, name in renamed.items() if key != name for other in _ALSO_IN.get(key, ())}
+    return {key: key for key in _USUAL_NAMES if key not in outdated} | renamed
 
 
 def unbound(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -52,8 +52,8 @@ class BoundaryLoop(EagerLoop):
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         if not self.stops:
             return super().__call__(y, intervals, controls, keep)
+        wanted, states, any_stopped = set(keep.tolist()), [y] if keep[0] == 0 else [], False
         y, status = own_copy(y[:, BEFORE_STATUS]), y[:, STATUS].detach()
-        wanted, states, any_stopped = set(keep.tolist()), list[Tensor](), False
         for count, (row, control) in enumerate(zip(intervals, own_copy(controls), strict=True), start=1):
             # The step in which the last path stops is still taken, so that every weight has a gradient, if only 0.
             if any_stopped and not holds_anywhere(status == RUNNING):

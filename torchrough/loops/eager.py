@@ -10,7 +10,7 @@ from ..schemes.base import FieldFunction, Scheme, StepInterval
 from ..times import Array
 
 # loop(y, intervals, controls, keep) steps through a block. It returns the states, stacked, after each count of steps
-# in `keep`, which rises and ends with len(controls).
+# in `keep`, which rises and ends with len(controls). A count of 0 stands for `y` itself.
 Loop = Callable[[Tensor, Tensor, Tensor, Array], Tensor]
 
 
@@ -31,7 +31,7 @@ class EagerLoop:
         return self.scheme.step(self.field, StepInterval(*times), y, control)
 
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-        step, wanted, states = self.step, set(keep.tolist()), []
+        step, wanted, states = self.step, set(keep.tolist()), [y] if keep[0] == 0 else []
         rows, y = zip(*intervals.unbind(1), strict=True), y.contiguous()
         is_kept = True
         for count, (times, control) in enumerate(zip(rows, own_copy(controls), strict=True), start=1):

@@ -46,9 +46,9 @@ def integrate(
     def read(low: int, high: int, y: Tensor) -> tuple[Tensor, Tensor]:
         return path.intervals(low, high, y), path.read(low, high)
 
-    last = int(stops[-1])
+    last = stops.item(-1)
     blocks = path.blocks(start, last) if has_ended is None else _growing_blocks(path, start, last, y.numel())
-    return in_blocks(loop, read, blocks, y, stops, start, has_ended)
+    return in_blocks(loop, read, blocks, y, stops, has_ended)
 
 
 def in_blocks(
@@ -57,19 +57,17 @@ def in_blocks(
     blocks: Iterable[tuple[int, int]],
     y: Tensor,
     stops: Array,
-    start: int = 0,
     has_ended: Callable[[Tensor], bool] | None = None,
 ) -> Tensor:
     """As `integrate`, over the ranges of steps `blocks`, whose intervals and controls `read` gives."""
-    done, last = int(stops[0] == start), int(stops[-1])
-    parts = [y[None]] if done else []
+    parts, done, last = [], 0, stops.item(-1)
     for low, high in blocks:
         if has_ended is not None and has_ended(y):
             parts.append(y.expand(len(stops) - done, *y.shape))
             break
         due = len(stops) if high == last else int(stops.searchsorted(high, "right"))
-        keep = stops[done:due] - low
-        if has_extra_state := due == done or stops[due - 1] < high:
+        keep = stops[done:due] - low if low else stops[:due]
+        if has_extra_state := due == done or stops.item(due - 1) < high:
             keep = np.append(keep, high - low)
         reached = loop(y, *read(low, high, y), keep)
         if due > done:

@@ -26,7 +26,7 @@ def _find_runtime() -> ctypes.CDLL | None:
 _runtime = _find_runtime()
 
 
-def run_on_team(function: Callable[..., object], argument: ctypes.Array[ctypes.c_int64]) -> bool:
+def run_on_team(function: Callable[..., object], argument: ctypes.c_void_p) -> bool:
     """Call the native `function(argument)` on each of torch's threads. Return False if OpenMP cannot be used."""
     if _runtime is None:
         return False

@@ -8,6 +8,7 @@ import ctypes
 import os
 import struct
 import threading
+from array import array
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -19,7 +20,7 @@ from torch import Tensor
 
 from . import openmp
 
-Argument = Tensor | np.ndarray | ctypes.Array | float | None
+Argument = Tensor | np.ndarray | array | float | None
 _WORK_FOR_A_THREAD = 2_000_000  # about 0.2 ms. Less does not repay waking one, which on a busy machine takes long
 _BRIEF_WORK = 200_000_000  # for each thread: it ends well within a second, so the caller can join in and miss signals
 _PATIENCE = 0.05  # seconds between looks at the signals, as not every signal ends a wait
@@ -36,9 +37,18 @@ class _Tasks(ctypes.Structure):
     )
 
 
+class Pointer(int):
+    """The address of an array, which it keeps alive. A table that many calls pass need be looked up only once."""
+
+    def __new__(cls, values: np.ndarray) -> "Pointer":
+        pointer = super().__new__(cls, address_of(values))
+        vars(pointer)["values"] = values
+        return pointer
+
+
 def thread_count(work: float) -> int:
     """How many threads `run` gives to this much work, if there are tasks enough."""
-    return max(1, min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD)))
+    return 1 if work < 2 * _WORK_FOR_A_THREAD else min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD))
 
 
 def run(function: Callable[..., object], count: int, *args: Argument, work: float, scratch: int = 0) -> None:
@@ -55,33 +65,32 @@ def run(function: Callable[..., object], count: int, *args: Argument, work: floa
         memory = np.empty(threads * tasks.bytes_each + _ALIGNMENT, np.uint8)
         tasks.memory = -(-address_of(memory) // _ALIGNMENT) * _ALIGNMENT
     tasks.seats = threads
-    words = (ctypes.c_int64 * (1 + len(args)))(ctypes.addressof(tasks), *map(_as_word, args))
-    is_brief = work <= _BRIEF_WORK * threads
+    # Not a ctypes array, whose class is made anew for each length after a garbage collection.
+    words = array("q", [ctypes.addressof(tasks), *[x if isinstance(x, int) else _as_word(x) for x in args]])
+    argument, is_brief = ctypes.c_void_p(words.buffer_info()[0]), work <= _BRIEF_WORK * threads
     if is_brief and threads == 1:
-        function(words)
-    elif not (is_brief and openmp.run_on_team(function, words)):
-        _Team(lambda: function(words), tasks, (args, memory)).run(threads, caller_joins=is_brief)
+        function(argument)
+    elif not (is_brief and openmp.run_on_team(function, argument)):
+        _Team(lambda: function(argument), tasks, (args, words, memory)).run(threads, caller_joins=is_brief)
 
 
 def _as_word(arg: Argument) -> int:
-    if type(arg) is int:
-        return arg
     if isinstance(arg, np.ndarray):
         return address_of(arg)
     if isinstance(arg, Tensor):
         if not arg.is_cpu:
             raise ValueError(f"Native code reads the CPU's memory, but got a tensor on {arg.device}.")
         return arg.data_ptr()
-    if isinstance(arg, ctypes.Array):
-        return ctypes.addressof(arg)
+    if isinstance(arg, array):
+        return arg.buffer_info()[0]
     return struct.unpack("q", struct.pack("d", arg))[0] if isinstance(arg, float) else int(arg or 0)
 
 
-def address_of(array: np.ndarray) -> int:
+def address_of(values: np.ndarray) -> int:
     try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times quicker than the general way
+        return ctypes.addressof(ctypes.c_char.from_buffer(values.data))  # several times quicker than the general way
     except (TypeError, ValueError):  # it is read-only, empty or not contiguous
-        return array.ctypes.data
+        return values.ctypes.data
 
 
 class _Team:

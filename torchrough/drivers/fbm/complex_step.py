@@ -29,7 +29,7 @@ def joined(values: Array, slopes: Array | None = None) -> Array:
 
 def is_reusable_for(drawn: Array, wanted: Array) -> bool:
     """Whether a sample for the Hurst index `drawn` can be reused: it equals `wanted`, and has any derivative needed."""
-    return (np.iscomplexobj(drawn) or not np.iscomplexobj(wanted)) and np.array_equal(drawn.real, wanted.real)
+    return (drawn.dtype.kind == "c" or wanted.dtype.kind != "c") and drawn.real.tolist() == wanted.real.tolist()
 
 
 def linear(operator: Callable[[Array], Array], values: Array) -> Array:

@@ -3,6 +3,7 @@
 import bisect
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -36,10 +37,7 @@ class Points:
 
     @classmethod
     def none(cls, grid: GridCovariance, cells: Array) -> "Points":
-        laws, dtype = len(grid.hurst), cells.dtype
-        arrays = [np.empty((laws, 0, grid.cells), dtype), np.empty((laws, 0, 0), dtype)]
-        arrays += [np.empty((cells.shape[1], 0, cells.shape[2]), dtype) for _ in range(2)]
-        return cls(grid, np.empty(0), np.empty(0), np.empty(0, int), *arrays)
+        return cls(grid, *_no_rows(len(grid.hurst), cells.shape, cells.dtype))
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -154,3 +152,12 @@ def _append(buffer: Array, used: int, rows: Array) -> Array:
     buffer[:, used : used + count, :width] = rows
     buffer[:, used : used + count, width:] = 0
     return buffer
+
+
+@lru_cache(maxsize=16)
+def _no_rows(laws: int, shape: tuple[int, int, int], dtype: np.dtype) -> tuple[Array, ...]:
+    """The arrays of `Points` without any point, for increments of this shape."""
+    cells, channels, paths = shape
+    values = np.empty((channels, 0, paths), dtype)
+    weights, whitener = np.empty((laws, 0, cells), dtype), np.empty((laws, 0, 0), dtype)
+    return np.empty(0), np.empty(0), np.empty(0, int), weights, whitener, values, values

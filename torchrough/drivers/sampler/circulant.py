@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...native.threads import run, thread_count
+from ...native.threads import Pointer, run, thread_count
 from ...times import Array
 from ..streams import aligned_empty
 from . import library
@@ -46,7 +46,8 @@ class Circulant:
         gains = np.stack([own + mirror - gap * plan.sines, gap * plan.cosines], axis=2) / (2 * length)
         # With the frequencies negated, a second forward transform is the inverse.
         self._gains = gains.take(plan.negated, 1)
-        self._paired_gains = self._gains.take(plan.pairs, 1)
+        tables = edges(), plan.fourier.radices, plan.fourier.roots, plan.places, self._gains.take(plan.pairs, 1)
+        self._tables = tuple(map(Pointer, tables))
 
     def noise(self, keys: Keys, count: int) -> Array:
         """Shape (count, channels, paths): the first entries of the matrix times each series' normals."""
@@ -59,13 +60,13 @@ class Circulant:
         return out.reshape(count, *keys.series.T.shape)
 
     def _fill_natively(self, native: ctypes.CDLL, out: Array, rows: Array, series: Array) -> None:
-        length, width, plan = self._length, len(series), self._plan
+        length, width = self._length, len(series)
         work = _OPERATIONS * length * width
         touch_pages(native, out, work)
         each = columns_for_a_task(length, width, thread_count(work))
-        tables = (length, plan.fourier.radices, plan.fourier.roots, plan.places, self._paired_gains)
-        arguments = (each, out, len(out), edges(), rows, series, width, *tables, width // len(self._gains))
-        run(native.filtered, -(-width // each), *arguments, work=work, scratch=16 * (length + 1) * each)
+        arguments = (each, out, len(out), rows, series, width, length)
+        per_law, scratch = width // len(self._gains), 16 * (length + 1) * each
+        run(native.filtered, -(-width // each), *arguments, *self._tables, per_law, work=work, scratch=scratch)
 
     def _fill_with_numpy(self, out: Array, rows: Array, series: Array) -> None:
         # On one thread: NumPy's calls are so short here that threads mostly wait for the GIL.

@@ -35,10 +35,16 @@ def splitmix(seed: int, start: int, count: int) -> Array:
     """The generator's outputs from number `start` on. They differ from each other."""
     if count <= _FEW:
         return np.array([mix((seed + n * GOLDEN) & MASK) for n in range(start + 1, start + count + 1)], np.uint64)
-    states = np.arange(1, count + 1, dtype=np.uint64)
-    states *= np.uint64(GOLDEN)
-    states += np.uint64((seed + start * GOLDEN) & MASK)
-    return mix_in_place(states)
+    offsets = _FIRST_OFFSETS[:count] if count <= len(_FIRST_OFFSETS) else _offsets(count)
+    return mix_in_place(offsets + np.uint64((seed + start * GOLDEN) & MASK))
+
+
+def _offsets(count: int) -> Array:
+    """From the seed to each of the generator's first states."""
+    return np.arange(1, count + 1, dtype=np.uint64) * np.uint64(GOLDEN)
+
+
+_FIRST_OFFSETS = _offsets(2**12)
 
 
 class Keys:

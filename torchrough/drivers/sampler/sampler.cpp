@@ -80,8 +80,8 @@ static void store_tiles(Real* out, int64_t row_count, int64_t width, int64_t col
 
 // Column j of `out` is the start of series j's 2 * length normals, filtered with the gains of law j / per_law.
 // A task is `each` columns, a multiple of LANES. They are written together, as long runs are faster to store.
-static void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count, const double* edges,
-                     const uint64_t* rows, const uint64_t* series, int64_t width, int64_t length,
+static void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count, const uint64_t* rows,
+                     const uint64_t* series, int64_t width, int64_t length, const double* edges,
                      const int64_t* radices, const Root* roots, const int64_t* pairs, const double* gains,
                      int64_t per_law) {
   const int64_t tile_size = length + 1, gain_count = 4 * (length / 2 + 1);  // tiles start on different cache sets
