@@ -1,9 +1,16 @@
 """Snapshots of the random generators, to repeat or undo the draws that a field makes."""
 
+import os
+import secrets
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
+
+# Generators are shared by all threads, so restoring one also undoes the draws that other threads have made meanwhile.
+_rewinding: list[int] = []  # the threads that will do so
+_last_rewind = object()
 
 
 class RandomState:
@@ -26,14 +33,45 @@ class RandomState:
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        now = RandomState(self._device)
-        self.restore()
+        with _rewinding_at_exit():
+            now = RandomState(self._device)
+            self.restore()
+            try:
+                yield
+            finally:
+                now.restore()
+
+
+@contextmanager
+def keeping_random_state(device: torch.device) -> Iterator[None]:
+    """Undo the block's draws from the host's generator and from that of `device`."""
+    with _rewinding_at_exit():
+        before = RandomState(device)
         try:
             yield
         finally:
-            now.restore()
+            before.restore()
 
 
-def keeping_random_state(device: torch.device) -> AbstractContextManager[None]:
-    """Undo the block's draws from the host's generator and from that of `device`."""
-    return RandomState(device).restored()
+def draw_integer(bound: int) -> int:
+    """From torch's generator; but from the system's if another thread may undo the draw, which would then repeat."""
+    thread, rewind = threading.get_ident(), _last_rewind
+    drawn = int(torch.randint(bound, (), device="cpu"))
+    is_kept = _rewinding.count(thread) == len(_rewinding) and rewind is _last_rewind
+    return drawn if is_kept else secrets.randbelow(bound)
+
+
+@contextmanager
+def _rewinding_at_exit() -> Iterator[None]:
+    global _last_rewind
+    _rewinding.append(threading.get_ident())
+    try:
+        yield
+    finally:
+        _last_rewind = object()
+        with suppress(ValueError):  # after a fork
+            _rewinding.remove(threading.get_ident())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_rewinding.clear)  # the other threads are not in the child

@@ -1,11 +1,14 @@
 """What a path depends on, and what it does not."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
 from driver_helpers import gaussian, small_fbm
 from equations import assert_close, fbm, other_paths
 
+import torchrough
 from torchrough.drivers.discrete_path import ControlType
 from torchrough.drivers.new_brownian import NewBrownian
 from torchrough.times import as_times
@@ -36,6 +39,17 @@ def test_entropy_leaves_global_generators_alone(make):
     assert not torch.equal(make(entropy=0)(1.0), make(entropy=1)(1.0))
     assert torch.equal(torch.get_rng_state(), state)
     assert np.random.random() == np.random.RandomState(0).random()
+
+
+def test_a_seed_is_not_repeated_after_another_threads_trial_of_a_field():
+    def g(t, y):
+        seeds.append(pool.submit(lambda: small_fbm(entropy=None).entropy).result())
+        return y
+
+    seeds = []
+    with ThreadPoolExecutor(1) as pool:
+        torchrough.rdeint(g, torch.ones(3, 2), [0, 1], fbm((3, 2), dt=0.5, dtype=torch.float32))
+    assert len(set(seeds)) == len(seeds) > 1 + 2 * 3
 
 
 def test_a_path_depends_on_its_index_alone():

@@ -14,12 +14,14 @@ import torch._dynamo.config
 from torch import Tensor, fx
 from torch._C._dynamo.eval_frame import set_eval_frame
 from torch._dynamo.eval_frame import TorchPatcher
+from torch._dynamo.exc import BackendCompilerFailed
 from torch._dynamo.guards import CheckFunctionManager
 from torch._dynamo.symbolic_convert import InstructionTranslator
 from torch._subclasses import FakeTensorMode
 from torch.distributions import Distribution
 
 from ..loops.eager import EagerLoop
+from ..random_state import keeping_random_state
 from ..torch_compat.names import UnsupportedTorch
 from .counters import Counters, IntegersMutated, check_side_effects
 from .graph import HOOK, match_eager_semantics, written_inputs
@@ -132,8 +134,8 @@ class Tracer:
         before = _finalizers()
         try:
             self._trace_with(arguments, counters="")
-        except Exception as error:
-            if not isinstance(integers := getattr(error, "inner_exception", None), IntegersMutated):
+        except BackendCompilerFailed as error:
+            if not isinstance(integers := error.inner_exception, IntegersMutated):
                 raise
             self._trace_with(arguments, integers.sources)
         self._finalizers += filter(_invalidates_guards, _finalizers() - before)
@@ -145,6 +147,7 @@ class Tracer:
             config.patch(_SETTINGS | {name: on for name, on in _OPTIONAL_SETTINGS.items() if hasattr(config, name)}),
             torch.compiler.config.patch(dynamic_sources=counters),  # type: ignore[attr-defined]
             _call.observer.observing(),
+            keeping_random_state(torch.device("cpu")),  # as Dynamo does, but so that other threads' seeds know of it
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo hides it too late for an error filter

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..random_state import draw_integer
+
 
 @dataclass
 class _Process:
@@ -40,7 +42,7 @@ if hasattr(os, "register_at_fork"):
 
 def new_seed(bound: int) -> int:
     """A random integer below `bound`. Forked workers copy their parent's generator, so their lineage is mixed in."""
-    drawn = int(torch.randint(bound, (), device="cpu"))
+    drawn = draw_integer(bound)
     if not (lineage := _process.unseeded_lineage()):
         return drawn
     return int(np.random.SeedSequence(drawn, spawn_key=lineage).generate_state(1, np.uint64)[0]) % bound
