@@ -2,6 +2,7 @@
 
 import gc
 import math
+import runpy
 import weakref
 from collections import OrderedDict
 from types import ModuleType, SimpleNamespace
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from compiler_helpers import EULER, assert_same_with_gradients, both, leaf, needs_newer_torch
-from equations import F64, assert_close, fbm, ones, start
+from equations import F64, assert_close, fbm, gradients, ones, start
 
 import torchrough
 from torchrough.compiler import tracing
@@ -71,6 +72,34 @@ def test_a_script_that_is_no_module_reads_its_own_globals(name, in_kernel, monke
     for rate in (1, 2):
         script["RATE"] = rate * ones(1)
         assert_close(*both(script["g"], ones(2, 1), [0, 1], fbm((2, 1), 0.7, dt=0.25), EULER))
+
+
+def test_a_script_that_is_run_twice_reads_its_own_globals(tmp_path, in_kernel):
+    def solve(g):
+        return both(g, ones(2, 1), [0, 1], fbm((2, 1), 0.7, dt=0.25), EULER)
+
+    (script := tmp_path / "script.py").write_text("def g(t, y): return RATE * y\nresults = solve(g)")
+    for rate in (1, 2):
+        names = {"RATE": rate * ones(1), "solve": solve}
+        assert_close(*runpy.run_path(str(script), names)["results"])
+
+
+@pytest.mark.parametrize("mix", [lambda y: y, lambda y: y.flip(0)], ids=["kernel", "inductor"])
+def test_a_gradient_is_that_of_the_values_at_the_time_of_the_solve(mix):
+    def gradient(compile, overwrites):
+        rates, shift, y0, bias = np.array([0.5, 2.0]), ones(2), start(), ones(2).requires_grad_()
+
+        def g(t, y):
+            return (rates[0] * weight * mix(y) + shift + bias + torch.from_numpy(rates)).sin()
+
+        ys = torchrough.rdeint(g, y0, [0, 1], fbm((3, 2), 0.7, dt=1 / 8), EULER, compile=compile)
+        if overwrites:
+            for value in (rates, shift, y0, bias.data):
+                value += 1
+        return gradients(ys, weight, bias)
+
+    weight = leaf(2)
+    assert_close(gradient(compile=True, overwrites=True), gradient(compile=False, overwrites=False))
 
 
 @pytest.fixture

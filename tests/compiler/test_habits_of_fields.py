@@ -94,6 +94,20 @@ def test_the_gradient_of_a_potential(slope, tracked, in_kernel):
     assert_same_with_gradients(solutions, [y0, depth]) if tracked else assert_close(*solutions)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_counter_in_an_entry_of_a_tensor(size):
+    """Each write reads the last twice, which Inductor must not inline."""
+
+    def g(t, y):
+        counts[0] += 1
+        return y.cos()
+
+    counts = torch.zeros(size)
+    assert_close(*both(g, start(), [0, 1], fbm((3, 2), 0.7, dt=1 / 8), MIDPOINT))
+    assert counts[0] == 2 * (1 + 8 * 2)
+
+
 def test_a_counter_in_a_closure(in_kernel):
     def g(t, y):
         nonlocal calls

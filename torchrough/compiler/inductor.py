@@ -30,24 +30,35 @@ from .refusals import logger
 
 aten, prims = torch.ops.aten, torch.ops.prims
 _COSTLY = {"tanh", "sigmoid", "exp", "log", "log1p", "erf", "sin", "cos"}
+_WRITES = {"select_scatter", "slice_scatter"}
 
 
 class _StoreCostlyValues(CustomGraphPass):
-    """Give each activation its own contiguous loop. Inlined into the strided product g dx, it is not vectorised."""
+    """Stores values that Inductor would inline.
+
+    Inside the strided product g dx an activation is not vectorised. A chain of writes such as `x[0] += 1` reads each
+    result twice, so inlining it takes exponential time.
+    """
 
     def __call__(self, graph: fx.Graph) -> None:
         for node in list(graph.nodes):
             name = getattr(getattr(node.target, "overloadpacket", None), "__name__", None)
             if name in _COSTLY and node.meta["val"].ndim > 1 and node.meta["val"].shape[-1] >= 16:
-                users = list(node.users)
-                with graph.inserting_after(node):
-                    stored = graph.call_function(force_stride_order, (node, node.meta["val"].stride()))
-                stored.meta = dict(node.meta)
-                for user in users:
-                    user.replace_input_with(node, stored)
+                _pass_through(node, force_stride_order, node.meta["val"].stride())
+            elif name in _WRITES and len(node.users) > 1:
+                _pass_through(node, torch.ops._inductor_test.realize.default)  # the other skips a single value
 
     def uuid(self) -> bytes:
         return get_hash_for_files((__file__,))
+
+
+def _pass_through(node: fx.Node, operation: Callable[..., Tensor], *args: fx.node.Argument) -> None:
+    users = list(node.users)
+    with node.graph.inserting_after(node):
+        stored = node.graph.call_function(operation, (node, *args))
+    stored.meta = dict(node.meta)
+    for user in users:
+        user.replace_input_with(node, stored)
 
 
 _INDUCTOR = {

@@ -114,9 +114,9 @@ class Observer:
 
 
 def _find_global(find: Callable[..., Any], frame: _Internal, name: str) -> object:
-    """Dynamo finds globals through the module `__name__`, which is the wrong module under `runpy` or `%run`."""
+    """Dynamo reads globals from the first module that it met under `__name__`: the wrong one after `runpy`."""
     scope = frame.f_globals
-    if getattr(sys.modules.get(scope.get("__name__")), "__dict__", None) is scope:
+    if scope.get("__name__") in sys.modules and vars(symbolic_convert._import_module(scope["__name__"])) is scope:
         return find(frame, name)
     place = source.GlobalSource(frame.output.install_global_by_id("___unnamed_scope", scope))
     return scope, builder.VariableBuilder(frame, place)(scope), source.DictGetItemSource(place, name)

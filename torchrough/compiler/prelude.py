@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves
 
+from ..derivatives.transforms import shares_memory_with_numpy, storage_of
 from .lookups import look_up
 from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
@@ -27,7 +28,8 @@ _READS = operator.getitem, torch.ops.aten.sym_size.int, torch.ops.aten.sym_stora
 class SplitStep:
     """A traced step as `body(y, *rows, *constants)`, with the prelude that computes the rows and the constants.
 
-    The rows of a step are its control, its interval, and what it looks up by time.
+    The rows of a step are its control, its interval, and what it looks up by time. A backward pass gets copies of the
+    user's tensors: it reads some that eager autograd would not, and NumPy can change them without autograd's notice.
 
     Args:
         all_of_time: Tabulate every value that depends only on time, not just those that need integers or Python.
@@ -38,6 +40,8 @@ class SplitStep:
         self._can_vmap: bool | None = None
         self._roles = dict(zip(traced.graph.find_nodes(op="placeholder"), roles, strict=True))
         self._time_dependent = {node for node, role in self._roles.items() if TIME <= role < CONSTANT}
+        given_values = [example_of(node) for node, role in self._roles.items() if role >= CONSTANT]
+        self._to_copy = storages_of(given_values) - _written(traced.graph) if torch.is_grad_enabled() else set()
         self._hoisted = self._choose_hoisted(all_of_time)
         self._originals = self._find_originals()
 
@@ -141,17 +145,24 @@ class SplitStep:
         for node in self._traced.graph.nodes:
             if node in wanted and node not in copies:
 
-                def operand(x: fx.Node, detach: bool = not _grad_enabled(node)) -> fx.Node:
-                    is_tracked = getattr(example_of(x), "requires_grad", False)
-                    return graph.call_method("detach", (copies[x],)) if detach and is_tracked else copies[x]
+                def operand(x: fx.Node, user: fx.Node = node) -> fx.Node:
+                    if _requires_grad(x):
+                        return copies[x] if _grad_enabled(user) else graph.call_method("detach", (copies[x],))
+                    may_be_saved = _requires_grad(user) and self._needs_copy(x)
+                    return graph.call_function(_apart_from_numpy, (copies[x],)) if may_be_saved else copies[x]
 
                 copies[node] = graph.node_copy(node, operand)
         outputs = [copies[node] for node in results]
         for place, node in enumerate(results):
+            if node not in self._time_dependent and self._needs_copy(node):
+                outputs[place] = graph.call_method("clone", (outputs[place],))
             if node not in self._roles and node not in self._time_dependent:
                 outputs[place] = graph.call_function(_as_plain_tensor, (outputs[place], self._dtype))
         graph.output(tuple(outputs))
         return as_module(self._traced, graph).forward
+
+    def _needs_copy(self, node: fx.Node) -> bool:
+        return isinstance(value := example_of(node), Tensor) and storage_of(value) in self._to_copy
 
     def _body(self, needed: list[fx.Node], tables: list[fx.Node], constants: list[fx.Node]) -> fx.GraphModule:
         graph = fx.Graph()
@@ -188,8 +199,7 @@ def as_module(root: fx.GraphModule, graph: fx.Graph) -> fx.GraphModule:
 def _pinned(graph: fx.Graph) -> set[fx.Node]:
     """The nodes that cannot be hoisted: they draw random numbers, are written to, or are internal to autograd."""
     effects = [node.meta["effects"] for node in graph.nodes if "effects" in node.meta]
-    written = set().union(*(effect.written for effect in effects))
-    pinned: set[fx.Node] = set()
+    written, pinned = _written(graph), set[fx.Node]()
     inputs = [example_of(node) for node in graph.find_nodes(op="placeholder")]
     learnt = storages_of([x for x in inputs if isinstance(x, Tensor) and x.requires_grad])
     for node in graph.nodes:
@@ -217,6 +227,14 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
         if is_written or not is_free:
             pinned.add(node)
     return pinned
+
+
+def _written(graph: fx.Graph) -> set[int]:
+    return set().union(*(node.meta["effects"].written for node in graph.nodes if "effects" in node.meta))
+
+
+def _requires_grad(node: fx.Node) -> bool:
+    return any(isinstance(x, Tensor) and x.requires_grad for x in tree_leaves(example_of(node)))
 
 
 def _has_unknown_shape(node: fx.Node) -> bool:
@@ -251,6 +269,10 @@ def _ancestors(nodes: list[fx.Node]) -> set[fx.Node]:
         found |= new
         pending += new
     return found
+
+
+def _apart_from_numpy(tensor: Tensor) -> Tensor:
+    return tensor.clone() if shares_memory_with_numpy(tensor) else tensor
 
 
 def _as_plain_tensor(value: Tensor | float, dtype: torch.dtype) -> Tensor:
