@@ -362,3 +362,14 @@ def test_stop_may_work_in_place():
     ys = rdeint(zero, y0, [0, 2], None, dt=0.25, drift=unit, stop=lambda t, y: y[:, 0].sub_(1.9) >= 0)
     assert_close(ys[-1], 2 * ones(2, 1))
     assert torch.equal(y0, ones(2, 1))
+
+
+@pytest.mark.parametrize("method", ["milstein", "taylor2", "log_ode2"])
+def test_a_gradient_through_the_slope_of_abs(method):
+    """Autograd gives its second derivative as zeros without memory."""
+
+    def solve(scale):
+        bm, stop = fbm((3, 2), 0.6, dt=0.25), lambda t, y: y[:, 0] > 0.3
+        return rdeint(lambda t, y: 0.3 + (scale * y).abs(), start(), [0, 1], bm, method, stop=stop)
+
+    assert torch.autograd.gradcheck(solve, torch.tensor(0.5, dtype=F64, requires_grad=True))

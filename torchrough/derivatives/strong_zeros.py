@@ -92,6 +92,7 @@ def _is_inexact(value: object) -> TypeGuard[Tensor]:
         isinstance(value, Tensor)
         and value.layout is torch.strided
         and (value.is_floating_point() or value.is_complex())
+        and value.data_ptr() != 0  # autograd makes meta tensors, and zeros without memory that a mode must not read
     )
 
 
