@@ -112,7 +112,8 @@ def test_the_default_device_does_not_reach_the_host_arithmetic(kind):
 
 
 @pytest.mark.parametrize("base", [torchrough.FractionalBrownianInterval, torchrough.VolterraDriver])
-def test_a_subclass_that_is_a_module_lists_and_loads_its_hurst_index(base):
+@pytest.mark.parametrize("assign", [False, True])
+def test_a_subclass_that_is_a_module_lists_and_loads_its_hurst_index(base, assign):
     class Noise(base, torch.nn.Module):
         def __init__(self, hurst):
             super().__init__(0, 1, (2, 1), entropy=1, dt=0.25, hurst=torch.nn.Parameter(torch.tensor(hurst)))
@@ -120,7 +121,10 @@ def test_a_subclass_that_is_a_module_lists_and_loads_its_hurst_index(base):
 
     saved, loaded = Noise(0.25), Noise(0.4)
     assert list(saved.state_dict()) == ["_hurst", "scale"]
-    loaded.load_state_dict(saved.state_dict())
+    loaded.load_state_dict(saved.state_dict(), assign=assign)
+    assert torch.equal(loaded(0, 0.5), saved(0, 0.5))
+    replaced = torch.func.functional_call(loaded, {"_hurst": torch.tensor(0.75)}, (0, 0.5))
+    assert torch.equal(replaced, Noise(0.75)(0, 0.5))
     assert torch.equal(loaded(0, 0.5), saved(0, 0.5))
 
 

@@ -20,8 +20,8 @@ _Driver = TypeVar("_Driver", bound=PolygonalDriver)
 class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
     """A path on [t0, t1] with a grid."""
 
-    _driver: _Driver  # which holds all of its state, so that the user's object shows none of the solver's interface
     _driver_type: type[_Driver]
+    _registered: tuple[tuple[str, str], ...] = ()  # the driver's parameters and modules: its names, and this object's
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -29,11 +29,19 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
 
     def __init__(self, driver: _Driver) -> None:
         super().__init__()
-        self._driver = driver
+        self._own_driver = driver
         if isinstance(self, nn.Module):  # a user's subclass, whose `parameters()` and `state_dict()` must list these
-            for name, value in vars(driver).items():
-                if isinstance(value, nn.Parameter | nn.Module):
-                    setattr(self, f"_{name.removeprefix('_')}", value)
+            names = [name for name, value in vars(driver).items() if isinstance(value, nn.Parameter | nn.Module)]
+            self._registered = tuple((name, f"_{name.removeprefix('_')}") for name in names)
+            for name, own_name in self._registered:
+                setattr(self, own_name, getattr(driver, name))
+
+    @property
+    def _driver(self) -> _Driver:
+        """It holds all state, so that the user's object shows none of the solver's interface."""
+        for name, own_name in self._registered:  # which torch may replace, as `functional_call` does
+            setattr(self._own_driver, name, getattr(self, own_name))
+        return self._own_driver
 
     @property
     def t0(self) -> float:
@@ -118,7 +126,7 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
         return self._driver.stored()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._driver = object.__new__(self._driver_type)
+        self._own_driver = object.__new__(self._driver_type)
         self._driver.restore(state)
 
 
@@ -128,7 +136,7 @@ untrace_methods(PolygonalPath)
 def with_driver(path: _Self, driver: PolygonalDriver) -> _Self:
     """An object like the user's `path`, for another driver of the same kind."""
     other = object.__new__(type(path))
-    vars(other).update(vars(path), _driver=driver)
+    vars(other).update(vars(path), _own_driver=driver)
     return other
 
 

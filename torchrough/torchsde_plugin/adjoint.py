@@ -69,8 +69,8 @@ def default_adjoint(sde: object, method: Method | None, adjoint_method: Method |
         return STOCK.default_adjoint(sde, method, adjoint_method)
     if adjoint_method == "adjoint_reversible_heun":
         raise ValueError(
-            f'adjoint_method="adjoint_reversible_heun" only undoes method="reversible_heun", but got {method!r}. '
-            'Drop `adjoint_method`; "ees25" and "ees27" undo themselves.'
+            'adjoint_method="adjoint_reversible_heun" only undoes method="reversible_heun", but got '
+            f'{method or "heun3"!r}. Drop `adjoint_method`; "ees25" and "ees27" undo themselves.'
         )
     return adjoint_method
 
