@@ -34,9 +34,9 @@ class _Call(NamedTuple):
 class DependenceTracker(Interception):
     """Taint tracking through one evaluation of a function. Anything that it cannot follow counts as not smooth."""
 
-    def __init__(self, span: Interval = ANYTHING) -> None:
+    def __init__(self, state_size: int, span: Interval = ANYTHING) -> None:
         super().__init__()
-        self._span, self._size = span, 0
+        self._span, self._size = span, state_size
         self._level = count_transforms()
         self._marks: dict[int, int] = {}
         self._alive: list[Tensor] = []  # keeps tensors alive, so that no `id` is reused
@@ -50,7 +50,7 @@ class DependenceTracker(Interception):
         self._escaped = 0  # the marks of values that have been converted to Python objects
 
     def start(self, t: Tensor, y: Tensor, dx: Tensor | None = None) -> None:
-        self._level, self._size = count_transforms(), y.numel()
+        self._level = count_transforms()
         self._intervals[id(t)] = self._span
         for tensor, mark in ((t, TIME), (y, STATE), (dx, NOISE)):
             if tensor is not None:
@@ -84,7 +84,7 @@ class DependenceTracker(Interception):
         operation = operation_of(func)
         if operation.kind is Kind.METADATA:
             return func(*args, **kwargs)
-        if self._size and count_transforms() != self._level:
+        if self._marks and count_transforms() != self._level:
             self._escaped |= STATE  # a `torch.func` transform inside the field hides tensors in wrappers
         call = _Call(operation, args[::-1] if operation.reflected else args, kwargs)
         self.python_inputs += (func, *_numbers_in((*args, *kwargs.values())))

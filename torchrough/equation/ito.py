@@ -143,7 +143,7 @@ class StratonovichForm:
         return self._structures[outline]
 
     def _tracked(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, DependenceTracker, int]:
-        tracker, results = DependenceTracker(self._span), []
+        tracker, results = DependenceTracker(y.numel(), self._span), []
 
         def diffusion(z: Tensor) -> tuple[Tensor, ...]:
             tracker.start(t, z, dx)

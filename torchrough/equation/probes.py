@@ -34,7 +34,7 @@ def diffusion_is_repeatable(field: Field, t: Tensor, y: Tensor, dx: Tensor) -> b
 
     def after_drift_at(state: Tensor) -> tuple[Tensor, DependenceTracker]:
         field.drift(t, state, dx)
-        tracker = DependenceTracker()
+        tracker = DependenceTracker(y.numel())
         tracker.start(t, y, dx)
         return tracker.run(field.noise, t, y, dx).detach(), tracker
 

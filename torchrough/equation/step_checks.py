@@ -37,7 +37,7 @@ def _track_and_inspect(
 ) -> UserResult:
     if torch.compiler.is_dynamo_compiling():  # a graph has no branches, and the start of the solve was checked
         return function(t, y, *dx)
-    tracker = DependenceTracker()
+    tracker = DependenceTracker(y.numel())
     tracker.start(t, y)
     result = tracker.run(function, t, y, *dx)
     if isinstance(diffusion := diffusion_in(result), Tensor):
