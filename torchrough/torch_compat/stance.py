@@ -7,10 +7,12 @@ import os
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from functools import partial
 from typing import TypeVar
 
 import torch
+
+from .names import is_tested_version
 
 _Result = TypeVar("_Result")
 _LONGEST_WAIT = 10  # seconds, in case a field itself waits for the thread that wants Dynamo
@@ -20,7 +22,8 @@ class _EagerStance:
     """A context that keeps the stance "force_eager" on until the last thread has left it."""
 
     def __init__(self) -> None:
-        self._stance: AbstractContextManager[None] | None = None
+        self._restore: Callable[[], object] | None = None
+        self._eager: object = None  # what `set_stance` has put into Dynamo's variable
         self.reset()
 
     def reset(self) -> None:
@@ -39,8 +42,8 @@ class _EagerStance:
             return
         with self._dynamo, self._lock:
             # Until Dynamo is imported, which takes seconds, nothing is compiled.
-            if self._stance is None and "torch._dynamo" in sys.modules:
-                self._stance = torch.compiler.set_stance("force_eager")
+            if self._restore is None and "torch._dynamo" in sys.modules:
+                self._restore = self._begin()
             self._depths[thread] = 1
 
     def __exit__(self, *error: object) -> None:
@@ -54,10 +57,22 @@ class _EagerStance:
                 if self._is_awaited:
                     self._all_left.notify_all()
 
+    def _begin(self) -> Callable[[], object]:
+        """The public call costs a twentieth of an eager Itô step. So on a tested torch, its one effect is repeated."""
+        variables = getattr(sys.modules.get("torch._dynamo.eval_frame"), "__dict__", {})
+        before = variables.get("_stance")
+        if self._eager is not None:
+            variables["_stance"] = self._eager
+            return partial(variables.update, _stance=before)
+        stance = torch.compiler.set_stance("force_eager")
+        if is_tested_version() and variables.get("_stance") is not before:
+            self._eager = variables["_stance"]
+        return partial(stance.__exit__, None, None, None)
+
     def _end(self) -> None:
-        if self._stance is not None:
-            self._stance.__exit__(None, None, None)
-            self._stance = None
+        if self._restore is not None:
+            self._restore()
+            self._restore = None
 
     def excluded(self, function: Callable[..., _Result], *args: object) -> _Result:
         """Calls `function` with the stance off, and in one thread at a time, as Dynamo keeps its state in globals."""
