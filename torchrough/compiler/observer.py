@@ -55,12 +55,12 @@ class Observer:
         with torch._dynamo.convert_frame.compile_lock, ExitStack() as stack:
             stack.enter_context(wrapped(utils, "run_node", self._run_node))
             stack.enter_context(wrapped(functions.WrapperUserFunctionVariable, "call_function", self._call_wrapper))
-            # Later versions of torch do the rest themselves.
             frame = symbolic_convert.InliningInstructionTranslator
+            stack.enter_context(wrapped(frame, "get_globals_source_and_value", _find_global))
+            stack.callback(getattr(functions, "_spec_cache", {}).clear)  # it keeps default arguments alive
+            # Later versions of torch do the rest themselves.
             if not is_tested_version() or torch.__version__ < "2.16":
                 stack.enter_context(wrapped(frame, "__init__", self._inline))
-            if not hasattr(symbolic_convert, "_registered_module_for_globals"):
-                stack.enter_context(wrapped(frame, "get_globals_source_and_value", _find_global))
             if hasattr(setter := getattr(builtin, "SetAttrBuiltinVariable", None), "_call_setattr"):
                 stack.enter_context(wrapped(setter, "_call_setattr", self._set_attribute))
             yield
