@@ -46,7 +46,8 @@ class _StoreCostlyValues(CustomGraphPass):
             if name in _COSTLY and node.meta["val"].ndim > 1 and node.meta["val"].shape[-1] >= 16:
                 _pass_through(node, force_stride_order, node.meta["val"].stride())
             elif name in _WRITES and len(node.users) > 1:
-                _pass_through(node, torch.ops._inductor_test.realize.default)  # the other skips a single value
+                # `force_stride_order` does not store a tensor that has one entry.
+                _pass_through(node, torch.ops._inductor_test.realize.default)
 
     def uuid(self) -> bytes:
         return get_hash_for_files((__file__,))

@@ -98,7 +98,7 @@ class CompiledStep:
 
         most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
-            y = y.clone() if self._tracked else y  # which is saved, and may be the user's `y0`
+            y = y.clone() if self._tracked else y  # it is saved for backward, and the user may overwrite `y0`
             if keep.item(-1) <= most:
                 return run_section(y, intervals, controls, keep)
             sections = ((low, min(low + most, len(controls))) for low in range(0, len(controls), most))
