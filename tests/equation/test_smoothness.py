@@ -9,6 +9,7 @@ from equations import F64, assert_close, fbm, sde_of
 from torch import nn
 
 import torchrough
+from torchrough.equation.recording import Recording
 
 torch.manual_seed(0)
 SCALE = torch.tensor([0.5, 0.2, 0.3, 0.4], dtype=F64, requires_grad=True)
@@ -62,6 +63,13 @@ def test_a_smooth_diffusion_gets_the_correction(name):
         return -g(t, y) * torch.stack(slopes, dim=2).diagonal(dim1=1, dim2=2) / 2
 
     assert_close(one_step(g)[0], one_step(g, "stratonovich", corrected)[0], 1e-8)
+
+
+def test_a_freed_temporary_is_not_taken_for_a_later_tensor():
+    """Python gives its address to the next storage, and a write into the state turns the correction off."""
+    recording = Recording()
+    recording.evaluate("g", lambda t, y: filled(t, y) + 1, torch.zeros(()), Y0)
+    assert not any(map(recording.writes_into, [torch.ones(3, 4) for _ in range(5000)]))
 
 
 @pytest.mark.parametrize("name", ROUGH)

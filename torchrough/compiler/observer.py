@@ -16,7 +16,7 @@ from torch._guards import TracingContext
 from torch.utils._pytree import tree_leaves
 
 from ..checks import is_library
-from ..derivatives.transforms import storage_of
+from ..derivatives.transforms import StorageKey, storage_of
 from ..torch_compat.dispatch import DispatchMode, Operator, written_arguments
 from ..torch_compat.functorch import inside_vjp
 from ..torch_compat.names import is_tested_version
@@ -36,7 +36,7 @@ class Effects:
     is_differentiated: bool  # by `torch.func`
     computes: bool = False  # false for the bookkeeping nodes of autograd and `torch.func`
     draws: bool = False
-    written: set[int] = field(default_factory=set)  # storages
+    written: set[StorageKey] = field(default_factory=set)
 
 
 class Observer:
@@ -144,7 +144,7 @@ def stack_of(node: fx.Node) -> Sequence[FrameSummary]:
     return node.meta.get("user_stack", ())
 
 
-def storages_of(values: object) -> set[int]:
+def storages_of(values: object) -> set[StorageKey]:
     return {storage_of(leaf) for leaf in tree_leaves(values) if isinstance(leaf, Tensor)}
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves
 
-from ..derivatives.transforms import shares_memory_with_numpy, storage_of
+from ..derivatives.transforms import StorageKey, shares_memory_with_numpy, storage_of
 from .lookups import look_up
 from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
@@ -229,7 +229,7 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
     return pinned
 
 
-def _written(graph: fx.Graph) -> set[int]:
+def _written(graph: fx.Graph) -> set[StorageKey]:
     return set().union(*(node.meta["effects"].written for node in graph.nodes if "effects" in node.meta))
 
 

@@ -1,5 +1,6 @@
 """Helpers that inspect the state of autograd and `torch.func`, or leave it temporarily."""
 
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
@@ -9,6 +10,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..torch_compat.functorch import inside_transform, may_be_wrapped, outside_transforms
+
+StorageKey = weakref.ref[object]
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -26,9 +29,9 @@ def unwrapped(tensor: Tensor) -> Tensor:
     return torch.func.debug_unwrap(tensor) if may_be_wrapped(tensor) else tensor
 
 
-def storage_of(tensor: Tensor) -> int:
-    """An identifier of the tensor's storage, which its views share."""
-    return id(unwrapped(tensor).untyped_storage() if tensor.layout is torch.strided else tensor)
+def storage_of(tensor: Tensor) -> StorageKey:
+    """Identifies the tensor's storage, which its views share. Unlike an `id`, it never equals that of a later one."""
+    return weakref.ref(unwrapped(tensor).untyped_storage() if tensor.layout is torch.strided else tensor)
 
 
 def shares_memory_with_numpy(tensor: Tensor) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.interception import Interception, TorchFunction, tensors_in
-from ..derivatives.transforms import shares_memory_with_numpy, storage_of, unwrapped
+from ..derivatives.transforms import StorageKey, shares_memory_with_numpy, storage_of, unwrapped
 from ..torch_compat.autograd import version_of
 from ..torch_compat.functorch import count_transforms, outside_transforms
 from .intervals import ANYTHING, Interval, avoids_singularity, interval_of
@@ -44,7 +44,7 @@ class DependenceTracker(Interception):
         self.sources: dict[tuple[int, object], Tensor] = {}  # the tensors from outside, by identity and version
         self.python_inputs: list[object] = []  # the operations, with their numbers, arrays and external tensors
         self._calls: dict[int, _Call] = {}
-        self._written: dict[int, int] = {}  # marks of storages
+        self._written: dict[StorageKey, int] = {}  # marks of storages
         self._intervals: dict[int, Interval] = {}
         self.read_values = False  # whether a mark depends on the values in a tensor, and not on operations alone
         self._escaped = 0  # the marks of values that have been converted to Python objects

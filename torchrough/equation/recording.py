@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..checks import is_library
 from ..derivatives.interception import Interception, TorchFunction, tensors_in
-from ..derivatives.transforms import storage_of, unwrapped
+from ..derivatives.transforms import StorageKey, storage_of, unwrapped
 from ..torch_compat.dispatch import HAS_DISPATCH_MODES, Operator
 from .operations import Kind, operation_of
 
@@ -66,7 +66,7 @@ class Evaluation:
     result: Hashable = None
     reads: list[object] = field(default_factory=list)  # the values that Python took out of tensors, as by `item`
     first_read: int | None = None  # its place in `calls`
-    written: set[int] = field(default_factory=set)  # storages
+    written: set[StorageKey] = field(default_factory=set)
     made: list[weakref.ref[Tensor]] = field(default_factory=list)  # all its tensors, some of which Python may keep
     has_unseen_calls: bool = False  # which bypassed Python, as those of TorchScript do
     is_complete: bool = HAS_DISPATCH_MODES  # whether `calls` tell all that it computes
@@ -182,7 +182,7 @@ class Recording:
     @property
     def is_pure(self) -> bool:
         """Whether the functions draw no random numbers, and hand no tensor to each other."""
-        made: set[int] = set()
+        made: set[StorageKey] = set()
         for each in self.evaluations:
             read = {storage_of(source) for source in each.sources if isinstance(source, Tensor)}
             if read & made or any(operation_of(call.func).may_draw for call in each.calls):
