@@ -14,6 +14,7 @@ LAYERS = """
     torch_compat
     checks limits untraced precision random_state native
     derivatives
+    data
     times signatures trees
     drivers
     lifts equation

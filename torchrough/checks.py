@@ -7,7 +7,6 @@ import os
 import sys
 import warnings
 from collections.abc import Collection
-from typing import NoReturn
 
 import numpy as np
 import torch
@@ -23,8 +22,8 @@ def as_number(name: str, value: object) -> float:
         return value
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"`{name}` requires grad, but no gradient can reach it. Pass `{name}.detach()`.")
-    if isinstance(value, (*_DATES, np.ndarray)) and _holds_dates(np.asarray(value)):
-        _refuse_dates(name, np.asarray(value))
+    if isinstance(value, (*_DATES, np.ndarray)):
+        refuse_dates(name, np.asarray(value))
     is_array = isinstance(value, Tensor | np.ndarray) and value.ndim > 0
     if is_array or isinstance(value, bool) or not isinstance(value, numbers.Real | Tensor | np.ndarray):
         raise ValueError(f"`{name}` must be a number or a 0-d tensor, but got {value!r}.")
@@ -65,45 +64,23 @@ def as_float_dtype(name: str, dtype: object) -> torch.dtype:
     return dtype
 
 
-def as_real_tensor(name: str, value: object, list_dtype: torch.dtype | None = None) -> Tensor:
-    """A tensor, array or nested list as a floating-point tensor. Floating-point tensors pass as they are."""
-    tensor = value if isinstance(value, Tensor) else as_tensor(name, value, list_dtype)
-    if tensor.is_complex():
-        raise ValueError(f"`{name}` must be real, but has dtype {tensor.dtype}. Use `torch.view_as_real`.")
-    return tensor if tensor.is_floating_point() else tensor.to(list_dtype or torch.get_default_dtype())
-
-
-def as_tensor(name: str, value: object, list_dtype: torch.dtype | None) -> Tensor:
-    """An array or nested list as a real or complex tensor. Lists and integers get the precision of `list_dtype`."""
-    has_dtype, dtype = hasattr(value, "__array__"), list_dtype or torch.get_default_dtype()
-    try:
-        array = np.array(value, order="C")  # the copy also removes negative strides, which torch rejects
-        if not (holds_dates := _holds_dates(array)):
-            tensor = torch.from_numpy(array if has_dtype or array.dtype.kind == "c" else array.astype(np.float64))
-    except (TypeError, ValueError, RuntimeError) as error:
-        if "requires grad" in str(error):
-            raise ValueError(
-                f"`{name}` is a list that holds a tensor which requires grad. Make it one tensor with `torch.stack`, "
-                "as in `torch.stack([learnt, torch.tensor(0.5)])`."
-            ) from None
-        raise ValueError(f"`{name}` must be a tensor, an array or a list of numbers: {error}") from None
-    if holds_dates:
-        _refuse_dates(name, array)
-    if tensor.is_complex():
-        return tensor if has_dtype else tensor.to(dtype.to_complex())
-    return tensor if has_dtype and tensor.is_floating_point() else tensor.to(dtype)
-
-
-def _holds_dates(array: np.ndarray) -> bool:
-    if array.dtype.kind != "O":
-        return array.dtype.kind in "Mm"
-    return any(isinstance(item, _DATES) or hasattr(item, "to_timestamp") for item in array.flat)
-
-
-def _refuse_dates(name: str, array: np.ndarray) -> NoReturn:
+def refuse_dates(name: str, array: np.ndarray) -> None:
+    """Raise if it holds dates or durations, with the conversion that works on their type."""
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if not (found := {kind for kind in kinds if issubclass(kind, _DATES) or hasattr(kind, "start_time")}):
+        return
+    example = next((item for item in array.flat if type(item) in found), array)
+    if array.ndim == 0:
+        days = "duration" if isinstance(example, datetime.timedelta | np.timedelta64) else "(date - first_date)"
+    elif hasattr(example, "start_time"):  # a pandas period
+        days = "(np.array([date.start_time.asm8 for date in dates]) - min(dates).start_time.asm8)"
+    elif array.dtype in ("datetime64[M]", "datetime64[Y]"):  # whose differences have no length in days
+        days = "(np.asarray(dates, 'datetime64[D]') - dates[0])"
+    else:
+        days = "(np.asarray(dates) - np.asarray(dates)[:1])"
     raise ValueError(
-        f"`{name}` must hold numbers, but got dates or durations, such as {array.flat[0] if array.size else array!r}. "
-        "The unit of time is yours to choose: `(dates - dates[0]) / np.timedelta64(1, 'D')` counts days."
+        f"`{name}` must hold numbers, but got dates or durations, such as {example}. The unit of time is yours to "
+        f"choose: `{days} / np.timedelta64(1, 'D')` counts days."
     )
 
 

@@ -16,6 +16,7 @@ from .drivers.adapters import as_polygonal
 from .drivers.polygonal import PolygonalDriver
 from .drivers.polygonal_path import PolygonalPath
 from .engine.stage_bias import without_stage_warning
+from .limits import MAX_STEPS, check_limit
 from .rdeint import rdeint
 from .schemes.methods import Method, as_scheme
 from .times import Array, Reals
@@ -132,6 +133,7 @@ def convergence_study(
             'levy_area_approximation="matched", or use `expectation`.'
         )
     counts, scheme = _as_counts(steps), as_scheme(method)
+    check_limit("steps", counts[-1], MAX_STEPS, "Ask for fewer `steps`.")
     span, ts = driver.t1 - driver.t0, torch.from_numpy(np.linspace(driver.t0, driver.t1, counts[-1] + 1))
     solve = partial(rdeint, sde, y0, bm=bm, drift=drift)
     with driver.transaction(), without_stage_warning():

@@ -2,6 +2,7 @@
 
 MAX_STEPS = 2**25
 MAX_VALUES = 2**30  # in one array: 8 GiB of float64
+MAX_PATHS = 2**40  # of a mean: days of work, even on the simplest statistic
 MAX_OFF_GRID_POINTS = 4096
 MAX_KRIGING_WEIGHTS = 2**28  # off-grid points x grid cells
 MAX_DENSE_GRID = 8192

@@ -1,11 +1,13 @@
 """Snapshots of the random generators, to repeat or undo the draws that a field makes."""
 
 import os
+import random
 import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import torch
 
 # Generators are shared by all threads, so restoring one also undoes the draws that other threads have made meanwhile.
@@ -51,6 +53,25 @@ def keeping_random_state(device: torch.device) -> Iterator[None]:
             yield
         finally:
             before.restore()
+
+
+@contextmanager
+def on_stream(index: int, device: torch.device) -> Iterator[None]:
+    """Give the global generators of torch, NumPy and Python a stream for each `index`, from one draw of torch's."""
+    seeds = np.random.SeedSequence(draw_integer(2**62), spawn_key=(index,)).generate_state(4).tolist()
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+    with keeping_random_state(device):
+        try:
+            torch.default_generator.manual_seed(seeds[0])
+            if device.type != "cpu":
+                own_state = torch.Generator(device).manual_seed(seeds[1]).get_state()
+                torch.get_device_module(device).set_rng_state(own_state, device)
+            np.random.seed(seeds[2])
+            random.seed(seeds[3])
+            yield
+        finally:
+            np.random.set_state(numpy_state)
+            random.setstate(python_state)
 
 
 def draw_integer(bound: int) -> int:

@@ -6,7 +6,8 @@ from typing import Any
 from torch import Tensor
 from torchsde import BaseBrownian
 
-from .checks import as_flag, as_tensor
+from .checks import as_flag
+from .data import as_tensor
 from .drivers.adapters import as_driver
 from .drivers.interface import Driver
 from .engine.given_lift import GivenLift

@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .checks import as_number, as_real_tensor
+from .checks import as_number
+from .data import as_data
 from .limits import MAX_STEPS, check_limit
 from .torch_compat.functorch import outside_transforms
 
@@ -23,6 +24,7 @@ Reals = float | Sequence[Any] | Array | Tensor
 SINGLE_ROUNDING = 3 * float(np.finfo(np.float32).eps)
 _DOUBLE_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _DOUBLE_DRIFT = 1e-12  # of a float64 clock advanced by `t += dt`
+_TOLERATED_GAP_ERROR = 1e-3  # relative, where float64 rounds integer times
 
 
 @dataclass(frozen=True)
@@ -90,10 +92,20 @@ def as_times(ts: object, name: str = "ts", *, may_fall: bool = False, may_tie: b
 
 
 def _as_float64(name: str, ts: object) -> Times:
-    if isinstance(ts, list | tuple) and set(map(type, ts)) <= {int, float}:
-        return Times(np.array(ts, np.float64))
-    tensor = as_real_tensor(name, ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64)
-    return Times(tensor.double().numpy().copy(), tensor.dtype != torch.float64)
+    if isinstance(ts, list | tuple) and ts and set(map(type, ts)) <= {int, float} and -1e15 < ts[0] < 1e15:
+        return Times(np.array(ts, np.float64))  # the usual case, which is worth its speed
+    data = as_data(name, ts)
+    values = data.values.cpu().double().numpy().copy()
+    if data.remainders is not None and values.ndim == 1:
+        errors = np.diff(data.remainders.numpy())
+        if (lost := np.abs(errors) > _TOLERATED_GAP_ERROR * np.abs(np.diff(values) + errors)).any():
+            index = int(lost.argmax())
+            raise ValueError(
+                f"`{name}` holds integers as large as {values[index]:.3g}, and float64 would change the gap after "
+                f"{name}[{index}] by {abs(errors[index]):.0f}. Count from the first: "
+                f"`np.asarray({name}) - np.asarray({name})[0]`."
+            )
+    return Times(values, data.dtype not in (None, torch.float64))
 
 
 def _rise_strictly(values: Array) -> bool:

@@ -58,8 +58,8 @@ def test_rough_distance_checks_its_lifts():
 
 
 @pytest.mark.parametrize(
-    ("plugin", "given", "used"), [(False, "cuda:1", "cpu"), (True, "cuda:1", "cuda:1"), (True, "mps", "cpu")]
+    ("plugin", "given", "used"), [(False, "cuda:1", False), (True, "cuda:1", True), (True, "mps", False)]
 )
 def test_pysiglib_is_given_only_devices_that_it_serves(monkeypatch, plugin, given, used):
     monkeypatch.setattr(pysiglib, "BUILT_WITH_CUDA", plugin)
-    assert backends.pysiglib_device(torch.device(given)) == torch.device(used)
+    assert backends.pysiglib_serves(torch.device(given)) == used

@@ -4,8 +4,9 @@ from equations import assert_close, fbm
 from pysiglib import torch_api
 
 import torchrough
-from torchrough.signatures import with_areas
-from torchrough.signatures.words import logarithm, lyndon_brackets, reverse_path, split_levels
+from torchrough.signatures import chen
+from torchrough.signatures.lyndon import as_words
+from torchrough.signatures.words import logarithm, reverse_path, split_levels
 
 
 def matched(channels=3, hurst=0.35):
@@ -21,7 +22,7 @@ def points_and_areas(bm):
 @pytest.mark.parametrize("block", [1, 2**9, 2**21])
 @pytest.mark.parametrize("depth", [1, 2, 3, 5])
 def test_the_signature_is_pysiglibs_with_the_areas_as_its_correction(depth, block, monkeypatch):
-    monkeypatch.setattr(with_areas, "_BLOCK_VALUES", block)
+    monkeypatch.setattr(chen, "_BLOCK_VALUES", block)
     points, areas = points_and_areas(bm := matched())
     expected = torch_api.sig(points, depth, correction=areas.flatten(2).clone() if depth > 1 else None)
     assert_close(torchrough.signature(bm, [0, 1], depth)[0], expected)
@@ -29,11 +30,10 @@ def test_the_signature_is_pysiglibs_with_the_areas_as_its_correction(depth, bloc
 
 def test_the_log_signature_expands_to_the_logarithm():
     bm, ts = matched(), [0, 0.4, 1]
-    rows, columns, signs = map(torch.tensor, lyndon_brackets(3, 4))
     brackets = torchrough.log_signature(bm, ts, 4).flatten(0, 1)
     levels = logarithm(split_levels(torchrough.signature(bm, ts, 4).flatten(0, 1), 3, 4))
     words = torch.cat([level.flatten(1) for level in levels], dim=1)
-    assert_close(torch.zeros_like(words).index_add(1, rows, signs * brackets[:, columns]), words)
+    assert_close(as_words(brackets, 3, 4), words)
 
 
 def test_falling_times_invert_the_signature():

@@ -7,7 +7,7 @@ from equations import F64, assert_close, fbm
 from lift_helpers import BACKENDS, exact_lift, ladder, need, walk
 
 from torchrough import PathDriver, log_signature, signature
-from torchrough.signatures import words
+from torchrough.signatures import lyndon, words
 
 
 def tensor_product(first, second, channels, depth):
@@ -76,9 +76,7 @@ def test_log_signature_is_in_lyndon_brackets_and_not_words():
     bm = PathDriver(walk(channels=3))
     logarithm = words.logarithm(words.split_levels(signature(bm, [0, 6], 4)[0], 3, 4))
     coordinates = log_signature(bm, [0, 6], 4)[0]
-    rows, columns, signs = (torch.tensor(part) for part in words.lyndon_brackets(3, 4))
-    expanded = torch.zeros(2, 120, dtype=F64).index_add(1, rows, coordinates[:, columns] * signs)
-    assert_close(expanded, torch.cat([level.flatten(1) for level in logarithm], 1))
+    assert_close(lyndon.as_words(coordinates, 3, 4), torch.cat([level.flatten(1) for level in logarithm], 1))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -97,9 +95,11 @@ def test_level_two_is_torchsdes_area():
 
 
 @pytest.mark.parametrize("lift", [signature, log_signature])
-def test_gradcheck_and_no_silent_second_derivative(lift):
+def test_gradcheck_to_the_second_order(lift):
     values = walk(1, 5).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: lift(PathDriver(x), [0, 1.5, 4], 3), values)
-    (slope,) = torch.autograd.grad(lift(PathDriver(values), [0, 4], 3).sum(), values, create_graph=True)
-    with pytest.raises(RuntimeError, match="first derivatives"):
-        slope.sum().backward()
+
+    def lifted(x):
+        return lift(PathDriver(x), [0, 1.5, 4], 3)
+
+    assert torch.autograd.gradcheck(lifted, values, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(lifted, values, check_fwd_over_rev=True)

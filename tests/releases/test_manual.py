@@ -52,7 +52,8 @@ def run(folder, *arguments):
 @pytest.mark.parametrize("code", PAGES)
 def test_code_blocks(code, tmp_path):
     (tmp_path / "page.py").write_text(code)
-    run(tmp_path, "-W", "error::UserWarning", "page.py")
+    # Releases that did not yet warn of it show such a gradient.
+    run(tmp_path, "-W", "error::UserWarning", "-W", "ignore:A gradient passes through a `stop`", "page.py")
 
 
 @pytest.mark.parametrize(("example", "scripts"), EXAMPLES)

@@ -180,7 +180,12 @@ class _Lowering(fx.Interpreter):
                 terms, lambda *pair: labels.pointwise("add", pair, self._supported(result.dtype))
             )
             return Labels(torch.stack([total.codes for total in sums], args[1]))
-        if name == "linalg_inv_ex" and examples[0].ndim == 3 and examples[0].shape[-1] <= _LARGEST_INVERSE:
+        if name == "linalg_inv_ex" and examples[0].ndim == 3:
+            if (unknowns := examples[0].shape[-1]) > _LARGEST_INVERSE:
+                raise UnsupportedByKernel(
+                    f"it solves for {unknowns} unknowns at once (in an implicit method, the state's size times the "
+                    f"coupled stages), and the kernel takes at most {_LARGEST_INVERSE}"
+                )
             return labels.for_each_path("inverse", args[0]), None
         if op.namespace == "torchrough":
             return labels.for_each_path(name, *args)

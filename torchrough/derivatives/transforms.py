@@ -19,6 +19,11 @@ def is_tracked(tensor: Tensor) -> bool:
     return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def is_learnable(tensor: Tensor) -> bool:
+    """Whether training may change it, now or once it is unfrozen, so that a copy would go stale."""
+    return isinstance(tensor, torch.nn.Parameter) or is_tracked(tensor)
+
+
 def is_unrecorded(tensor: Tensor) -> bool:
     """Whether nothing records operations on this tensor, so that they may write to preallocated memory."""
     return type(tensor) is Tensor and not (torch.jit.is_tracing() or inside_transform() or is_tracked(tensor))

@@ -5,7 +5,7 @@ from scipy.special import hyp2f1
 from torch import Tensor
 
 from ..checks import as_number
-from .gaussian import Covariance
+from .covariance_inputs import Covariance
 
 
 def bifractional_covariance(hurst: float | Tensor, k: float | Tensor) -> Covariance:

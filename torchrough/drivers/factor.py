@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..checks import as_real_tensor
-from ..derivatives.transforms import is_tracked
+from ..data import as_real_tensor
+from ..derivatives.transforms import is_learnable, is_tracked
+from ..limits import MAX_VALUES, check_limit
 
 
 def check_covariance(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> None:
@@ -37,13 +38,14 @@ def square_root(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) 
 
 
 def as_correlation(value: object, channels: int) -> Tensor:
-    correlation = as_real_tensor("correlation", value, torch.float64)
+    correlation = as_real_tensor("correlation", value)
     if channels < 2 or correlation.shape not in ((), (channels, channels)):
         raise ValueError(
             f"`correlation` must be a number or a (channels, channels) matrix, for two or more channels, but "
             f"has shape {tuple(correlation.shape)} for {channels} channel(s)."
         )
-    return correlation if is_tracked(correlation) else correlation.clone()
+    check_limit("values in the correlation matrix", channels**2, MAX_VALUES, "Correlate fewer channels.")
+    return correlation if is_learnable(correlation) else correlation.clone()
 
 
 def correlation_matrix(correlation: Tensor, channels: int) -> Tensor:

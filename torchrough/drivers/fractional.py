@@ -83,6 +83,14 @@ class FractionalDriver(HurstDriver):
         if self.levy_area_approximation == "matched":
             check_matched(self._hursts(), self.shape)
 
+    @property
+    def could_match_areas(self) -> bool:
+        try:
+            check_matched(self._hursts(), self.shape)
+        except ValueError:
+            return False
+        return self.last_axis > 1 and not self.has_matched_areas
+
     def _nodes(self) -> Array | None:
         return self._record.levels[-1].nodes if self._record.levels else None
 

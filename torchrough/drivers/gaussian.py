@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -13,8 +12,9 @@ from torch import Tensor
 from ..checks import as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
-from ..times import Array, Time, Times, count_steps, nearest, scalar_times
+from ..times import Array, Time, Times, count_steps, scalar_times
 from ..torch_compat.functorch import outside_transforms
+from .covariance_inputs import Covariance, WatchedCovariance
 from .factor import check_covariance, square_root
 from .law import Law
 from .polygon import Polygon
@@ -22,7 +22,6 @@ from .polygonal import Device, PolygonalDriver
 from .polygonal_path import PolygonalPath
 from .streams import Streams, as_driver_shape, paths_and_channels
 
-Covariance = Callable[[Tensor, Tensor], Tensor]
 _PLACES = 9  # the number of grid positions at which the Hurst index is estimated
 
 
@@ -52,10 +51,9 @@ class DenseDriver(PolygonalDriver):
         self._set_grid(cells, "Use a larger `dt`.")
         self._check_memory(self.shape)
         with torch.inference_mode(False), torch.enable_grad():
-            factor = self._factorise(covariance, cells)
+            factor = self._factorise(watched := WatchedCovariance(covariance), cells)
         self._learnt_covariance = covariance if is_tracked(factor) else None
-        # Finer grids need the covariance. `deepcopy` shares a lambda, while the covariance may not be copyable.
-        self._covariance: Covariance | None = lambda s, t: covariance(s, t)
+        self._covariance: WatchedCovariance | None = None if is_tracked(factor) else watched
         with outside_transforms():
             self._factor = factor.detach().numpy()
         self._draw(Streams.seeded(entropy, first_path, self.shape))
@@ -94,10 +92,12 @@ class DenseDriver(PolygonalDriver):
 
     def _current_factor(self) -> Tensor:
         """Shape (cells, normals). A coarsened driver keeps the normals of the finer one, and so has more."""
-        if self._learnt_covariance is None:
+        watched = self._covariance
+        covariance = watched if watched is not None and watched.is_learnt else self._learnt_covariance
+        if covariance is None:
             return torch.from_numpy(self._factor)
         cells, normals = self._factor.shape
-        factor = self._factorise(self._learnt_covariance, normals)
+        factor = self._factorise(covariance, normals)
         return factor if cells == normals else factor.unflatten(0, (cells, -1)).sum(1)
 
     def law(self) -> Law:
@@ -117,13 +117,7 @@ class DenseDriver(PolygonalDriver):
         return self._times
 
     def _polygon(self, times: Times) -> Polygon:
-        closest = self._times[nearest(self._times, times.values)]
-        if (off_grid := closest != times.values).any():
-            raise ValueError(
-                f"A GaussianDriver is exact only on its grid, and t={times.values[off_grid][0]} is not on it "
-                f"(the nearest point is {closest[off_grid][0]}). Make it with a `dt` that divides every time "
-                f"and step; its spacing is {self._times[1] - self._times[0]:.6g}."
-            )
+        self._require_nodes(times, "A GaussianDriver", "Make it with a `dt` that divides every time and step.")
         nodes, cells = self._crop(times)
         increments = torch.tensordot(self._current_factor()[cells], torch.from_numpy(self._normals), dims=1)
         return Polygon(times.values, nodes, as_driver_shape(increments, self.shape), self.dtype, self.device)
@@ -154,7 +148,8 @@ class DenseDriver(PolygonalDriver):
                 f"`covariance` has changed by {gap:.3g} since the GaussianDriver was made, or depends on the grid, so "
                 "a finer grid would have another law. Make the driver again, from a function of the two times alone."
             )
-        finer._factor, finer._learnt_covariance, finer._readings = factor.numpy(), None, {}
+        finer._factor, finer._readings = factor.numpy(), {}
+        finer._learnt_covariance = finer._covariance = None
         return finer
 
     def coarsened(self) -> "DenseDriver":
@@ -181,8 +176,8 @@ class GaussianDriver(PolygonalPath[DenseDriver]):
     Making one costs O(N³) time and O(N²) memory for N cells. Times off the grid are refused.
 
     Args:
-        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. If its result
-            requires grad it is evaluated again at each use, and gradients reach its parameters.
+        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. Once a tensor that it
+            reads requires grad, or a parameter has changed, it is evaluated again at each use, with gradients.
         t0, t1: The first and the last time.
         size: The shape of an increment, usually (batch, channels).
         dtype, device: Of the results.

@@ -5,17 +5,21 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+RESCALE = "Pass the true `ts` to the PathDriver, and move any scale from its values into g."
+
 
 @dataclass(frozen=True, eq=False)
 class Law:
     """The law of a driver at one moment, since a learnt one moves. The defaults are a standard Brownian motion's."""
 
-    hursts: tuple[float, ...] | None = (0.5,)  # one for each channel or one for all; None for data
+    hursts: tuple[float, ...] | None = (0.5,)  # one for all, or one for each place on the last axis; None for data
     is_brownian: bool = True  # whether it has an Itô integral in every channel
     description: str = "the driver is a Brownian motion"  # a clause for an error message
-    mixing: Tensor | None = None  # a square root of the channels' correlation matrix, if they have one
+    mixing: Tensor | None = None  # a square root of the correlation matrix along the last axis, if there is one
     fbm_hurst: float | Tensor | None = None  # of an fBm, with any gradient
     has_matched_areas: bool = False  # whether its lifts hold areas that its increments do not show
+    remedy: str = ""  # a sentence that says how it could have an Itô integral
+    doubt: str | None = None  # a clause, if values that were declared Brownian do not have its variance
 
     def channel_hursts(self, channels: int) -> tuple[float, ...]:
         """One for each channel, or none for data."""
@@ -25,4 +29,4 @@ class Law:
     def key(self) -> Hashable:
         """All of it that a plan depends on."""
         mixing = None if self.mixing is None else (self.mixing.requires_grad, *self.mixing.flatten().tolist())
-        return self.hursts, self.is_brownian, self.has_matched_areas, mixing
+        return self.hursts, self.is_brownian, self.has_matched_areas, mixing, self.doubt

@@ -1,49 +1,84 @@
 """Data as a piecewise-linear driver."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_choice, as_real_tensor
-from ..derivatives.transforms import holds_anywhere, is_tracked, unwrapped
-from ..precision import undo_autocast
+from ..checks import as_choice
+from ..data import as_series
+from ..derivatives.transforms import holds_anywhere, is_learnable, is_tracked
 from ..times import Array, Reals, Times, TimesLike, as_times
-from ..torch_compat.functorch import outside_transforms
+from .declared_law import declared_law
+from .fbm.hurst import as_hurst, hurst_values
+from .law import Law
 from .polygon import Polygon
 from .polygonal import PolygonalDriver
 from .polygonal_path import PolygonalPath
+
+_DECLARE = (
+    "If its values sample Brownian motion, say so with `PathDriver(values, ts, hurst=0.5)`, or give one H for each "
+    "channel."
+)
+_OFF_GRID_FIX = (
+    "A straight line between its values is not that noise. Take times from `bm.grid`, and use a `dt` no smaller than "
+    "its spacing (torchsde's default is 0.001)."
+)
 
 
 class DataDriver(PolygonalDriver):
     """The driver behind a `PathDriver`."""
 
     name = "PathDriver"
-    straight_between_nodes = True
+    _law: Law | None = None
 
-    def __init__(self, values: Reals, ts: TimesLike | None, missing: str, levy_area_approximation: str) -> None:
-        values = undo_autocast(as_real_tensor("values", values))
-        if values.ndim != 3 or values.shape[1] < 2:
+    def __init__(
+        self, given: Reals, ts: TimesLike | None, missing: str, levy_area_approximation: str, hurst: Reals | None
+    ) -> None:
+        data = as_series("values", given)
+        (batch, length, channels), dtype = data.values.shape, data.dtype or torch.get_default_dtype()
+        if length < 2:
             raise ValueError(
                 f"`values` must have shape (batch, length, channels) with length >= 2, but has shape "
-                f"{tuple(values.shape)}. Add a missing axis with `values[None]` or `values[..., None]`."
+                f"{tuple(data.values.shape)}."
             )
-        check_no_infinity("values", values)
-        batch, length, channels = values.shape
         times = Times(np.arange(length, dtype=np.float64)) if ts is None else as_times(ts)
         if len(times.values) != length:
             raise ValueError(f"`ts` has {len(times.values)} times, but `values` has {length}. Give one each.")
-        super().__init__(times, (batch, channels), values.dtype, values.device, levy_area_approximation)
+        super().__init__(times, (batch, channels), dtype, data.device, levy_area_approximation)
         self._missing = as_choice("missing", missing, ("hold", "linear"))
         self._times = times.values
-        self._values = values if is_tracked(values) else self._filled(values).clone()
+        # Values keep their own precision, and only their increments are converted to the driver's.
+        values = data.up_to_a_level(1).to(torch.promote_types(data.values.dtype, dtype))
+        self._set_hurst(None if hurst is None else _as_declared_hurst(hurst, values))
+        self._values = values if is_learnable(values) else self._filled(values).clone()
+
+    def _set_hurst(self, hurst: float | Tensor | None) -> None:
+        self.hurst, self.straight_between_nodes = hurst, hurst is None
+
+    def law(self) -> Law:
+        if self.hurst is None:
+            return replace(super().law(), remedy=_DECLARE)
+        if (law := self._law) is None:
+            law = declared_law(self._values, self._times, hurst_values(self.hurst))
+            self._law = None if is_learnable(self._values) else law
+        return law
+
+    def _snap(self, times: Times) -> Times:
+        return self._checked(super()._snap(times))
+
+    def _checked(self, times: Times) -> Times:
+        if self.hurst is not None:
+            self._require_nodes(times, "A PathDriver with `hurst`", _OFF_GRID_FIX)
+        return times
 
     def _nodes(self) -> Array:
         return self._times
 
     def _polygon(self, times: Times) -> Polygon:
-        nodes, cells = self._crop(times)
+        nodes, cells = self._crop(self._checked(times))  # a solve's steps have not been snapped
         rows = slice(cells.start, cells.stop + 1)
         values = self._filled(self._values) if holds_anywhere(self._values[:, rows].isnan()) else self._values
         increments = values[:, rows].diff(dim=1).transpose(0, 1)
@@ -67,23 +102,29 @@ class DataDriver(PolygonalDriver):
         return torch.lerp(held, values.gather(1, after), share.to(values.dtype).to(values.device))
 
     def _stored(self) -> dict[str, Any]:
-        return {"values": self._values, "times": self._times, "missing": self._missing}
+        return {"values": self._values, "times": self._times, "missing": self._missing, "hurst": self.hurst}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._values, self._times, self._missing = state["values"], state["times"], state["missing"]
+        self._set_hurst(state.get("hurst"))
 
 
 class PathDriver(PolygonalPath[DataDriver]):
     """The polygon through observed values, differentiable in them.
 
     Args:
-        values: A tensor or array of shape (batch, length, channels). NaN means missing. A tensor that
-            requires grad is read at each use, so an optimiser's steps are seen; anything else is copied.
+        values: Shape (batch, length, channels): a tensor, an array or a list. Series of unequal length, in a list
+            or a nested tensor, are padded with NaN. A pandas frame is one series. NaN, a mask and `pd.NA` mean missing.
+            A parameter, or a tensor that requires grad, is read at each use, so an optimiser's steps are seen;
+            anything else is copied. Lists and integers give a driver of torch's default dtype.
         ts: Strictly increasing times of shape (length,), at any spacing. Defaults to 0, 1, 2, ...
         missing: "hold" keeps a channel's last value, which is causal, and makes NaN padding serve for
             unequal lengths. "linear" interpolates across gaps, and so looks ahead. With either, a channel
             stands still before its first value and after its last.
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
+        hurst: Declares that the values sample noise of this Hurst index: a number, or one for each channel. 0.5 is
+            standard Brownian motion. A solve then has the default method, the Itô rules and the warnings of that noise.
+            Missing values, and times off `ts`, are refused.
     """
 
     _driver_type = DataDriver
@@ -95,18 +136,23 @@ class PathDriver(PolygonalPath[DataDriver]):
         *,
         missing: str = "hold",
         levy_area_approximation: str = "none",
+        hurst: Reals | None = None,
     ) -> None:
-        super().__init__(DataDriver(values, ts, missing, levy_area_approximation))
+        super().__init__(DataDriver(values, ts, missing, levy_area_approximation, hurst))
+
+
+def _as_declared_hurst(given: object, values: Tensor) -> float | Tensor:
+    if isinstance(hurst := as_hurst(given, values.shape[2]), Tensor) and is_tracked(hurst):
+        raise ValueError("`hurst` requires grad, but it only describes the values. Pass `hurst.detach()`.")
+    if holds_anywhere(values.isnan()):
+        raise ValueError(
+            "`values` has missing values or series of unequal length, and a filled gap is no noise of the declared "
+            "`hurst`. Keep only the times at which all series are known, or drop `hurst`."
+        )
+    return hurst.detach().clone() if isinstance(hurst, Tensor) else hurst
 
 
 def last_seen(seen: Tensor) -> Tensor:
     """For a mask (batch, length, channels), the latest index at which it was true, or -1."""
     index = torch.arange(seen.shape[1], device=seen.device)[:, None]
     return torch.where(seen, index, -1).cummax(1).values
-
-
-def check_no_infinity(name: str, values: Tensor) -> None:
-    if holds_anywhere(infinite := values.isinf()):
-        with outside_transforms():
-            index = tuple(unwrapped(infinite).nonzero()[0].tolist())
-        raise ValueError(f"`{name}` is infinite at index {index}. Use NaN to mark a missing value.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.transforms import is_unrecorded
+from ..limits import MAX_VALUES, check_limit
 from ..native.pages import LARGE_BYTES, on_huge_pages
 from ..precision import in_full_precision
 from ..times import Array
@@ -55,6 +56,8 @@ class Polygon:
 
     def levy_areas(self) -> Tensor:
         """torchsde's A for each window: the polygon's own, and that which its cells carry."""
+        size = (len(self.times) - 1) * self.cells[0].numel() * math.prod(self.cells.shape[2:][-1:])
+        check_limit("values in the Lévy areas", size, MAX_VALUES, "Use a smaller batch or fewer channels.")
         own = self.map_segments(levy_area)
         if self.areas is None:
             return own

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
 from ..signatures.backends import geometric_lift
-from ..signatures.with_areas import exponential
-from ..times import Array, Times, are_nodes
+from ..signatures.chen import exponential
+from ..times import Array, Times, are_nodes, nearest
 from ..torch_compat.misc import device_when_loaded
 from . import time_drift
 from .discrete_path import ControlType, DiscretePath
@@ -107,6 +107,11 @@ class PolygonalDriver(Driver):
     @property
     def has_matched_areas(self) -> bool:
         return self.levy_area_approximation == "matched" and self.last_axis > 1
+
+    @property
+    def could_match_areas(self) -> bool:
+        """Whether asking for matched areas would work, and give it any."""
+        return False
 
     def law(self) -> Law:
         return Law(None, False, f"the driver is a {self.name}")
@@ -215,6 +220,16 @@ class PolygonalDriver(Driver):
         # Near 0, where a time's own rounding vanishes, that of its position in the cell remains.
         slack = np.maximum(times.rounding(self.t0, right - left), np.spacing(right - left))
         return Times(np.where(np.abs(closest - times.values) <= slack, closest, times.values), times.single)
+
+    def _require_nodes(self, times: Times, what: str, fix: str) -> None:
+        """For a path that is known on its grid alone. `times` have been snapped."""
+        if not are_nodes(nodes := self.fixed_nodes(), times.values):
+            closest = nodes[nearest(nodes, times.values)]
+            first = int((closest != times.values).argmax())
+            raise ValueError(
+                f"{what} is known only on its grid, and t={times.values[first]} is not on it (the nearest node is "
+                f"{closest[first]}, and the spacing {np.diff(nodes).max():.6g}). {fix}"
+            )
 
     def fixed_nodes(self) -> Array:
         nodes = self._nodes()

@@ -1,6 +1,7 @@
 """The base class of the paths that users make: torchsde's query interface to one of our drivers."""
 
 import copy
+import inspect
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -31,10 +32,19 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
         super().__init__()
         self._own_driver = driver
         if isinstance(self, nn.Module):  # a user's subclass, whose `parameters()` and `state_dict()` must list these
-            names = [name for name, value in vars(driver).items() if isinstance(value, nn.Parameter | nn.Module)]
+            names = [name for name, value in vars(driver).items() if _is_listed(name, value)]
             self._registered = tuple((name, f"_{name.removeprefix('_')}") for name in names)
             for name, own_name in self._registered:
                 setattr(self, own_name, getattr(driver, name))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # A user's subclass may keep attributes of its own under these names.
+        is_ours = name[0] != "_" and type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
+        if is_ours and name in inspect.signature(type(self)).parameters:
+            raise AttributeError(
+                f"`{name}` is fixed when a {type(self).__name__} is made. Make a new one with `{name}=`."
+            )
+        super().__setattr__(name, value)
 
     @property
     def _driver(self) -> _Driver:
@@ -131,6 +141,12 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
 
 
 untrace_methods(PolygonalPath)
+
+
+def _is_listed(name: str, value: object) -> bool:
+    """Among a module's parameters. Stored `state_dict`s have a frozen `hurst`, and no other frozen parameter."""
+    is_parameter = isinstance(value, nn.Parameter) and (value.requires_grad or name == "hurst")
+    return is_parameter or isinstance(value, nn.Module)
 
 
 def with_driver(path: _Self, driver: PolygonalDriver) -> _Self:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..checks import as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_STEPS
-from ..times import Array, Reals, Time, Times, nearest, scalar_times
+from ..times import Array, Reals, Time, Times, scalar_times
 from .fbm.hurst import hurst_values
 from .fbm.level import Level
 from .hurst_path import HurstDriver, HurstPath
@@ -92,14 +92,8 @@ class HybridDriver(HurstDriver):
             self._fix_grid(cells)
 
     def _snap(self, times: Times) -> Times:
-        times, nodes = super()._snap(times), self.fixed_nodes()
-        closest = nodes[nearest(nodes, times.values)]
-        if (off_grid := closest != times.values).any():
-            raise ValueError(
-                f"A VolterraDriver is known only on its grid, and t={times.values[off_grid][0]} is not on it (the "
-                f"nearest node is {closest[off_grid][0]}, and the spacing {nodes[1] - nodes[0]:.6g}). Take times from "
-                "`bm.grid`, or make the driver with a `dt` that divides every time and step."
-            )
+        fix = "Take times from `bm.grid`, or make the driver with a `dt` that divides every time and step."
+        self._require_nodes(times := super()._snap(times), "A VolterraDriver", fix)
         return times
 
     def _polygon(self, times: Times) -> Polygon:

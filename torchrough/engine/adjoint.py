@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..equation.buffers import Buffers
 from ..gradients.adjoint import Adjoint
+from ..gradients.saved_tensors import SuspendedHooks
 from .options import Options
 from .plan import forget_unless_compiled
 from .problem import Problem
@@ -44,7 +45,7 @@ def solve_with_adjoint(
         before = Buffers(problem.equation.spec.modules)
         with torch.no_grad():
             ys, carried = by_torchsde() if by_torchsde else attrgetter("ys", "carried")(in_one_pass("backprop"))
-        with before.restored(), backward.precision(ys.device):
+        with before.restored(), backward.precision(ys.device), SuspendedHooks():
             with_gradient = _with_adjoint_gradient(
                 replace(problem, carried=()), backward, problem.equation.field.packed(ys)
             )

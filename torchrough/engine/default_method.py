@@ -37,7 +37,7 @@ def independent_brownian_channels(law: Law, channels: int) -> list[bool]:
     """The Brownian channels, or none if one of them is correlated with a channel of another kind."""
     brownian = [hurst == 0.5 for hurst in law.channel_hursts(channels)]
     if (root := law.mixing) is not None:
-        inside = torch.tensor(brownian, device="cpu")
+        inside = torch.tensor(brownian[: len(root)], device="cpu")
         if holds_anywhere((root[inside] @ root[~inside].T).abs() > 1e-12):
             return [False] * len(brownian)
     return brownian

@@ -32,14 +32,22 @@ def inset_for(facts: FieldFacts, scheme: Scheme, located: Times) -> Inset | None
     return inset._replace(exact=tuple(exact))
 
 
-def times_for_stop(facts: FieldFacts, steps: Array, located: Times) -> Array:
-    """The start of each step plus its rounding error, so that a stopping time on the grid counts as reached."""
+def boundary_times(facts: FieldFacts, steps: Array, located: Times) -> Array:
+    """Shape (steps, 2): the time that `stop` gets before each step, and the one that `project` gets after it.
+
+    An output time is as the user wrote it. Any other time that `stop` gets lies a rounding error inside the step, so
+    that an end time on the grid counts as reached. So do all of them if `stop` only compares them by size.
+    """
     of_stop = time_use_in(each for each in facts.equation.recording.evaluations if each.name == "stop")
-    steps = steps[::-1] if facts.times.falling else steps
+    written, is_output, places = steps.copy(), np.zeros(len(steps), bool), steps.searchsorted(located.values)
+    written[places], is_output[places] = facts.times.rising().values, True
+    steps, written, is_output = (each[::-1] if facts.times.falling else each for each in (steps, written, is_output))
     first = float(steps[0])
     is_exact = first == facts.times.values[0] == float(np.float32(first))  # so that `t > 0` is false at the start
     inset = _margin(facts, Times(located.values), of_stop.single)
-    return inset._replace(exact=(first,) if is_exact else ()).ends(steps)[0]
+    inside = inset._replace(exact=(first,) if is_exact else ()).ends(steps)[0]
+    only_compares = of_stop.jumps and not (of_stop.tests_equality or of_stop.leaves_torch)
+    return np.stack([np.where(is_output[:-1] & (not only_compares), written[:-1], inside), written[1:]], axis=1)
 
 
 def _margin(facts: FieldFacts, located: Times, reads_single: bool) -> Inset:

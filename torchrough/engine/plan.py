@@ -30,7 +30,7 @@ from ..schemes.with_shift import WithShift
 from ..times import Array, Times
 from ..torch_compat.functorch import inside_transform
 from .default_method import default_scheme
-from .insets import inset_for, times_for_stop
+from .insets import boundary_times, inset_for
 from .options import Options
 from .problem import Problem
 from .stage_bias import stage_bias_warnings, stage_warnings_are_muted
@@ -52,7 +52,7 @@ class Plan:
     warnings: tuple[str, ...]
     cells_per_step: int  # for a grid that is still free
     inset: Inset | None = None
-    times_for_stop: Array | None = None  # the start of each step, as `stop` gets it
+    boundary_times: Array | None = None  # (steps, 2): the times that `stop` and `project` get
     values: list[bytes] | None = None  # of the tensors that the field read, if a fact was read from them
 
     def scheme_for(self, problem: Problem) -> Scheme:
@@ -131,8 +131,8 @@ def _new_plan(problem: Problem, options: Options, facts: FieldFacts) -> tuple[Pl
         steps = step_times(driver, located, options.dt)
     warnings += stage_bias_warnings(facts, problem.law, named, steps)
     outputs, rows = _outputs(steps, located.values, times.falling, every_step=problem.divergence is not None)
-    for_stop = times_for_stop(facts, steps, located) if options.has_boundary else None
-    return Plan(fitted, steps, outputs, rows, tuple(warnings), cells_per_step, inset, for_stop), driver
+    boundary = boundary_times(facts, steps, located) if options.has_boundary else None
+    return Plan(fitted, steps, outputs, rows, tuple(warnings), cells_per_step, inset, boundary), driver
 
 
 def _bound(fitted: Scheme | ItoFitting, problem: Problem) -> Scheme:

@@ -15,6 +15,7 @@ from ..equation.facts import FieldFacts
 from ..equation.spec import SDESpec
 from ..equation.trials import trial
 from ..equation.well_posedness import is_ito_beside_rough, well_posed_on
+from ..gradients.saved_tensors import SuspendedHooks
 from ..limits import MAX_VALUES, check_limit
 from ..loops.boundary import Boundary
 from ..schemes.base import Scheme
@@ -46,14 +47,15 @@ class Problem:
         check_limit("values of output", len(times.values) * y0.numel(), MAX_VALUES, fix)
         if driver.dtype != dtype or driver.device != y0.device:
             raise ValueError(
-                f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Make the "
-                f"driver with dtype={dtype} and that device, or convert one of them with `.to`."
+                f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Convert one "
+                f'of them, as by `bm.to("{y0.device}", {dtype})`.'
             )
         t0 = torch.scalar_tensor(times.values.item(0), dtype=dtype, device=y0.device)
         law = law or driver.law()
-        equation = check_equation(well_posed_on(law, spec), t0, y0.contiguous(), driver.shape)
-        if is_ito_beside_rough(law, spec):
-            equation = with_additive_channels(equation, y0.contiguous().clone(), law.channel_hursts(equation.channels))
+        with SuspendedHooks():
+            equation = check_equation(well_posed_on(law, spec), t0, y0 := y0.contiguous(), driver.shape)
+            if is_ito_beside_rough(law, spec):
+                equation = with_additive_channels(equation, y0.clone(), law.channel_hursts(equation.channels))
         return cls(equation, times, driver.with_shape((y0.shape[0], equation.channels)), law)
 
     def with_divergence(self) -> "Problem":

@@ -12,13 +12,15 @@ from torch import Tensor
 
 from ..checks import warn
 from ..compiler.loop import CompiledLoop
-from ..derivatives.transforms import holds_anywhere
+from ..derivatives.transforms import holds_anywhere, is_tracked
 from ..drivers.discrete_path import DiscretePath
+from ..equation.recording import Recording
 from ..gradients.adjoint import Adjoint
 from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
 from ..gradients.closures import without_gradient
 from ..gradients.reversible import Reversible
+from ..gradients.saved_tensors import SuspendedHooks
 from ..loops.boundary import Boundary
 from ..loops.boundary_loop import BoundaryLoop, BoundaryPath, all_stopped
 from ..loops.eager import EagerLoop, Loop
@@ -40,6 +42,11 @@ _GRADIENT_MODES: dict[str, type[GradientMode]] = {
     "reversible": Reversible,
     "adjoint": Adjoint,
 }
+_GRADIENT_THROUGH_STOP = (
+    "A gradient passes through a `stop` that reads the state. It treats each path's stopping step as fixed, so it is "
+    "biased if the loss depends on when or whether a path stops, as a barrier option's does. Weigh each path by its "
+    'chance of survival instead: see "Gradients at a barrier" in the manual\'s page on boundaries.'
+)
 
 
 @dataclass(frozen=True)
@@ -64,16 +71,18 @@ class Outcome:
 
 def solve(problem: Problem, options: Options) -> Outcome:
     equation, divergence = problem.equation, problem.divergence
-    with problem.driver.transaction(), options.precision(equation.y.device):
+    with problem.driver.transaction(), options.precision(equation.y.device), SuspendedHooks() as hooks:
         problem = problem.with_boundary(options) if options.has_boundary else problem
         plan, run = prepare(problem, options)
         if run is None:
             ys = equation.field.unpacked(equation.start.repeat(len(problem.times.values), 1, 1))
             padded = ys if divergence is None else torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
             return Outcome(padded, problem.carried)
-        plan, run, states, is_finite = _solved(problem, options, plan, run)
+        plan, run, states, is_finite = _solved(problem, options, plan, run, hooks)
         forget_unless_compiled(plan, run.loop)
         warn_if_run_backwards(run.eager.scheme, problem.times)
+        if run.eager.stops:
+            _warn_of_gradient_through_stop(states, problem.equation.recording)
         shift = 0 if divergence is None else divergence.shift.columns
         layout = Layout.of(states.shape[2], equation.y.shape[1], shift, int(run.eager.stops))
         if divergence is not None:
@@ -105,11 +114,11 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
     if problem.times.falling:
         path = path.backwards()
     eager = traced = EagerLoop(scheme, equation.field)
-    if plan.times_for_stop is not None:
+    if plan.boundary_times is not None:
         boundary = Boundary(options.stop, options.project, options.shape, equation.field)
         eager = BoundaryLoop(scheme, equation.field, boundary, equation.y.shape[1])
         traced = replace(eager, keeps_nan=problem.is_ito_beside_rough)
-        path = BoundaryPath(**vars(path), times_for_stop=plan.times_for_stop)
+        path = BoundaryPath(**vars(path), boundary_times=plan.boundary_times)
         start = with_status(start, torch.full_like(start[:, :1], RUNNING)) if eager.stops else start
     loop: Loop = CompiledLoop(traced, equation.recording, path, equation.requires_grad) if options.compile else eager
     return plan, Run(loop, eager, path, plan.outputs, start, all_stopped if eager.stops else None)
@@ -129,38 +138,39 @@ class _Attempt(NamedTuple):
         return not self.is_finite and holds_anywhere(states[0].isfinite().all(1) & ~states[-1].isfinite().all(1))
 
 
-def _solved(problem: Problem, options: Options, plan: Plan, run: Run) -> _Attempt:
+def _solved(problem: Problem, options: Options, plan: Plan, run: Run, hooks: SuspendedHooks) -> _Attempt:
     """By the left point if the Itô correction fails, as autograd's slope of a fine g can be 0 × inf."""
     corrects_drift = run.eager.scheme.traits.corrects_drift
     try:
-        attempt = _attempt(problem, options, plan, run)
+        attempt = _attempt(problem, options, plan, run, hooks)
     except NotConverged:
-        if not corrects_drift or not (second_try := _by_left_point(problem, options)):
+        if not corrects_drift or not (second_try := _by_left_point(problem, options, hooks)):
             raise
         return second_try
     if corrects_drift and attempt.loses_a_path:
-        return _by_left_point(problem, options) or attempt
+        return _by_left_point(problem, options, hooks) or attempt
     if options.compile and problem.is_ito_beside_rough and attempt.loses_a_path:
         # A compiled step cannot raise, so it gives NaN where a rough coefficient moves. The eager step says why.
-        return _attempt(problem, options, plan, replace(run, loop=run.eager))
+        return _attempt(problem, options, plan, replace(run, loop=run.eager), hooks)
     return attempt
 
 
-def _attempt(problem: Problem, options: Options, plan: Plan, run: Run) -> _Attempt:
+def _attempt(problem: Problem, options: Options, plan: Plan, run: Run, hooks: SuspendedHooks) -> _Attempt:
     gradient = options.gradient if torch.is_grad_enabled() else "backprop"
     # `logqp` keeps the state after every step, so stepping back would save nothing.
     mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]
-    with _with_progress_bar(run) if options.progress else nullcontext(run) as counted:
+    hooked = hooks.applied_to(run) if mode is Backprop else run  # the other modes save no step's tensors
+    with _with_progress_bar(hooked) if options.progress else nullcontext(hooked) as counted:
         states = mode(counted, problem.equation.spec, problem.frozen).states()
     return _Attempt(plan, run, states, not inside_vmap() and _ends_finite(states))
 
 
-def _by_left_point(problem: Problem, options: Options) -> _Attempt | None:
+def _by_left_point(problem: Problem, options: Options, hooks: SuspendedHooks) -> _Attempt | None:
     """The solve without derivatives of g, if that stays finite."""
     plan, run = prepare(replace(problem, may_correct=False), options)
     assert run is not None
     try:
-        attempt = _attempt(problem, options, plan, run)
+        attempt = _attempt(problem, options, plan, run, hooks)
     except NotConverged:
         return None
     if attempt.loses_a_path:
@@ -170,6 +180,15 @@ def _by_left_point(problem: Problem, options: Options) -> _Attempt | None:
         "order 1/2. Use a smaller `dt`, or write g so that nothing in it overflows: `sigmoid` for 1 / (1 + exp)."
     )
     return attempt
+
+
+def _warn_of_gradient_through_stop(states: Tensor, recording: Recording) -> None:
+    """Warn when a derivative is taken, since many solves that could be differentiated never are."""
+    if is_tracked(states) and any(each.name == "stop" and each.may_read(argument=1) for each in recording.evaluations):
+        if states.requires_grad:
+            states.register_hook(lambda grad: warn(_GRADIENT_THROUGH_STOP))
+        else:
+            warn(_GRADIENT_THROUGH_STOP)
 
 
 def finish(ys: Tensor, rows: Array | None, times: Times, is_known_finite: bool = False) -> Tensor:

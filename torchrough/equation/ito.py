@@ -185,7 +185,8 @@ class StratonovichForm:
         if self._mixing is None:
             channels = torch.eye(self._channels, dtype=y.dtype, device=y.device)
         else:
-            channels = self._mixing.T.to(y.dtype).to(y.device)
+            blocks = [self._mixing.T.to(y.dtype).to(y.device)] * (self._channels // len(self._mixing))
+            channels = blocks[0] if len(blocks) == 1 else torch.block_diag(*blocks)
         directions = channels[:, None].expand(-1, y.shape[0], -1)
         if self._has_matrix:
             push = linearisation.push_forward()

@@ -83,6 +83,12 @@ class Evaluation:
         later = tuple(call.func for call in self.calls[self.first_read :])
         return tuple(self.calls[: self.first_read]), later, tuple(self.layouts), tuple(self.code.values())
 
+    def may_read(self, argument: int) -> bool:
+        """As `depends_on`, but its values may also pass through Python."""
+        if self.reads:
+            return any(argument in _slots_in((x.args[operation_of(x.func).read], x.kwargs)) for x in self.calls)
+        return not self.is_complete or self.depends_on(argument)
+
     def depends_on(self, argument: int) -> bool:
         """Whether the values of that argument may reach the result, or its last part if it is a pair."""
         reached = {argument}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.transforms import is_tracked
-from ..drivers.law import Law
+from ..drivers.law import RESCALE, Law
 from ..torch_compat.functorch import inside_vmap
 from .dependence import STATE, DependenceTracker
 from .facts import FieldFacts
@@ -28,8 +28,10 @@ def well_posed_on(law: Law, spec: SDESpec) -> SDESpec:
         if tracker.marks_of_result(diffusion) & STATE:
             raise ValueError(
                 f'sde_type="ito" with {spec.noise_type} noise that depends on y needs Brownian motion (H = 1/2), '
-                f'but {law.description}: the Itô integral has no meaning for it. Set sde_type="stratonovich" for the '
-                "pathwise solution, which is also the Itô one if g does not change with y."
+                f"but {law.description}: the Itô integral has no meaning for it. "
+                f"{f'{law.remedy} Otherwise set' if law.remedy else 'Set'} "
+                'sde_type="stratonovich" for the pathwise solution, which is another equation unless g does not change '
+                "with y."
             )
 
     return with_check(spec, on_operations(check))
@@ -40,6 +42,9 @@ def convergence_warnings(facts: FieldFacts, law: Law, order: int, reads_areas: b
     equation = facts.equation
     if law.hursts is not None and equation.noise_type != "additive" and not equation.spec.ito and not inside_vmap():
         yield from _roughness_warnings(facts, law, order)
+    may_use_variance = equation.spec.ito and order > 1 and not is_ito_beside_rough(law, equation.spec)
+    if law.doubt and may_use_variance and facts.moves_with_state([True] * equation.channels):
+        yield f'This method assumes standard Brownian motion, but {law.doubt}. {RESCALE} Or use "euler".'
     if law.has_matched_areas and not reads_areas:
         yield (
             "This method reads increments alone, so it ignores the driver's matched areas. Use a method such as "
@@ -80,7 +85,7 @@ def _with_infinite_covariation(law: Law, hursts: list[float]) -> list[bool]:
     """The channels that are correlated with one of another index, where the two indices sum to less than 1."""
     if len(set(hursts)) == 1 or (root := law.mixing) is None:
         return [False]
-    indices = torch.tensor(hursts, dtype=torch.float64, device="cpu")
+    indices = torch.tensor(hursts[: len(root)], dtype=torch.float64, device="cpu")
     correlated = ((root @ root.T).abs() > 1e-12) | is_tracked(root)  # a learnt correlation may leave 0 later
     clash = correlated & (indices != indices[:, None]) & (indices + indices[:, None] < 1)
-    return clash.any(1).tolist()
+    return clash.any(1).tolist() * (len(hursts) // len(root))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..equation.buffers import Buffers
 from ..equation.spec import SDESpec
 from ..random_state import RandomState
-from ..torch_compat.misc import buffers_of, parameters_of
+from ..torch_compat.misc import buffers_of, cached_parametrizations, parameters_of, with_cached_parametrizations
 
 
 class FieldState:
@@ -46,6 +46,7 @@ class Attributes:
             for name, value in table.items()
             if isinstance(value, Tensor) or name == "training"
         ]
+        self._parametrized = cached_parametrizations()
 
     @contextmanager
     def restored(self) -> Iterator[None]:
@@ -54,7 +55,8 @@ class Attributes:
         try:
             for table, name, then, _ in swapped:
                 table[name] = then
-            yield
+            with with_cached_parametrizations(self._parametrized):
+                yield
         finally:
             for table, name, _, now in swapped:
                 table[name] = now

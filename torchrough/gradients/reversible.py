@@ -11,12 +11,18 @@ from ..derivatives.linearisation import temporary_leaf
 from ..equation.buffers import keeping_buffers
 from ..loops.run import integrate
 from ..random_state import RandomState
+from ..schemes.newton import NotConverged
 from ..times import Array
 from .checkpoint import Checkpoint
 from .field_state import FieldState
 from .recompute import Recompute
 
 _SEGMENT_STEPS = 8
+# Shorter steps are no remedy: where the equation damps, stepping back magnifies rounding errors at any step size.
+_FIX = (
+    'Use gradient="checkpoint", which never steps back (with torchsde, in `options`). Or ask for more output times, '
+    "from each of which the path restarts."
+)
 
 
 class Reversible(Recompute):
@@ -67,7 +73,13 @@ class Reversible(Recompute):
         y, failure = ys[output], None
         peak = _size(y)
         for start, stop in zip(bounds[-2::-1], bounds[:0:-1], strict=True):
-            y = self._stepped_back(y, start, stop)
+            try:
+                y = self._stepped_back(y, start, stop)
+            except NotConverged:
+                raise NotConverged(
+                    f"The backward pass lost the path: Newton's method did not converge in a step back from "
+                    f"t={run.path.times[stop]:.6g}. {_FIX}"
+                ) from None
             peak = torch.maximum(peak, _size(y))
             if start == run.outputs[output - 1]:
                 output -= 1
@@ -75,10 +87,7 @@ class Reversible(Recompute):
                 y, peak = ys[output], _size(ys[output])
             yield y
         if failure:
-            warn(
-                f"The gradient cannot be trusted: the backward pass lost the path. {failure} Use a smaller "
-                '`dt`, more output times, or gradient="checkpoint" in `sdeint` or `rdeint`.'
-            )
+            warn(f"The gradient cannot be trusted: the backward pass lost the path. {failure} {_FIX}")
 
     def _stepped_back(self, y: Tensor, start: int, stop: int) -> Tensor:
         path, count = self.run.path.section(start, stop).backwards(), np.array([stop - start])

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..checks import as_flag, as_integer, as_positive
+from ..checks import as_flag, as_integer, as_positive, warn
 from ..derivatives.transforms import is_tracked
 from ..drivers.interface import Driver
+from ..drivers.law import RESCALE
 from ..drivers.polygonal_path import PolygonalPath
 from ..signatures.backends import pysiglib_branched
-from ..signatures.with_areas import signature_with_areas
+from ..signatures.chen import chen_signature
 from ..signatures.words import count_words, word_index
 from ..times import TimesLike, as_times
 from ..trees.combinatorics import Nested, as_nested, check_tree_count, labelled_trees
@@ -56,13 +57,16 @@ def branched_signature(bm: PolygonalPath[Any], ts: TimesLike, depth: int, *, ito
     covariance = _brownian_covariance(driver, ts) if as_flag("ito", ito) else None
 
     def lift(points: Tensor, durations: Tensor, areas: Tensor | None) -> Tensor:
+        def geometric(path: Tensor) -> Tensor:
+            return _on_trees(chen_signature(path, areas, depth), channels, depth)
+
         if depth == 1 or (covariance is None and areas is None):
-            return pysiglib_branched(points, depth, None)
-        if covariance is None and areas is not None:  # pysiglib's corrections have no gradient, which H may need
-            return _on_trees(signature_with_areas(points, areas, depth), channels, depth)
-        assert covariance is not None
+            return pysiglib_branched(points, depth, geometric)
+        if covariance is None:  # pysiglib's corrections have no gradient, which H may need
+            return geometric(points)
         correction = -0.5 * durations[..., None, None] * covariance
-        return pysiglib_branched(points, depth, (correction if areas is None else correction + areas.mT).flatten(2))
+        correction = correction if areas is None else correction + areas.mT
+        return pysiglib_branched(points, depth, None, correction.flatten(2))
 
     return BranchedSignature(lift_driver(driver, ts, lift, count), labelled_trees(channels, depth))
 
@@ -174,8 +178,10 @@ def _brownian_covariance(driver: Driver, ts: TimesLike) -> Tensor:
             f"The Itô lift needs rising times, but `ts` falls from {times.values[0]} to {times.values[-1]}. "
             "Flip `ts`, or drop `ito=True`."
         )
+    if law.doubt:
+        warn(f"The Itô lift assumes standard Brownian motion, but {law.doubt}. {RESCALE}")
     if (root := law.mixing) is None:
         return torch.eye(driver.channels, dtype=torch.float64, device="cpu")
     if is_tracked(root):
         raise ValueError("The Itô lift has no gradient in `correlation`. Detach it.")
-    return root @ root.T
+    return torch.block_diag(*[root @ root.T] * (driver.channels // len(root)))

@@ -23,16 +23,16 @@ from .state import BEFORE_STATUS, RUNNING, STATUS, with_status
 class BoundaryPath(DiscretePath):
     """A path whose intervals have three more columns: the times for `stop` and `project`, and the step's number."""
 
-    times_for_stop: Array = field(kw_only=True)
+    boundary_times: Array = field(kw_only=True)  # (steps, 2)
     steps_before: int = 0  # if it is a section of another
 
     def section(self, start: int, stop: int) -> DiscretePath:
         section = cast(BoundaryPath, super().section(start, stop))
-        return replace(section, times_for_stop=self.times_for_stop[start:stop], steps_before=self.steps_before + start)
+        return replace(section, boundary_times=self.boundary_times[start:stop], steps_before=self.steps_before + start)
 
     def intervals(self, start: int, stop: int, like: Tensor) -> Tensor:
         numbers = self.steps_before + np.arange(start + 1, stop + 1)
-        columns = np.stack([self.times_for_stop[start:stop], self.times[start + 1 : stop + 1], numbers], axis=1)
+        columns = np.column_stack([self.boundary_times[start:stop], numbers])
         extra = as_tensor_like(columns, like)
         return torch.cat([super().intervals(start, stop, like), extra], dim=1)
 

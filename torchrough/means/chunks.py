@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ..checks import as_flag
 from ..drivers.adapters import as_polygonal
-from ..drivers.polygonal import PolygonalDriver
+from ..drivers.polygonal import PolygonalDriver, Use
 from ..drivers.polygonal_path import PolygonalPath, with_driver
 from .ranks import Ranks
 
+NEVER_READS = "`statistic` never reads the driver that it gets, {}. Pass that driver to the solve as `bm`."
 Statistic = Callable[[Any], Tensor]
 _Summary = TypeVar("_Summary", bound="_Mergeable")
 
@@ -28,6 +30,11 @@ class Moments(NamedTuple):
     def of(cls, values: Tensor) -> "Moments":
         mean = values.mean(0)
         return cls(len(values), mean, (values - mean).square().sum(0))
+
+    @property
+    def is_unseen_event(self) -> Tensor:
+        """Where all samples are 0, or all 1. The error then allows for one sample of the other value."""
+        return (self.squares == 0) & ((self.mean == 0) | (self.mean == 1))
 
     def merged(self, other: "Moments") -> "Moments":
         """Chan's parallel update of the mean and variance, which avoids cancellation between large sums."""
@@ -51,7 +58,7 @@ class Source(NamedTuple):
     template: PolygonalPath[Any]  # the user's object
 
     @classmethod
-    def agreed(cls, statistic: Statistic, bm: PolygonalPath[Any], **settings: float) -> "Source":
+    def agreed(cls, statistic: Statistic, bm: PolygonalPath[Any], distributed: bool, **settings: float) -> "Source":
         if (driver := as_polygonal(bm)) is None or driver.streams is None or not driver.shape:
             raise ValueError(
                 f"`bm` must be a batched FractionalBrownianInterval, VolterraDriver or GaussianDriver, but got {bm!r}. "
@@ -59,9 +66,9 @@ class Source(NamedTuple):
             )
         if not callable(statistic):
             raise ValueError(f"`statistic` must be a function of a driver, but got {statistic!r}.")
-        ranks = Ranks(driver.device)
+        ranks = Ranks(driver.device, as_flag("distributed", distributed))
         seed = driver.streams.entropy, driver.streams.first_path
-        seeds, configs = zip(*ranks.gather((seed, (driver.batch, *settings.values()))), strict=True)
+        seeds, configs = zip(*ranks.meet((seed, (driver.batch, *settings.values()))), strict=True)
         if len(set(configs)) > 1:
             raise ValueError(f"All ranks must agree on (batch, {', '.join(settings)}), but have {list(configs)}.")
         entropy, first_path = seeds[0]
@@ -71,6 +78,12 @@ class Source(NamedTuple):
     def as_path(self, driver: PolygonalDriver) -> PolygonalPath[Any]:
         """Wrap `driver` in the class of the user's `bm`, to pass it to the statistic."""
         return with_driver(self.template, driver)
+
+
+def evaluate_recording_use(statistic: Statistic, source: Source, driver: PolygonalDriver) -> tuple[Tensor, Use]:
+    """As `evaluate`, with a record of how the statistic read the driver."""
+    driver.use = use = Use()
+    return evaluate(statistic, source.as_path(driver)), use
 
 
 def merged(parts: Iterable[_Summary | None]) -> _Summary | None:

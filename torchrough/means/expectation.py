@@ -24,11 +24,18 @@ _MOST_WORK = 2.0**38  # paths × cells, which takes hours on one machine
 _BRIEF_WORK = 2.0**24  # takes seconds; until then, a better bias estimate may still cut the paths needed
 _LEAST_PATHS = 2**16  # on the coarsest grid, because a small sample can miss rare large values entirely
 _PATHS_TO_TRUST_A_TAIL = 2**18
+_MATCH_AREAS = ' For fields that do not commute, that is "area_rk" with levy_area_approximation="matched".'
 
 
 @untraced
 def expectation(
-    statistic: Statistic, bm: PolygonalPath[Any], tolerance: float, *, max_cells: int = 4096, progress: bool = True
+    statistic: Statistic,
+    bm: PolygonalPath[Any],
+    tolerance: float,
+    *,
+    max_cells: int = 4096,
+    progress: bool = True,
+    distributed: bool = True,
 ) -> MultilevelEstimate:
     """The mean of `statistic` in the limit of fine grids, to a root mean square error that includes the bias.
 
@@ -44,12 +51,13 @@ def expectation(
         tolerance: The absolute error allowed in each component.
         max_cells: The most cells that a grid may have: at least four times those of `bm`.
         progress: Show a progress bar, on rank 0.
+        distributed: Whether the ranks share the work. With False, this process works alone.
     """
     from tqdm.auto import tqdm
 
     tolerance, max_cells = as_positive("tolerance", tolerance), as_integer("max_cells", max_cells)
     progress = as_flag("progress", progress)
-    source = Source.agreed(statistic, bm, tolerance=tolerance, max_cells=max_cells)
+    source = Source.agreed(statistic, bm, distributed, tolerance=tolerance, max_cells=max_cells)
     cells = _coarsest_cells(source, max_cells)
     source.ranks.run(partial(probe, statistic, source, cells))
 
@@ -63,7 +71,7 @@ def expectation(
             bar.set_postfix_str(f"error {survey.error.max():.2g} of {tolerance:.2g}, {survey.cells[-1]:.0f} cells")
             # Use rank 0's decision, because rounding may differ between machines.
             wanted = source.ranks.run(partial(_next_round, survey, levels.tallies[0], tolerance, most_levels))[0]
-    return _final_estimate(survey, levels.tallies[0], tolerance, max_cells)
+    return _final_estimate(survey, levels.tallies[0], tolerance, max_cells, source.driver.could_match_areas)
 
 
 def _coarsest_cells(source: Source, max_cells: int) -> int:
@@ -108,7 +116,9 @@ def _check_work_limit(survey: Survey, tolerance: float, levels: int | None) -> N
         )
 
 
-def _final_estimate(survey: Survey, coarsest: Tally, tolerance: float, max_cells: int) -> MultilevelEstimate:
+def _final_estimate(
+    survey: Survey, coarsest: Tally, tolerance: float, max_cells: int, could_match_areas: bool
+) -> MultilevelEstimate:
     unmet = survey.error > tolerance
     bias = np.where(unmet & survey.bias.stalled, math.inf, survey.bias.bound)
     if coarsest.has_heavy_tail.any():
@@ -127,8 +137,8 @@ def _final_estimate(survey: Survey, coarsest: Tally, tolerance: float, max_cells
     elif unmet.any():
         warn(
             f"tolerance={tolerance:.3g} was not reached: {survey.cells[-1]:.0f} cells leave a bias of up to "
-            f"{bias[unmet].max():.2g}. Raise max_cells={max_cells} or the tolerance, or use a method with less bias. "
-            'For fields that do not commute on an fBm, that is "area_rk" with levy_area_approximation="matched".'
+            f"{bias[unmet].max():.2g}. Raise max_cells={max_cells} or the tolerance, or use a method with less bias."
+            f"{_MATCH_AREAS if could_match_areas else ''}"
         )
 
     def shaped(values: Array) -> Tensor:

@@ -2,12 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..checks import as_flag, as_integer
+from ..checks import as_flag, as_integer, warn
+from ..drivers.polygonal import PolygonalDriver
 from ..drivers.polygonal_path import PolygonalPath
+from ..limits import MAX_PATHS, check_limit
 from ..untraced import untraced
-from .chunks import Moments, Source, Statistic, evaluate, first_not_finite, merged
+from .chunks import NEVER_READS, Moments, Source, Statistic, evaluate, evaluate_recording_use, first_not_finite, merged
 
 
 class Estimate(NamedTuple):
@@ -18,42 +21,63 @@ class Estimate(NamedTuple):
 
 
 @untraced
-def monte_carlo(statistic: Statistic, bm: PolygonalPath[Any], paths: int, *, progress: bool = True) -> Estimate:
+def monte_carlo(
+    statistic: Statistic, bm: PolygonalPath[Any], paths: float, *, progress: bool = True, distributed: bool = True
+) -> Estimate:
     """The mean of `statistic` over `paths` paths of the law and the seed of `bm`, with its standard error.
 
     If `torch.distributed` is initialised, every rank must call this, with a driver of one law. They share the
     chunks, use rank 0's seed, and all get the result. Neither the chunk size nor the number of ranks changes it
-    beyond rounding.
+    beyond rounding, unless the statistic draws random numbers of its own.
 
     Args:
         statistic: Maps a driver to a tensor (batch, ...), with one row for each path. It runs without grad.
         bm: A random driver of ours, of shape (batch, channels), which is left as it is. Its batch is the size of a
             chunk: `statistic` always gets a driver of the same shape.
-        paths: How many, from the driver's `first_path` on.
+        paths: How many, from the driver's `first_path` on: a whole number, such as 10_000 or 1e4.
         progress: Show a progress bar, on rank 0.
+        distributed: Whether the ranks share the work. With False, this process works alone.
 
     Returns:
         The named pair `mean`, `standard_error`, in float64 on the host and in the shape of one path's statistic.
+        A component that was 0 on every path, or 1, has the error 1 / paths: it may be an event that was never seen.
     """
     from tqdm.auto import tqdm
 
-    paths = as_integer("paths", paths, minimum=2)
-    source = Source.agreed(statistic, bm, paths=paths)
+    count = as_integer("paths", int(paths) if isinstance(paths, float) and paths.is_integer() else paths, minimum=2)
+    check_limit("paths", count, MAX_PATHS, "Ask for fewer `paths`.")
+    source = Source.agreed(statistic, bm, distributed, paths=count)
     driver, entropy, first_path, ranks, _ = source
 
     def moments_from(start: int) -> Moments:
-        chunk = source.as_path(driver.other_paths(entropy, first_path + start, driver.batch))
-        values = evaluate(statistic, chunk)[: paths - start]
+        chunk = driver.other_paths(entropy, first_path + start, driver.batch)
+        if start == 0:
+            values = _first_values(statistic, source, chunk, count)[:count]
+        else:
+            values = evaluate(statistic, source.as_path(chunk))[: count - start]
         if (row := first_not_finite(values)) is not None:
             path = first_path + start + row
             raise ValueError(f"`statistic` is not finite on path {path}. Look at it with `first_path={path}`.")
         return Moments.of(values)
 
     def own_share() -> Moments | None:
-        starts = range(0, paths, driver.batch)[ranks.own :: ranks.count]
+        starts = range(0, count, driver.batch)[ranks.own :: ranks.count]
         hidden = not as_flag("progress", progress) or ranks.own > 0
         return merged(map(moments_from, tqdm(starts, unit="chunk", disable=hidden)))
 
     total = merged(ranks.run(own_share))
     assert total is not None
-    return Estimate(total.mean, (total.squares / (paths * (paths - 1))).sqrt())
+    error = (total.squares / float(count * (count - 1))).sqrt()
+    return Estimate(total.mean, error.masked_fill(total.is_unseen_event, 1 / count))
+
+
+def _first_values(statistic: Statistic, source: Source, chunk: PolygonalDriver, paths: int) -> Tensor:
+    """Also check that the statistic reads its driver. If not, it may still draw new noise of its own each time."""
+    values, use = evaluate_recording_use(statistic, source, chunk)
+    if use.times or first_not_finite(values) is not None:
+        return values
+    values, varies = values.clone(), bool((values != values[:1]).any())  # the statistic may reuse one buffer
+    if varies and paths > len(values) and torch.equal(values, evaluate(statistic, source.as_path(chunk))):
+        raise ValueError(NEVER_READS.format("and so repeats the same values in every chunk"))
+    warn(NEVER_READS.format("so the standard error holds only if all its noise is new in every chunk"))
+    return values

@@ -6,7 +6,7 @@ from ..checks import warn
 from ..drivers.polygonal import Use
 from ..drivers.polygonal_path import PolygonalPath
 from ..random_state import keeping_random_state
-from .chunks import Source, Statistic, evaluate
+from .chunks import NEVER_READS, Source, Statistic, evaluate, evaluate_recording_use
 from .levels import Level
 from .planning import FIRST_PATHS
 
@@ -21,10 +21,7 @@ def probe(statistic: Statistic, source: Source, cells: int) -> None:
     with keeping_random_state(source.driver.device):
         (coarse, refined), (fine, _) = (_use_of(statistic, source, Level(source, cells, level)) for level in (0, 1))
     if not fine.times and not coarse.times:
-        raise ValueError(
-            "`statistic` never reads the driver that it gets, so no finer grid would show its bias. Pass that driver "
-            "to the solve as `bm`."
-        )
+        raise ValueError(NEVER_READS.format("so no finer grid would show its bias"))
     if coarse.is_adaptive or fine.is_adaptive:
         raise ValueError(
             "`statistic` solves with adaptive=True. Such steps do not shrink with the grid, so no finer grid would "
@@ -49,9 +46,8 @@ def _use_of(statistic: Statistic, source: Source, level: Level) -> tuple[Use, in
     batch = source.driver.batch
     paths = FIRST_PATHS if batch > FIRST_PATHS else (batch + 1) // 2
     driver = level.driver(0, min(paths, level.chunk))
-    driver.use = use = Use()
     try:
-        evaluate(statistic, source.as_path(driver))
+        use = evaluate_recording_use(statistic, source, driver)[1]
     except Exception as error:  # the user's statistic may raise anything
         if level.chunk == batch and _succeeds(statistic, source.as_path(level.driver(0, batch))):
             raise ValueError(

@@ -1,6 +1,7 @@
 """Communication between the ranks of `torch.distributed` during Monte Carlo sampling."""
 
 import os
+import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
@@ -9,17 +10,24 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from ..checks import warn
 from ..drivers.polygonal import PolygonalDriver
+from ..random_state import on_stream
 from ..times import Times
 
 _Result = TypeVar("_Result")
+_PATIENCE = 30  # seconds
+_ALL_OR_ALONE = (
+    "Under `torch.distributed` every rank must call a mean, since they share its paths. For a mean on one rank alone, "
+    "pass `distributed=False`."
+)
 
 
 class Ranks:
     """The processes of the default group, or this one alone. `device` is that of this rank's driver."""
 
-    def __init__(self, device: torch.device) -> None:
-        shared, self._device = dist.is_available() and dist.is_initialized(), device
+    def __init__(self, device: torch.device, distributed: bool = True) -> None:
+        shared, self._device = distributed and dist.is_available() and dist.is_initialized(), device
         self.own, self.count = (dist.get_rank(), dist.get_world_size()) if shared else (0, 1)
 
     def gather(self, value: _Result) -> list[_Result]:
@@ -29,10 +37,25 @@ class Ranks:
                 dist.all_gather_object(values, value)
         return values
 
+    def meet(self, value: _Result) -> list[_Result]:
+        """The first `gather`, which says why if the other ranks do not come."""
+        if self.count == 1:
+            return [value]
+        notice = threading.Timer(_PATIENCE, warn, [f"Rank {self.own} is still waiting for the others. {_ALL_OR_ALONE}"])
+        notice.start()
+        try:
+            return self.gather(value)
+        except RuntimeError as error:
+            raise RuntimeError(f"Rank {self.own} could not reach the others. {_ALL_OR_ALONE}") from error
+        finally:
+            notice.cancel()
+
     def run(self, work: Callable[[], _Result]) -> list[_Result]:
         """What `work` returns on each rank. If it fails on one, all raise."""
         try:
-            result = work()
+            # Ranks often share one seed, and would then repeat a statistic's own draws.
+            with on_stream(self.own, self._device) if self.count > 1 else nullcontext():
+                result = work()
         except Exception as error:
             self.gather((None, f"Rank {self.own} failed: {error}"))  # otherwise the other ranks would hang
             raise

@@ -60,13 +60,12 @@ def conservative_variances(tallies: list[Tally]) -> Array:
     """Variances of shape (levels, components), with one pseudo-sample added in case a rare value was missed.
 
     The pseudo-sample is as far from the mean as the furthest real one. For a correction that is nearly always zero,
-    such as an indicator's, it may be as large as a jump of the statistic itself. A statistic that has always been 0,
-    or always 1, is treated as an indicator.
+    such as an indicator's, it may be as large as a jump of the statistic itself.
     """
     furthest = np.stack([tally.deviations[0] for tally in tallies])
     nonzero = np.stack([tally.nonzero.numpy() for tally in tallies])
     unseen = np.maximum(furthest, furthest.max(0) / (1 + nonzero))
-    unseen[0] = np.where(tallies[0].is_constant & np.isin(tallies[0].mean, (0, 1)), 1, unseen[0])
+    unseen[0] = np.where(tallies[0].moments.is_unseen_event.flatten().numpy(), 1, unseen[0])
     squares = np.stack([tally.moments.squares.flatten().numpy() for tally in tallies])
     variances = (squares + unseen**2) / np.array([[tally.moments.paths] for tally in tallies])
     variances[2:] = np.maximum(variances[2:], variances[1:-1] / 4)  # a steeper drop is more likely due to chance

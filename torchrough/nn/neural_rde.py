@@ -7,20 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_choice, as_flag, as_integer, as_real_tensor
+from ..checks import as_choice, as_flag, as_integer
+from ..data import as_series, check_no_infinity
 from ..derivatives.transforms import holds_anywhere, unwrapped
 from ..drivers.increments import Increments
-from ..drivers.path import check_no_infinity
 from ..engine.options import Options
 from ..engine.problem import Problem
 from ..engine.solve import solve
 from ..equation.spec import SDESpec
+from ..limits import MAX_VALUES, check_limit
 from ..precision import undo_autocast
 from ..schemes.base import StepInterval
 from ..schemes.explicit import Explicit
 from ..schemes.lifted import word_series
 from ..schemes.methods import Method
-from ..signatures.words import count_words, lyndon_brackets, split_levels
+from ..signatures.lyndon import as_words, count_lyndon_words
+from ..signatures.words import count_words, split_levels
 from ..times import Reals, Times
 from ..torch_compat.functorch import outside_transforms
 from ..torch_compat.misc import assert_in_graph
@@ -103,11 +105,15 @@ class NeuralRDE(nn.Module):
         self._options = (scheme.tableau or method, gradient, compile)
         if scheme.depth > 1:
             raise ValueError(f'{method!r} would lift the log-signatures again. Use a method such as "heun3".')
+        width, outputs = as_integer("width", width), as_integer("output_channels", output_channels)
+        weights = self._hidden * max(self._inputs, outputs, width * self._columns if field is None else 0)
+        fix = 'Use a lower `depth`, form="brackets", or fewer channels or hidden units.'
+        check_limit("weights in one layer", weights, MAX_VALUES, fix)
         if field is not None and not isinstance(field, nn.Module):
             raise ValueError(f"`field` must be a `torch.nn.Module`, so that it is trained, but got {field!r}.")
         self.initial = nn.Linear(self._inputs, self._hidden)
-        self.field = _Field(self._hidden, as_integer("width", width), self._columns) if field is None else field
-        self.readout = nn.Linear(self._hidden, as_integer("output_channels", output_channels))
+        self.field = _Field(self._hidden, width, self._columns) if field is None else field
+        self.readout = nn.Linear(self._hidden, outputs)
         if variation:  # the weights' shapes alone do not always show whether `variation` is set
             self.register_buffer(_VARIATION_KEY, torch.ones(()))
 
@@ -119,43 +125,48 @@ class NeuralRDE(nn.Module):
         variances = inputs if as_flag("variation", variation) else 0
         if as_choice("form", form, ("columns", "brackets")) == "brackets":
             return inputs + 1 + variances
-        from pysiglib import log_sig_length
-
-        return int(log_sig_length(inputs + 1, int(depth))) + variances
+        return count_lyndon_words(inputs + 1, int(depth)) + variances
 
     @untraced
     def windows(self, x: Reals, ts: Reals | None = None) -> Windows:
         """What the model reads of a data set, to compute once and pass to `forward` in place of `x`.
 
         Args:
-            x: Shape (batch, length, input_channels). NaN means missing: the channel holds its last value, or
-                0 before its first. Time holds on a row of NaN only, so padding at the end changes no output.
-                A realised variance reads observed values alone.
-            ts: Times of shape (length,) or (batch, length), by default 0, 1, 2, ... The time channel is
-                log(1 + (ts - ts[0]) / window), so that it does not drown the data of a long series. A
-                realised variance is per unit of this time.
+            x: Shape (batch, length, input_channels), in any form that `PathDriver` takes. NaN means missing:
+                the channel holds its last value, or 0 before its first. Time holds on a row of NaN only, so
+                padding at the end changes no output. A realised variance reads observed values alone.
+            ts: Times of shape (length,) or (batch, length), or a list with those of each series. The default is
+                0, 1, 2, ... The time channel is log(1 + (ts - ts[0]) / window), so that it does not drown the data
+                of a long series. A realised variance is per unit of this time.
         """
         if is_being_exported():
             raise ValueError(
                 "Log-signatures cannot be part of an export or a trace. Compute `model.windows(x)` first, and export "
                 "the model on that pair."
             )
-        like = self.initial.weight
-        x = (
-            undo_autocast(x)
-            if isinstance(x, Tensor)
-            else as_real_tensor("x", x, like.dtype).to(like.dtype).to(like.device)
-        )
-        self._check("x", x, (-1, -1, self._inputs))
-        check_no_infinity("x", x)
-        elapsed = elapsed_times(ts, x.isnan().all(2))
-        first, terms = x[:, 0].nan_to_num(0.0), log_signature_terms(x, elapsed, self._window, self._depth)
+        data, like = as_series("x", x, f"(any, any, {self._inputs})"), self.initial.weight
+        is_transposed = data.values.shape[1] == self._inputs != data.values.shape[2]
+        swap = "x.mT" if isinstance(x, Tensor) else "[np.transpose(series) for series in x]"
+        fix = f" To put time before the channels, pass `{swap}`." if is_transposed else ""
+        self._check_shape("x", data.values, (-1, -1, self._inputs), fix)
+        if isinstance(x, Tensor) and data.dtype:
+            self._check_dtype("x", data.values)
+        elif data.values.dtype != like.dtype:
+            check_no_infinity("x", data.values.to(like.dtype))
+        # The terms are computed in the data's precision, since the model's may be too low for its level.
+        start, device = data.values[:, :1], data.device if isinstance(x, Tensor) else like.device
+        values = data.values.where(start.isnan(), data.up_to_a_level(1))  # a late channel still rises from 0
+        values = values.to(torch.promote_types(values.dtype, like.dtype))
+        elapsed = elapsed_times(ts, values.isnan().all(2))
+        terms = log_signature_terms(values, elapsed, self._window, self._depth)
+        if self._variation:
+            terms = torch.cat([terms, variation_terms(values, elapsed, self._window)], 2)
+        first, terms = (part.to(like.dtype).to(device) for part in (start[:, 0].nan_to_num(0.0), terms))
         if not self._variation:
             return Windows(first, terms)
         # These extra columns make `first` wider than the terms, which it never is without variation. So the shapes
         # identify `variation`, the channels and the depth, and the columns' values identify the window.
-        record = self._record(first).expand(len(first), -1)
-        return Windows(torch.cat([first, record], 1), torch.cat([terms, variation_terms(x, elapsed, self._window)], 2))
+        return Windows(torch.cat([first, self._record(first).expand(len(first), -1)], 1), terms)
 
     @untraced
     def forward(self, x: Reals | Windows, ts: Reals | None = None, *, per_window: bool = False) -> Tensor:
@@ -280,12 +291,7 @@ class NeuralRDE(nn.Module):
 
     def _as_words(self, terms: Tensor) -> Tensor:
         """The log-signatures expanded into words, and then any variances."""
-        channels = self._inputs + 1
-        rows, columns, signs = (
-            torch.tensor(table, device=terms.device) for table in lyndon_brackets(channels, self._depth)
-        )
-        words = terms.new_zeros(*terms.shape[:2], count_words(channels, self._depth))
-        words = words.index_add(2, rows, terms[..., columns] * signs)
+        words = as_words(terms, self._inputs + 1, self._depth)
         return torch.cat([words, terms[..., -self._inputs :]], 2) if self._variation else words
 
     def _check_windows(self, first: Tensor, terms: Tensor) -> None:
@@ -295,8 +301,10 @@ class NeuralRDE(nn.Module):
                 f"but this model has variation={self._variation}. {_REMAKE}"
             )
         remake = f" Windows must be made with the model's channels and depth. {_REMAKE}"
-        self._check("log_signatures", terms, (len(first), -1, self._terms), remake)
-        self._check("first", first, (-1, self._inputs + self._terms * self._variation), remake)
+        self._check_shape("log_signatures", terms, (len(first), -1, self._terms), remake)
+        self._check_shape("first", first, (-1, self._inputs + self._terms * self._variation), remake)
+        self._check_dtype("log_signatures", terms)
+        self._check_dtype("first", first)
         record = first[:, self._inputs :].detach().round()
         if self._variation and holds_anywhere(foreign := (record != self._record(first)).any(1)):
             with outside_transforms():
@@ -307,7 +315,7 @@ class NeuralRDE(nn.Module):
                 f"Leave the columns `first[:, {self._inputs}:]` as they are."
             )
 
-    def _check(self, name: str, value: Tensor, shape: tuple[int, ...], fix: str = "") -> None:
+    def _check_shape(self, name: str, value: Tensor, shape: tuple[int, ...], fix: str) -> None:
         fits = value.ndim == len(shape) and all(n in (-1, m) and m for n, m in zip(shape, value.shape, strict=True))
         if not fits:
             expected = ", ".join("any" if n < 0 else str(n) for n in shape)
@@ -315,8 +323,13 @@ class NeuralRDE(nn.Module):
                 f"This model needs `{name}` of shape ({expected}), with the batch first and no empty axis, but got "
                 f"{tuple(value.shape)}.{fix}"
             )
-        if value.dtype != self.initial.weight.dtype:
-            raise ValueError(f"`{name}` is {value.dtype}, but the model is {self.initial.weight.dtype}. Convert one.")
+
+    def _check_dtype(self, name: str, value: Tensor) -> None:
+        if value.dtype != (own := self.initial.weight.dtype):
+            raise ValueError(
+                f"`{name}` is {value.dtype}, but the model is {own}. Convert one. Standardise data before you convert "
+                "it to float32, which keeps only seven digits."
+            )
 
 
 class _Field(nn.Module):

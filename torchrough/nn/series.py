@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..checks import as_real_tensor
+from ..data import as_data
 from ..drivers.path import PathDriver, last_seen
 from ..lifts.geometric import log_signature
 
@@ -85,12 +85,12 @@ def elapsed_times(ts: object, absent: Tensor) -> Tensor:
     """Time since the first row, or 0 on an absent one, in float64 on the host, of shape (batch, length)."""
     if ts is None:
         return torch.arange(absent.shape[1], dtype=torch.float64, device="cpu").expand(absent.shape)
-    times = as_real_tensor("ts", ts.cpu() if isinstance(ts, Tensor) else ts, torch.float64).double()
-    if times.shape not in (absent.shape, absent.shape[1:]):
+    data = as_data("ts", ts, may_pad=True)
+    if (shape := data.values.shape) not in (absent.shape, absent.shape[1:]):
         raise ValueError(
-            f"`ts` must have shape {tuple(absent.shape[1:])} or {tuple(absent.shape)}, but has {tuple(times.shape)}."
+            f"`ts` must have shape {tuple(absent.shape[1:])} or {tuple(absent.shape)}, but has {tuple(shape)}."
         )
-    times, absent = times.expand(absent.shape), absent.cpu()
+    times, absent = data.up_to_a_level(-1).cpu().double().expand(absent.shape), absent.cpu()
     values, start = times.detach(), times.detach()[:, :1]
     latest = values.masked_fill(absent, -torch.inf).cummax(1).values.roll(1, 1)
     latest[:, 0] = -torch.inf

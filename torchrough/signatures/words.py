@@ -1,7 +1,5 @@
 """The truncated tensor algebra. An element is a list of levels; level k is (batch, n, ..., n) with k axes of n."""
 
-from functools import lru_cache
-
 import torch
 from torch import Tensor
 
@@ -43,26 +41,6 @@ def reverse_path(flat: Tensor, channels: int, depth: int) -> Tensor:
     """The antipode: maps signatures (windows, batch, terms) to those of the same windows traversed backwards."""
     levels = enumerate(split_levels(flat, channels, depth), start=1)
     return torch.cat([(-1) ** k * x.permute(0, 1, *range(k + 1, 1, -1)).flatten(2) for k, x in levels], dim=2)
-
-
-@lru_cache(maxsize=4)
-def lyndon_brackets(channels: int, depth: int) -> tuple[tuple[int, ...], ...]:
-    """The rows, columns and signs of the entries of the matrix that expands a log-signature into words."""
-    from pysiglib import lyndon_words
-
-    expansions: dict[tuple[int, ...], list[tuple[tuple[int, ...], int]]] = {}
-    for word in lyndon_words(channels, depth):
-        if len(word) == 1:
-            expansions[word] = [(word, 1)]
-            continue
-        cut = next(i for i in range(1, len(word)) if word[i:] in expansions)  # the longest Lyndon suffix
-        pairs = [(u, v, a * b) for u, a in expansions[word[:cut]] for v, b in expansions[word[cut:]]]
-        expansions[word] = [(u + v, c) for u, v, c in pairs] + [(v + u, -c) for u, v, c in pairs]
-    rows, columns, values = zip(
-        *((word_index(word, channels), j, c) for j, terms in enumerate(expansions.values()) for word, c in terms),
-        strict=True,
-    )
-    return rows, columns, values
 
 
 def word_index(word: tuple[int, ...], channels: int) -> int:

@@ -43,11 +43,18 @@ def version_of(tensor: Tensor) -> object:
 
 def saves_tensors(kind: type) -> bool:
     """For the class of one of torch's own nodes. If not even a product shows what it saves, any node may."""
-    return _shows_saved_tensors(kind) or not _shows_saved_tensors(_Product)
+    return bool(_saved_names(kind)) or not _saved_names(_Product)
 
 
-def _shows_saved_tensors(kind: type | None) -> bool:
-    return any(key.startswith("_raw_saved") for key in dir(kind))
+def saved_tensors_of(node: Node) -> list[Any]:
+    """The node's `SavedTensor`s, on which hooks can be registered."""
+    found = (getattr(node, name) for name in _saved_names(type(node)))
+    return [saved for each in found for saved in (each if isinstance(each, tuple) else (each,)) if saved is not None]
+
+
+@functools.lru_cache(maxsize=1024)
+def _saved_names(kind: type | None) -> list[str]:
+    return [key for key in dir(kind) if key.startswith("_raw_saved")]
 
 
 class Normalisation(NamedTuple):

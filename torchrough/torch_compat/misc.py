@@ -1,7 +1,11 @@
 """Private names in modules, serialisation and export."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from .names import optional, required
 
@@ -20,6 +24,25 @@ def buffers_of(module: nn.Module) -> dict[str, Tensor | None]:
 
 def parameters_of(module: nn.Module) -> dict[str, nn.Parameter | None]:
     return module._parameters
+
+
+def cached_parametrizations() -> dict[object, Tensor]:
+    """A copy of the tensors that `parametrize.cached()` holds now."""
+    return dict(getattr(parametrize, "_cache", {}))
+
+
+@contextmanager
+def with_cached_parametrizations(tensors: dict[object, Tensor]) -> Iterator[None]:
+    """Enter `parametrize.cached()` with the result of an earlier `cached_parametrizations`, unless that is empty."""
+    if not tensors:
+        yield
+        return
+    with parametrize.cached():
+        before, parametrize._cache = parametrize._cache, dict(tensors)  # type: ignore[arg-type]
+        try:
+            yield
+        finally:
+            parametrize._cache = before
 
 
 def device_when_loaded(stored: str) -> torch.device:

@@ -225,6 +225,7 @@ def _checked_by_torchsde(
     named = NamedSDE(sde, problem.equation.spec, y0.dtype)
     with trial(problem.equation.spec, y0.device):
         forward, *_ = STOCK.check_contract(named, y0.clone(), ts, bm, method, adaptive, options, None, False)
-    for message in convergence_warnings(problem.facts(), problem.law, order=2, reads_areas=method == "log_ode"):
+    order = 1 if method == "euler" else 2
+    for message in convergence_warnings(problem.facts(), problem.law, order, reads_areas=method == "log_ode"):
         warn(message)
     return forward

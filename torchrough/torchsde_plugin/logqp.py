@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torchsde._core import base_sde, misc
 
+from ..checks import warn
 from ..drivers.interface import Driver
-from ..drivers.law import Law
+from ..drivers.law import RESCALE, Law
 from ..equation.contract import check_shape
 from ..equation.spec import SDESpec, unbound
 from ..equation.step_checks import UserFunction
@@ -48,6 +49,8 @@ def has_brownian_logqp(spec: SDESpec, y0: Tensor, law: Law) -> bool:
             f"logqp=True has Girsanov's formula for standard Brownian motion and for fBm alone, but {reason} and it "
             "is no fBm. Drop `logqp`, or use a `FractionalBrownianInterval`."
         )
+    if law.doubt:
+        warn(f"logqp=True assumes standard Brownian motion, but {law.doubt}. {RESCALE}")
     return is_standard
 
 

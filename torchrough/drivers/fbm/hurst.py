@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...checks import as_real_tensor
+from ...data import as_real_tensor
 from ...derivatives.transforms import Undifferentiable, is_tracked
 from ...times import Array
 from ..streams import as_driver_shape
@@ -18,7 +18,7 @@ def as_hurst(hurst: object, channels: int) -> float | Tensor:
         raise ValueError("`hurst` must be a number in (0, 1), but got None. Brownian motion has hurst=0.5.")
     if type(hurst) is float:
         return hurst_values(hurst)[0]
-    tensor = as_real_tensor("hurst", hurst, torch.float64)
+    tensor = as_real_tensor("hurst", hurst)
     if tensor.shape not in ((), (1,), (channels,)):
         raise ValueError(
             f"`hurst` must be one value, or one for each of the {channels} channel(s), but has shape "

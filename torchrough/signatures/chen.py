@@ -1,7 +1,7 @@
-"""The signature of a polygon whose segments carry areas: by Chen's relation, the product of exp(move + area).
+"""The signature of a polygon in plain PyTorch: by Chen's relation, the product of exp(move + area) over its segments.
 
-pysiglib can add such areas too, but has no gradient in them. Here a level has the shape
-(segments, channels^k, paths), since products along a short last axis are slow.
+Unlike pysiglib's, it runs on any device, and has derivatives of any order, also in the areas that segments carry.
+Here a level has the shape (segments, channels^k, paths), since products along a short last axis are slow.
 """
 
 import torch
@@ -10,26 +10,28 @@ from torch import Tensor
 _BLOCK_VALUES = 2**21
 
 
-def signature_with_areas(points: Tensor, areas: Tensor, depth: int) -> Tensor:
+def chen_signature(points: Tensor, areas: Tensor | None, depth: int) -> Tensor:
     """From `points` (paths, segments + 1, n) and antisymmetric `areas` (paths, segments, n, n) to (paths, terms)."""
     paths, _, channels = points.shape
     block = max(1, _BLOCK_VALUES // (paths * channels**depth))
     total: list[Tensor] = []
-    for parts in zip(points.diff(dim=1).split(block, 1), areas.flatten(2).split(block, 1), strict=True):
-        moves, segment_areas = (part.permute(1, 2, 0).contiguous() for part in parts)
-        joined = _product_of_segments(exponential(moves, segment_areas, depth))
+    parts = [points.diff(dim=1), *([] if areas is None else [areas.flatten(2)])]
+    for blocks in zip(*(part.split(block, 1) for part in parts), strict=True):
+        moves, *segment_areas = (part.permute(1, 2, 0).contiguous() for part in blocks)
+        joined = _product_of_segments(exponential(moves, segment_areas[0] if segment_areas else None, depth))
         total = _chen(total, joined) if total else joined
     return torch.cat(total, dim=1)[0].T
 
 
-def exponential(moves: Tensor, areas: Tensor, depth: int) -> list[Tensor]:
+def exponential(moves: Tensor, areas: Tensor | None, depth: int) -> list[Tensor]:
     """The levels of exp(move + area), by Horner's rule."""
     levels: list[Tensor] = []
     for order in range(depth, 0, -1):
         first = moves if order == 1 else moves / order
         higher = [_outer(first, level) for level in levels]
-        for k, level in enumerate(higher):
-            level.add_(_outer(areas, levels[k - 1]) if k else areas, alpha=1 / order)
+        if areas is not None:
+            for k, level in enumerate(higher):
+                level.add_(_outer(areas, levels[k - 1]) if k else areas, alpha=1 / order)
         levels = [first, *higher]
     return levels
 
