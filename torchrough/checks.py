@@ -74,7 +74,10 @@ def refuse_dates(name: str, array: np.ndarray) -> None:
         days = "duration" if isinstance(example, datetime.timedelta | np.timedelta64) else "(date - first_date)"
     elif hasattr(example, "start_time"):  # a pandas period
         days = "(np.array([date.start_time.asm8 for date in dates]) - min(dates).start_time.asm8)"
-    elif array.dtype in ("datetime64[M]", "datetime64[Y]"):  # whose differences have no length in days
+    elif getattr(example, "dtype", None) in (
+        "datetime64[M]",
+        "datetime64[Y]",
+    ):  # whose differences have no length in days
         days = "(np.asarray(dates, 'datetime64[D]') - dates[0])"
     else:
         days = "(np.asarray(dates) - np.asarray(dates)[:1])"

@@ -76,16 +76,8 @@ def as_series(name: str, value: object, shape: str = "(batch, length, channels)"
             _check_column_order(name, value := list(map(_as_frame, value)))
         data = as_data(name, value, may_pad=True)
     if (values := undo_autocast(data.values)).ndim != 3:
-        array = name if isinstance(value, Tensor | np.ndarray) and data.values.shape else f"np.asarray({name})"
-        fixes = {
-            1: f" Write `{array}[None, :, None]` for one series of one channel.",
-            2: f" Write `{array}[None]` for one series, or `{array}[..., None]` for a batch of one channel.",
-        }
-        if _is_ragged(value) and values.ndim == 2:
-            fixes[2] = f" Write `[np.reshape(series, (-1, 1)) for series in {name}]` for series of one channel."
-        raise ValueError(
-            f"`{name}` must have shape {shape}, but has shape {tuple(values.shape)}.{fixes.get(values.ndim, '')}"
-        )
+        fix = _how_to_add_axes(name, value, values.ndim)
+        raise ValueError(f"`{name}` must have shape {shape}, but has shape {tuple(values.shape)}.{fix}")
     check_no_infinity(name, values)
     return data._replace(values=values, dtype=data.dtype and (data.dtype if values is data.values else values.dtype))
 
@@ -95,6 +87,19 @@ def check_no_infinity(name: str, values: Tensor) -> None:
         with outside_transforms():
             index = tuple(unwrapped(infinite).nonzero()[0].tolist())
         raise ValueError(f"`{name}` is infinite at index {index} in {values.dtype}. Use NaN to mark a missing value.")
+
+
+def _how_to_add_axes(name: str, value: Any, ndim: int) -> str:
+    is_list = isinstance(value, Sequence) or getattr(value, "is_nested", False) or getattr(value, "dtype", 0) == "O"
+    if is_list or not isinstance(value, Tensor | np.ndarray):  # `np.asarray` would drop masks
+        both, batch, channel = f"[[[x] for x in {name}]]", f"[{name}]", f"[[[x] for x in row] for row in {name}]"
+    else:
+        both, batch, channel = f"{name}[None, :, None]", f"{name}[None]", f"{name}[..., None]"
+    if ndim != 2:
+        return f" Write `{both}` for one series of one channel." if ndim == 1 else ""
+    if is_list and len(set(map(len, value))) > 1:
+        return f" Write `{channel}` for series of one channel."
+    return f" Write `{batch}` for one series, or `{channel}` for a batch of one channel."
 
 
 def _real(name: str, tensor: Tensor) -> Tensor:
@@ -149,7 +154,7 @@ def _of_list(name: str, items: Sequence[Any], may_pad: bool) -> Data:
 
 
 def _of_frame(name: str, frame: Any) -> Data:
-    if frame.index.nlevels > 1:
+    if frame.index.nlevels > 1 and frame.index.get_level_values(0).nunique() > 1:
         raise ValueError(
             f"`{name}` is a DataFrame whose index has {frame.index.nlevels} levels, so it may hold many series. If the "
             f"first level names the series, pass `[series for _, series in {name}.groupby(level=0, sort=False)]`."
@@ -260,11 +265,6 @@ def _is_table(value: Any) -> bool:
 
 def _as_frame(value: Any) -> Any:
     return value.to_frame() if _is_pandas(value, "Series") else value
-
-
-def _is_ragged(value: Any) -> bool:
-    is_list = isinstance(value, Sequence) or getattr(value, "is_nested", False) or getattr(value, "dtype", 0) == "O"
-    return is_list and len({np.shape(item) for item in value}) > 1
 
 
 def _is_sequence_type(kind: type) -> bool:

@@ -122,3 +122,9 @@ def test_newtons_failure_is_reported_as_it_is_eagerly(loops):
         messages.append(str(error.value))
     assert messages[0] == messages[1]
     assert loops()[0] == "The solve runs in the kernel."
+
+
+def test_too_many_unknowns_are_named_as_the_cause():
+    with pytest.warns(UserWarning, match=r"17 unknowns.*at most 16"):
+        sde = sde_of(f=lambda t, y: -y.roll(1, 1), g=lambda t, y: torch.ones_like(y))
+        assert_close(*both(sde, ones(2, 17), [0, 1], fbm((2, 17), dt=1 / 2), "implicit_midpoint"))

@@ -169,12 +169,19 @@ def test_a_fast_term_does_not_hide_a_slow_one():
 
 @pytest.mark.parametrize("tolerance", [0.02, 1e-4])
 def test_too_few_cells_warn_and_state_the_bias(tolerance):
-    with pytest.warns(UserWarning, match="was not reached: 64 cells"):
+    with pytest.warns(UserWarning, match=r"was not reached: 64 cells.*matched"):
         result = expectation(
             squared_integral_on_polygon, coarse_fbm(size=(BATCH, 2), hurst=0.3), tolerance, max_cells=100
         )
     assert 0.8 < result.bias / (mean_squared_integral(0.3) - result.mean) < 2
     assert "above the tolerance" in str(result)
+
+
+@pytest.mark.parametrize(("channels", "hurst"), [(1, 0.3), (2, 0.2)])
+def test_matched_areas_are_not_advised_where_there_are_none(channels, hurst):
+    with pytest.warns(UserWarning, match=r"was not reached.*less bias\.$"):
+        bm = coarse_fbm(size=(BATCH, channels), hurst=hurst, dt=1 / 4)
+        expectation(lambda bm: steps(bm).cumsum(0).amax(0)[:, 0], bm, 0.05, max_cells=16)
 
 
 def test_a_mean_without_a_limit_has_an_infinite_bias():

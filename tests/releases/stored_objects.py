@@ -76,6 +76,7 @@ MAKERS = {
     "fbm_matched": lambda: fbm(correlation=0.3, levy_area_approximation="matched"),
     "fbm_learnt": lambda: fbm(torch.tensor([0.3, 0.6], dtype=F64, requires_grad=True)),
     "path": lambda: torchrough.PathDriver(SERIES.where(SERIES < 0.9, torch.nan), torch.linspace(0, 1, 9, dtype=F64)),
+    "path_declared": lambda: torchrough.PathDriver(SERIES, torch.linspace(0, 1, 9, dtype=F64), hurst=[0.4, 0.7]),
     "gaussian": lambda: torchrough.GaussianDriver(
         torchrough.bifractional_covariance(0.6, 0.8), 0, 1, (3, 2), F64, dt=1 / 8
     ),

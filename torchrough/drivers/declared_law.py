@@ -11,6 +11,7 @@ from .factor import square_root
 from .law import Law
 
 _MOST_VALUES = 2**20  # that are examined, from the first paths
+_FEWEST_INCREMENTS = 16  # that can show a correlation
 _MOST_CORRELATED_CHANNELS = 256  # more are taken to be independent
 # A departure counts if its Chernoff bound is below exp(-30). That allows for antithetic pairs, which halve the sample.
 _SIGNIFICANT = 30
@@ -38,7 +39,7 @@ def _standardised_increments(values: Tensor, times: Array, hursts: Array) -> Arr
 
 def _mixing(sample: Array, hursts: list[float]) -> Tensor | None:
     """A square root of the measured correlation matrix, in which what chance could explain is zero."""
-    if not 1 < len(hursts) <= _MOST_CORRELATED_CHANNELS:
+    if len(sample) < _FEWEST_INCREMENTS or not 1 < len(hursts) <= _MOST_CORRELATED_CHANNELS:
         return None
     products = sample.T @ sample
     sizes = np.sqrt(products.diagonal().clip(min=np.finfo(float).tiny ** 0.5))
