@@ -80,7 +80,7 @@ def refuse_dates(name: str, array: np.ndarray) -> None:
     ):  # whose differences have no length in days
         days = "(np.asarray(dates, 'datetime64[D]') - dates[0])"
     else:
-        days = "(np.asarray(dates) - np.asarray(dates)[:1])"
+        days = "(np.asarray(dates) - np.asarray(dates)[..., :1])"
     raise ValueError(
         f"`{name}` must hold numbers, but got dates or durations, such as {example}. The unit of time is yours to "
         f"choose: `{days} / np.timedelta64(1, 'D')` counts days."

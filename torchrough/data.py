@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
+from torch.nn.utils.rnn import PackedSequence, pad_sequence, unpack_sequence
 
 from .checks import refuse_dates
 from .derivatives.transforms import holds_anywhere, is_tracked, unwrapped
@@ -24,6 +25,7 @@ from .precision import undo_autocast
 from .torch_compat.functorch import outside_transforms
 
 _EXACT_INTEGERS = 2**53  # float64 holds all below this
+_FORMS = "`{}` must be a tensor, an array, a DataFrame or a list of numbers"
 _HOST = torch.device("cpu")
 
 
@@ -73,11 +75,12 @@ def as_series(name: str, value: object, shape: str = "(batch, length, channels)"
         _real(name, data.values)
     else:
         if isinstance(value, list | tuple) and any(map(_is_table, value)):
-            _check_column_order(name, value := list(map(_as_frame, value)))
+            value = list(map(_as_frame, value))
         data = as_data(name, value, may_pad=True)
     if (values := undo_autocast(data.values)).ndim != 3:
         fix = _how_to_add_axes(name, value, values.ndim)
         raise ValueError(f"`{name}` must have shape {shape}, but has shape {tuple(values.shape)}.{fix}")
+    check_limit(f"values in `{name}`", values.numel(), MAX_VALUES, "Pass fewer series at a time.")
     check_no_infinity(name, values)
     return data._replace(values=values, dtype=data.dtype and (data.dtype if values is data.values else values.dtype))
 
@@ -115,11 +118,17 @@ def _converted(name: str, value: Any, may_pad: bool = False) -> Data:
         return _of_tensor(name, value, may_pad)
     if _is_pandas(value, "DataFrame"):
         return _of_frame(name, value)
-    if type(value) in (list, tuple) or (isinstance(value, Sequence) and not isinstance(value, str | bytes)):
+    if isinstance(value, PackedSequence):
+        return _of_list(name, unpack_sequence(value), may_pad)
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes | memoryview):
         return _of_list(name, value, may_pad)
     if hasattr(getattr(value, "dtype", None), "na_value"):  # pandas would make nullable integers with a gap float64
         value = np.asarray(value if value.dtype.kind == "f" else value.astype(object))
-    if _holds_sequences(array := np.asanyarray(value)):
+    try:
+        array = np.asanyarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{_FORMS.format(name)}, but is a {type(value).__name__}: {error}") from None
+    if _holds_sequences(array):
         return _of_list(name, array.tolist(), may_pad)
     data = _of_array(name, array)
     return data if hasattr(value, "__array__") else data._replace(dtype=None)
@@ -150,7 +159,8 @@ def _of_list(name: str, items: Sequence[Any], may_pad: bool) -> Data:
         return Data(torch.from_numpy(np.array(leaves, np.float64).reshape(shape)))
     if not any(map(_is_sequence_type, kinds)):
         return _of_array(name, np.fromiter(leaves, object, len(leaves)).reshape(shape))
-    return _stacked(name, [_converted(name, item) for item in items], may_pad)
+    _check_column_order(name, [list(item.columns) for item in items if _is_pandas(item, "DataFrame")])
+    return _stacked(name, [_converted(f"{name}[{index}]", item) for index, item in enumerate(items)], may_pad)
 
 
 def _of_frame(name: str, frame: Any) -> Data:
@@ -169,7 +179,9 @@ def _of_frame(name: str, frame: Any) -> Data:
         try:
             columns.append(_converted(f"{name}[{label!r}]", column))
         except ValueError as error:
-            raise ValueError(f"{error} To leave it out, pass `{name}.drop(columns={[label]!r})`.") from None
+            raise ValueError(
+                f"{error} To leave it out, replace the frame with `{name}.drop(columns={[label]!r})`."
+            ) from None
     data, dtypes = _stacked(name, columns, axis=1), [column.dtype for column in columns if column.dtype]
     return data._replace(dtype=functools.reduce(torch.promote_types, dtypes) if dtypes else None)
 
@@ -177,8 +189,10 @@ def _of_frame(name: str, frame: Any) -> Data:
 def _of_array(name: str, given: np.ndarray) -> Data:
     array, missing = np.asarray(np.ma.getdata(given)), np.ma.getmask(given)
     if array.dtype.names:
-        fix = f"np.stack([{name}[field] for field in {name}.dtype.names], axis=-1)"
-        raise ValueError(f"`{name}` is a structured array, with the fields {array.dtype.names}. Pass `{fix}`.")
+        fix = f"np.ma.stack([{name}[field] for field in {name}.dtype.names], axis=-1)"
+        raise ValueError(
+            f"`{name}` is a structured array, with the fields {array.dtype.names}. Replace it with `{fix}`."
+        )
     refuse_dates(name, array)
     if array.dtype.kind in "fc":  # of up to double precision, in this machine's byte order
         size = min(array.itemsize, 8 if array.dtype.kind == "f" else 16)
@@ -208,8 +222,7 @@ def _as_doubles(name: str, array: np.ndarray) -> np.ndarray:
     except (TypeError, ValueError, OverflowError):
         item = next(item for item in array.ravel().tolist() if not _is_number(item))
     raise ValueError(
-        f"`{name}` must be a tensor, an array, a DataFrame or a list of numbers, but {'holds' if array.ndim else 'is'} "
-        f"the {type(item).__name__} {reprlib.repr(item)}."
+        f"{_FORMS.format(name)}, but {'holds' if array.ndim else 'is'} the {type(item).__name__} {reprlib.repr(item)}."
     )
 
 
@@ -237,7 +250,7 @@ def _stacked(name: str, parts: list[Data], may_pad: bool = False, axis: int = 0)
         tensors = [(x.cpu() if on_host else x).to(dtype) for x in tensors]
         if min(shapes) == longest:
             return torch.stack(tensors, axis)
-        return torch.nn.utils.rnn.pad_sequence(tensors, batch_first=True, padding_value=filling)
+        return pad_sequence(tensors, batch_first=True, padding_value=filling)
 
     data = Data(stack([part.values for part in parts], math.nan), None, next(iter(devices), _HOST))
     if all(part.remainders is None for part in parts):
@@ -246,12 +259,12 @@ def _stacked(name: str, parts: list[Data], may_pad: bool = False, axis: int = 0)
     return data._replace(remainders=stack(remainders, 0.0))
 
 
-def _check_column_order(name: str, items: list[Any]) -> None:
-    first, *others = (list(item.columns) for item in items if _is_pandas(item, "DataFrame"))
+def _check_column_order(name: str, labels: list[list[Any]]) -> None:
+    first, *others = labels or [[]]
     if other := next((columns for columns in others if columns != first and set(columns) == set(first)), None):
         raise ValueError(
             f"`{name}` holds frames with the columns {first} and {other}, but channels are read by position. Pass "
-            f"`[frame[{name}[0].columns] for frame in {name}]`."
+            f"`[frame[{first}] for frame in {name}]`."
         )
 
 

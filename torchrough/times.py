@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .checks import as_number
+from .checks import as_number, warn
 from .data import as_data
 from .limits import MAX_STEPS, check_limit
 from .torch_compat.functorch import outside_transforms
@@ -24,7 +24,7 @@ Reals = float | Sequence[Any] | Array | Tensor
 SINGLE_ROUNDING = 3 * float(np.finfo(np.float32).eps)
 _DOUBLE_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 _DOUBLE_DRIFT = 1e-12  # of a float64 clock advanced by `t += dt`
-_TOLERATED_GAP_ERROR = 1e-3  # relative, where float64 rounds integer times
+_TOLERATED_GAP_ERROR = 1e-6  # relative, where float64 rounds integer times
 
 
 @dataclass(frozen=True)
@@ -98,13 +98,16 @@ def _as_float64(name: str, ts: object) -> Times:
     values = data.values.cpu().double().numpy().copy()
     if data.remainders is not None and values.ndim == 1:
         errors = np.diff(data.remainders.numpy())
-        if (lost := np.abs(errors) > _TOLERATED_GAP_ERROR * np.abs(np.diff(values) + errors)).any():
+        if (lost := np.abs(errors) > _TOLERATED_GAP_ERROR * np.abs(gaps := np.diff(values))).any():
             index = int(lost.argmax())
-            raise ValueError(
+            message = (
                 f"`{name}` holds integers as large as {values[index]:.3g}, and float64 would change the gap after "
                 f"{name}[{index}] by {abs(errors[index]):.0f}. Count from the first: "
                 f"`np.asarray({name}) - np.asarray({name})[0]`."
             )
+            if not gaps[lost].all():
+                raise ValueError(message)
+            warn(message)
     return Times(values, data.dtype not in (None, torch.float64))
 
 

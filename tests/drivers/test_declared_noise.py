@@ -61,12 +61,25 @@ def test_the_ito_error_offers_hurst_first_and_that_works():
     assert_close(end, (bm(0, 1) - 0.5).exp(), 0.01)
 
 
-@pytest.mark.parametrize("correlation", [-0.6, 1])
-def test_the_ito_correction_uses_the_measured_correlation(correlation):
-    bm = fbm((1000, 2), 0.5, 1 / 64, correlation=correlation)
-    sde = sde_of("general", "ito", f=lambda t, y: 0 * y, g=lambda t, y: y[..., None].expand(-1, 1, 2) / 2)
-    end = rdeint(sde, ones(1000, 1), [0, 1], own(bm))[-1, :, 0]
-    assert_close(end.log(), bm(0, 1).sum(1) / 2 - (1 + correlation) / 4, 0.02, rtol=0)
+@pytest.mark.parametrize(
+    ("correlations", "cells", "learnt"),
+    [([-0.6], 100, False), ([-0.3] * 16, 32, False), ([1], 32, False), ([-0.8, 0.8] * 8, 32, False), ([0], 8, True)],
+)
+def test_an_ito_integral_is_right_for_any_correlation(correlations, cells, learnt):
+    """Of one channel against the other."""
+    rho = torch.tensor(correlations, dtype=F64, requires_grad=learnt)[:, None]
+    w, z = values_of(bm := fbm((len(rho), 2), 0.5, 1 / cells)).unbind(2)
+    v = rho * w + (1 - rho**2).sqrt() * z
+    sde = sde_of("diagonal", "ito", f=lambda t, y: 0 * y, g=lambda t, y: torch.stack([y[:, 1], 1 + 0 * y[:, 1]], 1))
+    end = rdeint(sde, 0 * ones(len(rho), 2), [0, 1], PathDriver(torch.stack([w, v], 2), bm.grid, hurst=0.5))[-1, :, 0]
+    assert_close(end, (v[:, :-1] * w.diff()).sum(1))
+
+
+def test_a_correlation_that_does_not_matter_costs_no_order():
+    bm = fbm((100, 2), 0.5, 1 / 16, correlation=0.7)
+    assert_close(*(rdeint(geometric("ito"), ones(100, 2), [0, 1], x) for x in (own(bm), bm)))
+    with pytest.raises(ValueError, match="needs independent channels"):
+        torchrough.branched_signature(own(bm), [0, 1], 2, ito=True)
 
 
 def test_correlated_rough_and_brownian_channels_warn_as_their_own_driver_does():
@@ -80,7 +93,7 @@ def test_correlated_rough_and_brownian_channels_warn_as_their_own_driver_does():
 def test_chance_is_taken_for_no_correlation_and_no_scale(hurst, paths, cells):
     for seed in range(5):
         values = values_of(bm := fbm((paths, 4), hurst, 1 / cells, entropy=seed))
-        law = PathDriver(torch.cat([values, -values]), bm.grid, hurst=hurst)._driver.law()
+        law = PathDriver(torch.cat([values, -values] * 9), bm.grid, hurst=hurst)._driver.law()
         assert law.mixing is None and law.doubt is None
 
 

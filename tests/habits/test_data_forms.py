@@ -1,6 +1,7 @@
 """Data in the forms in which users hold it, and the advice for those that are refused."""
 
 import collections
+import copy
 import datetime
 import re
 import subprocess
@@ -61,6 +62,7 @@ WITH_A_GAP = {
     "their array of objects": lambda: pd.DataFrame(GAP).astype({0: "Int64", 1: bool}).to_numpy()[None],
     "categories": lambda: pd.DataFrame(GAP).astype("category"),
     "big-endian floats": lambda: GAP[None].astype(">f8"),
+    "a memory view": lambda: memoryview(GAP[None]),
     "a deque": lambda: collections.deque([GAP]),
 }
 
@@ -82,6 +84,7 @@ RAGGED = {
     "frames": lambda parts: list(map(pd.DataFrame, parts)),
     "an array of arrays": as_objects,
     "a column of arrays": lambda parts: pd.Series(as_objects(parts)),
+    "packed": lambda parts: torch.nn.utils.rnn.pack_sequence(list(map(torch.tensor, parts)), enforce_sorted=False),
     "jagged": lambda parts: torch.nested.nested_tensor(list(map(torch.tensor, parts)), layout=torch.jagged),
     "nested": lambda parts: quietly(lambda: torch.nested.nested_tensor(list(map(torch.tensor, parts)))),
 }
@@ -135,11 +138,34 @@ def test_large_floats_in_a_float32_driver_and_model():
 
 
 def test_times_in_nanoseconds():
-    model, x, ts = NeuralRDE(2, 3, 1), WHOLE[None], 1_700_000_000 * 10**9 + np.array([0, 300, 700, 1500, 2100])
+    model, x, ts = NeuralRDE(2, 3, 1), WHOLE[None], 1_700_000_000 * 10**9 + np.array([0, 30, 700, 1500, 2100])
     assert torch.equal(model(x, ts), model(x, ts - ts[0]))
     for form in (ts, ts.tolist(), torch.tensor(ts), pd.Series(ts, index=range(5, 10))):
         (code,) = advice(lambda form=form: PathDriver(x, form), "ts")
-        assert PathDriver(x, eval(code, {"np": np, "ts": form})).grid.tolist() == [0, 300, 700, 1500, 2100]
+        assert PathDriver(x, eval(code, {"np": np, "ts": form})).grid.tolist() == [0, 30, 700, 1500, 2100]
+
+
+def test_times_that_float64_only_rounds_get_a_warning():
+    with pytest.warns(UserWarning, match="float64 would change the gap"):
+        assert PathDriver(WHOLE[None], 1_700_000_000 * 10**9 + 50_000 * np.arange(5)).shape == (1, 2)
+
+
+def test_a_value_beyond_the_drivers_dtype_is_refused():
+    with pytest.raises(ValueError, match=r"infinite.*float32"):
+        PathDriver([[[0.0], [1e39]]])
+
+
+@pytest.mark.parametrize("lengths", [(3, 3), (3, 2)])
+def test_a_list_of_parameters_is_read_at_each_use(lengths):
+    series = [torch.nn.Parameter(torch.arange(length, dtype=F64)[:, None]) for length in lengths]
+    bm, optimiser = copy.deepcopy(PathDriver([series[0], series[1] * 1])), torch.optim.SGD(series, 0.25)
+    assert bm(0, 2)[0] == 2
+    bm = PathDriver(series)
+    for expected in (2, 0, 0):
+        optimiser.zero_grad()
+        assert bm(0, 2)[0] == expected
+        bm(0, 2).square().sum().backward()
+        optimiser.step()
 
 
 def test_masked_times_are_refused():
@@ -159,6 +185,10 @@ REFUSED = {
     "ragged with channels first": (lambda: [GAP.T, GAP[:3].T], [GAP, GAP[:3]]),
     "sparse": (lambda: torch.tensor(PAIR).to_sparse(), PAIR),
     "structured": (lambda: np.rec.fromarrays([PAIR[..., 0], PAIR[..., 1]], names="a,b"), PAIR),
+    "structured and masked": (
+        lambda: np.ma.masked_equal(FILLED, -9999).view([("a", float), ("b", float)]).T,
+        GAP[None],
+    ),
     "cells that hold series": (lambda: pd.DataFrame([list(map(pd.Series, x.T)) for x in PAIR]), PAIR),
     "two levels of index": (lambda: pd.concat(map(pd.DataFrame, PAIR), keys=["z", "a"]), PAIR),
     "a column of text": (lambda: pd.DataFrame(WHOLE).assign(name="Ada"), WHOLE[None]),
@@ -179,6 +209,18 @@ def test_the_advice_for_channels_first_works(form):
     model, x = NeuralRDE(2, 3, 1), form(PAIR.transpose(0, 2, 1))
     (code,) = advice(lambda: model(x), "x")
     assert torch.equal(model(eval(code, {"np": np, "x": x})), model(PAIR))
+
+
+def test_the_advice_for_an_item_of_a_list_works():
+    values = [pd.DataFrame(WHOLE), pd.DataFrame(WHOLE).assign(name="Ada")]
+    values[1] = eval(advice(lambda: PathDriver(values), "drop")[0], {"values": values})
+    assert PathDriver(values)(0, 4).tolist() == [[7, -1]] * 2
+
+
+def test_the_advice_for_the_dates_of_each_series_works():
+    model, days = NeuralRDE(2, 3, 1), np.array([[9, 10, 12, 13, 20], [0, 5, 6, 7, 8]])
+    (code,) = advice(lambda: model(PAIR, days.astype("datetime64[D]")), "dates")
+    assert torch.equal(model(PAIR, eval(code, {"np": np, "dates": days.astype("datetime64[D]")})), model(PAIR, days))
 
 
 MONTHS = pd.period_range("2021-01", periods=3, freq="M")

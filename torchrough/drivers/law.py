@@ -18,6 +18,7 @@ class Law:
     mixing: Tensor | None = None  # a square root of the correlation matrix along the last axis, if there is one
     fbm_hurst: float | Tensor | None = None  # of an fBm, with any gradient
     has_matched_areas: bool = False  # whether its lifts hold areas that its increments do not show
+    is_correlation_known: bool = True  # if not, `mixing` only shows which channels were found to be correlated
     remedy: str = ""  # a sentence that says how it could have an Itô integral
     doubt: str | None = None  # a clause, if values that were declared Brownian do not have its variance
 
@@ -29,4 +30,4 @@ class Law:
     def key(self) -> Hashable:
         """All of it that a plan depends on."""
         mixing = None if self.mixing is None else (self.mixing.requires_grad, *self.mixing.flatten().tolist())
-        return self.hursts, self.is_brownian, self.has_matched_areas, mixing, self.doubt
+        return self.hursts, self.is_brownian, self.has_matched_areas, mixing, self.is_correlation_known, self.doubt

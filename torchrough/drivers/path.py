@@ -1,5 +1,6 @@
 """Data as a piecewise-linear driver."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_choice
-from ..data import as_series
+from ..data import as_series, check_no_infinity
 from ..derivatives.transforms import holds_anywhere, is_learnable, is_tracked
 from ..times import Array, Reals, Times, TimesLike, as_times
 from .declared_law import declared_law
@@ -24,7 +25,7 @@ _DECLARE = (
 )
 _OFF_GRID_FIX = (
     "A straight line between its values is not that noise. Take times from `bm.grid`, and use a `dt` no smaller than "
-    "its spacing (torchsde's default is 0.001)."
+    "its spacing (torchsde's default is 0.001). torchsde's own methods also need adaptive=False."
 )
 
 
@@ -33,6 +34,7 @@ class DataDriver(PolygonalDriver):
 
     name = "PathDriver"
     _law: Law | None = None
+    _parts: Tensor | list[Any] | None = None  # learnt values that must be joined again at each use
 
     def __init__(
         self, given: Reals, ts: TimesLike | None, missing: str, levy_area_approximation: str, hurst: Reals | None
@@ -52,8 +54,17 @@ class DataDriver(PolygonalDriver):
         self._times = times.values
         # Values keep their own precision, and only their increments are converted to the driver's.
         values = data.up_to_a_level(1).to(torch.promote_types(data.values.dtype, dtype))
+        if values.dtype != dtype:
+            check_no_infinity("values", values.to(dtype))
         self._set_hurst(None if hurst is None else _as_declared_hurst(hurst, values))
         self._values = values if is_learnable(values) else self._filled(values).clone()
+        if is_tracked(values) and (isinstance(given, Sequence) or getattr(given, "is_nested", False)):
+            self._parts = given if isinstance(given, Tensor) else list(given)  # type: ignore[arg-type]
+
+    def _current_values(self) -> Tensor:
+        if self._parts is None:
+            return self._values
+        return as_series("values", self._parts).up_to_a_level(1).to(self._values.dtype)
 
     def _set_hurst(self, hurst: float | Tensor | None) -> None:
         self.hurst, self.straight_between_nodes = hurst, hurst is None
@@ -62,7 +73,7 @@ class DataDriver(PolygonalDriver):
         if self.hurst is None:
             return replace(super().law(), remedy=_DECLARE)
         if (law := self._law) is None:
-            law = declared_law(self._values, self._times, hurst_values(self.hurst))
+            law = declared_law(self._current_values(), self._times, hurst_values(self.hurst))
             self._law = None if is_learnable(self._values) else law
         return law
 
@@ -79,8 +90,8 @@ class DataDriver(PolygonalDriver):
 
     def _polygon(self, times: Times) -> Polygon:
         nodes, cells = self._crop(self._checked(times))  # a solve's steps have not been snapped
-        rows = slice(cells.start, cells.stop + 1)
-        values = self._filled(self._values) if holds_anywhere(self._values[:, rows].isnan()) else self._values
+        rows, values = slice(cells.start, cells.stop + 1), self._current_values()
+        values = self._filled(values) if holds_anywhere(values[:, rows].isnan()) else values
         increments = values[:, rows].diff(dim=1).transpose(0, 1)
         return Polygon(times.values, nodes, increments, self.dtype, self.device)
 
@@ -102,7 +113,7 @@ class DataDriver(PolygonalDriver):
         return torch.lerp(held, values.gather(1, after), share.to(values.dtype).to(values.device))
 
     def _stored(self) -> dict[str, Any]:
-        return {"values": self._values, "times": self._times, "missing": self._missing, "hurst": self.hurst}
+        return {"values": self._current_values(), "times": self._times, "missing": self._missing, "hurst": self.hurst}
 
     def _restore(self, state: dict[str, Any]) -> None:
         self._values, self._times, self._missing = state["values"], state["times"], state["missing"]
@@ -115,7 +126,7 @@ class PathDriver(PolygonalPath[DataDriver]):
     Args:
         values: Shape (batch, length, channels): a tensor, an array or a list. Series of unequal length, in a list
             or a nested tensor, are padded with NaN. A pandas frame is one series. NaN, a mask and `pd.NA` mean missing.
-            A parameter, or a tensor that requires grad, is read at each use, so an optimiser's steps are seen;
+            A parameter, or tensors that require grad, are read at each use, so an optimiser's steps are seen;
             anything else is copied. Lists and integers give a driver of torch's default dtype.
         ts: Strictly increasing times of shape (length,), at any spacing. Defaults to 0, 1, 2, ...
         missing: "hold" keeps a channel's last value, which is causal, and makes NaN padding serve for
@@ -123,8 +134,8 @@ class PathDriver(PolygonalPath[DataDriver]):
             stands still before its first value and after its last.
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it.
         hurst: Declares that the values sample noise of this Hurst index: a number, or one for each channel. 0.5 is
-            standard Brownian motion. A solve then has the default method, the Itô rules and the warnings of that noise.
-            Missing values, and times off `ts`, are refused.
+            standard Brownian motion, in independent channels. A solve then has the default method, the Itô rules and
+            the warnings of that noise. Missing values, and times off `ts`, are refused.
     """
 
     _driver_type = DataDriver

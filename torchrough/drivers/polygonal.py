@@ -1,6 +1,7 @@
 """The base class of our own drivers, whose controls and lifts are those of the polygon through their grid."""
 
 import abc
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_choice, as_float_dtype, as_integer
+from ..limits import MAX_VALUES, check_limit
 from ..signatures.backends import geometric_lift
 from ..signatures.chen import exponential
 from ..times import Array, Times, are_nodes, nearest
@@ -60,6 +62,7 @@ class PolygonalDriver(Driver):
         if not isinstance(size, tuple | list):
             raise ValueError(f"`size` must be a tuple such as (batch, channels), but got {size!r}.")
         self.shape = tuple(as_integer(f"size[{axis}]", length) for axis, length in enumerate(size))
+        check_limit("values in one increment", math.prod(self.shape), MAX_VALUES, "Use a smaller `size`.")
         self.dtype = as_float_dtype("A driver's dtype", torch.get_default_dtype() if dtype is None else dtype)
         self.device = as_device(device)
         self.levy_area_approximation = as_choice(
@@ -228,7 +231,7 @@ class PolygonalDriver(Driver):
             first = int((closest != times.values).argmax())
             raise ValueError(
                 f"{what} is known only on its grid, and t={times.values[first]} is not on it (the nearest node is "
-                f"{closest[first]}, and the spacing {np.diff(nodes).max():.6g}). {fix}"
+                f"{closest[first]}, and the spacing {np.diff(nodes).max()}). {fix}"
             )
 
     def fixed_nodes(self) -> Array:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -9,6 +10,8 @@ import torchsde
 from torch import Tensor, nn
 
 from ..checks import as_float_dtype
+from ..derivatives.interception import tensors_in
+from ..limits import MAX_VALUES, check_limit
 from ..times import Time, TimesLike, as_times, scalar_times
 from ..untraced import untrace_methods, untraced
 from .polygon import Polygon, space_time_integral
@@ -105,6 +108,8 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
     def increments(self, ts: TimesLike) -> Tensor:
         """X(ts[i + 1]) - X(ts[i]) for rising or falling `ts`, of shape (len(ts) - 1, *size)."""
         times = as_times(ts, may_fall=True)
+        size = (len(times.values) - 1) * math.prod(self.shape)
+        check_limit("values in the increments", size, MAX_VALUES, "Ask for fewer times at once.")
         if times.falling:
             return -self._driver.query(times.rising()).increments().flip(0)
         return self._driver.own_increments(times)
@@ -126,8 +131,8 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
 
     def __deepcopy__(self: _Self, memo: dict[int, object]) -> _Self:
         # A computed tensor cannot be copied, and detaching it would drop its gradient: share it.
-        values = (*vars(self).values(), *vars(self._driver).values())
-        memo.update({id(value): value for value in values if isinstance(value, Tensor) and not value.is_leaf})
+        tensors = tensors_in((*vars(self).values(), *vars(self._driver).values()))
+        memo.update({id(tensor): tensor for tensor in tensors if not tensor.is_leaf})
         other = object.__new__(type(self))
         vars(other).update(copy.deepcopy(vars(self), memo))
         return other

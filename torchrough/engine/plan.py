@@ -136,7 +136,7 @@ def _new_plan(problem: Problem, options: Options, facts: FieldFacts) -> tuple[Pl
 
 
 def _bound(fitted: Scheme | ItoFitting, problem: Problem) -> Scheme:
-    scheme = fitted if isinstance(fitted, Scheme) else fitted.scheme_for(problem.equation, problem.law.mixing)
+    scheme = fitted if isinstance(fitted, Scheme) else fitted.scheme_for(problem.equation, problem.law)
     return scheme if problem.divergence is None else WithShift(scheme, problem.divergence.shift)
 
 

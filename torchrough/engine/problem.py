@@ -101,5 +101,5 @@ class Problem:
             )
         if self.has_ito_integral:
             # Beside a rough channel the Stratonovich correction may be infinite.
-            return fitted_to_ito(scheme, facts, self.law.mixing, self.may_correct and not self.is_ito_beside_rough)
+            return fitted_to_ito(scheme, facts, self.law, self.may_correct and not self.is_ito_beside_rough)
         return scheme.fitted_to(facts)

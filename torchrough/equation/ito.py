@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from ..derivatives.linearisation import Linearisation, linearise, map_derivatives
+from ..drivers.law import Law
 from ..torch_compat.functorch import count_transforms
 from .contract import Equation
 from .dependence import MIXED, NOT_SMOOTH, RANDOM, STATE, SWITCHED, DependenceTracker
@@ -51,19 +52,18 @@ class StratonovichForm:
     passed `diffusion_is_repeatable`. A compiled step has no branches, so what was seen at the start holds throughout.
 
     Args:
-        mixing: A square root of the channels' correlation matrix, if they have one.
         span: The times of the solve.
         most_coupled: The largest diagonal noise for which a derivative for each component is worth its cost.
         known: The result of `examine`, or None if it has not been called yet.
     """
 
     def __init__(
-        self, equation: Equation, mixing: Tensor | None, span: Interval, most_coupled: float, known: FormFacts | None
+        self, equation: Equation, law: Law, span: Interval, most_coupled: float, known: FormFacts | None
     ) -> None:
         self.draws, self.read_values = DrawTest(), False
         self._field, self._spec, self._span, self._channels = equation.field, equation.spec, span, equation.channels
-        self._diagonal, self._mixing = equation.noise_type == "diagonal", mixing
-        self._may_couple = not self._diagonal or equation.channels <= most_coupled
+        self._diagonal, self._mixing = equation.noise_type == "diagonal", law.mixing
+        self._may_couple = law.is_correlation_known and (not self._diagonal or equation.channels <= most_coupled)
         self._transforms = count_transforms()
         self._sources: dict[tuple[int, object], Tensor] | None = None
         known = known or FormFacts(has_matrix=not self._field.by_product)

@@ -182,6 +182,10 @@ def _brownian_covariance(driver: Driver, ts: TimesLike) -> Tensor:
         warn(f"The Itô lift assumes standard Brownian motion, but {law.doubt}. {RESCALE}")
     if (root := law.mixing) is None:
         return torch.eye(driver.channels, dtype=torch.float64, device="cpu")
+    if not law.is_correlation_known:
+        raise ValueError(
+            "The Itô lift of a PathDriver needs independent channels, but these are correlated. Unmix them."
+        )
     if is_tracked(root):
         raise ValueError("The Itô lift has no gradient in `correlation`. Detach it.")
     return torch.block_diag(*[root @ root.T] * (driver.channels // len(root)))

@@ -100,6 +100,6 @@ def elapsed_times(ts: object, absent: Tensor) -> Tensor:
         path, row = wrong.nonzero()[0].tolist()
         raise ValueError(
             f"`ts` must start finite and rise strictly over the observed rows, but series {path} has "
-            f"{float(values[path, row])} at row {row}. Sort it and drop repeats."
+            f"{float(values[path, row])} at row {row}. Give each such row a time, sort them and drop repeats."
         )
     return (times - times[:, :1]).masked_fill(absent, 0)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from ..checks import warn
+from ..drivers.law import Law
 from ..equation.contract import Equation
 from ..equation.facts import FieldFacts
 from ..equation.field import Field, GivenNoise
@@ -45,27 +46,26 @@ class ItoFitting:
     treatment: Treatment = Treatment.LEFT_POINT
     form: FormFacts | None = None
 
-    def scheme_for(self, equation: Equation, mixing: Tensor | None) -> Scheme:
-        """`mixing` is a square root of the Brownian channels' correlation matrix, if they have one."""
+    def scheme_for(self, equation: Equation, law: Law) -> Scheme:
         drift_first = self.treatment is not Treatment.LEFT_POINT
         left_point = LeftPoint(self.scheme, self.drift_scheme, equation.channels, self.times.falling, drift_first)
         if self.treatment is Treatment.CORRECTED:
-            form = self.stratonovich_form(equation, mixing)
+            form = self.stratonovich_form(equation, law)
             return WhileSmooth(self.scheme, partial(StratonovichForm.for_one_step, form), form.draws, left_point)
         if self.treatment is Treatment.UNLESS_RANDOM:
             field = without_random_diffusion(equation, draws := DrawTest())
             return WhileSmooth(self.scheme, lambda: field, draws, left_point)
         return left_point
 
-    def stratonovich_form(self, equation: Equation, mixing: Tensor | None) -> StratonovichForm:
+    def stratonovich_form(self, equation: Equation, law: Law) -> StratonovichForm:
         first, last = float(self.times.values[0]), float(self.times.values[-1])
         span = Interval(min(first, last), max(first, last))
         return StratonovichForm(
-            equation, mixing, span, math.inf if self.scheme.depth > 1 else _MAX_COUPLED_CHANNELS, self.form
+            equation, law, span, math.inf if self.scheme.depth > 1 else _MAX_COUPLED_CHANNELS, self.form
         )
 
 
-def fitted_to_ito(scheme: Scheme, facts: FieldFacts, mixing: Tensor | None, may_correct: bool) -> Scheme | ItoFitting:
+def fitted_to_ito(scheme: Scheme, facts: FieldFacts, law: Law, may_correct: bool) -> Scheme | ItoFitting:
     equation = facts.equation
     if scheme.traits.takes_ito:
         scheme = scheme.fitted_to(facts)
@@ -83,7 +83,7 @@ def fitted_to_ito(scheme: Scheme, facts: FieldFacts, mixing: Tensor | None, may_
             return replace(fitting, treatment=Treatment.LEFT_POINT_AFTER_DRIFT)
         if not may_correct or scheme.order < 2:
             return fitting
-        form = fitting.stratonovich_form(equation, mixing)
+        form = fitting.stratonovich_form(equation, law)
         try:
             if scheme.traits.takes_ito:
                 without_random_diffusion(equation, DrawTest()).noise(t, y, dx)
