@@ -34,6 +34,21 @@ def test_a_covariance_follows_a_frozen_parameter():
     assert_close(torch.autograd.grad(other.bm(0, 1).sum(), other.scale)[0], before.sum(0) / 2)
 
 
+def test_a_covariance_follows_a_frozen_parameter_that_is_replaced():
+    model = Scaled()
+    before = model.bm(0, 1)
+    model.load_state_dict({"scale": 4 * ones(1)}, assign=True)
+    assert_close(model.bm(0, 1), 2 * before)
+
+
+def test_a_covariance_that_detaches_a_parameter_stays_fixed():
+    scale = nn.Parameter(ones(1))
+    bm = gaussian(lambda s, t: scale.detach() * torch.minimum(s, t))
+    before = bm(0, 1)
+    scale.data.mul_(4)
+    assert torch.equal(bm(0, 1), before)
+
+
 def test_a_covariance_follows_a_tensor_once_it_requires_grad():
     scale = ones(1)
     bm = gaussian(lambda s, t: scale * torch.minimum(s, t))
@@ -69,6 +84,8 @@ def test_values_that_are_unfrozen_later():
 def test_assigning_a_setting_is_refused(name):
     with pytest.raises(AttributeError, match=f"`{name}` is fixed.*Make a new one"):
         setattr(fbm((2, 2)), name, 1)
+    with pytest.raises(AttributeError, match="is fixed"):
+        setattr(type("Own", (torchrough.FractionalBrownianInterval,), {})(size=(1, 1), hurst=0.3), name, 1)
 
 
 def test_other_attributes_and_those_of_a_subclass_are_the_users():

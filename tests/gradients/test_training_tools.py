@@ -91,6 +91,35 @@ def test_a_checkpoint_around_the_adjoint(adjoint_method):
     assert_close(*(gradients(ys, y0, sde.rate) for ys in (checkpoint(solve, y0, use_reentrant=False), solve(y0))))
 
 
+@pytest.mark.parametrize("solve", [torchsde.sdeint, torchsde.sdeint_adjoint])
+def test_a_checkpoint_around_torchsdes_own_method_on_our_driver(solve):
+    def run(wrap):
+        sde, y0 = Counted("diagonal", "ito"), start().requires_grad_()
+        ys = wrap(lambda y: solve(sde, y, [0, 1], fbm((3, 2), 0.5), "milstein", dt=1 / 20).sin(), y0)
+        return gradients(ys, y0, sde.scale), sde.calls
+
+    wrapped, plain = run(lambda f, y: checkpoint(f, y, use_reentrant=False)), run(lambda f, y: f(y))
+    assert_close(wrapped[0], plain[0])
+    assert wrapped[1] <= 2 * plain[1]
+    assert_close(run(on_cpu)[0], plain[0])
+
+
+def on_cpu(function, y):
+    with torch.autograd.graph.save_on_cpu():
+        return function(y)
+
+
+def test_a_cached_parametrization_that_is_first_used_during_the_solve():
+    layer = parametrizations.weight_norm(torch.nn.Linear(2, 2).double())
+
+    def solve(mode):
+        bm = fbm((4, 2), 0.7, 1 / 32)
+        with parametrize.cached():
+            return rdeint(lambda t, y: -y if t < 0.5 else layer(y).tanh(), ones(4, 2), [0, 1], bm, gradient=mode)
+
+    assert_close(*(gradients(solve(mode), *layer.parameters()) for mode in ("checkpoint", "backprop")))
+
+
 def test_a_checkpoint_around_a_log_ncde():
     model, x = NeuralRDE(2, 3, 1, form="brackets").double(), torch.randn(3, 9, 2, dtype=F64, requires_grad=True)
     outputs = checkpoint(model, x, use_reentrant=False), model(x)

@@ -46,6 +46,7 @@ def test_the_hessian_of_an_area_is_the_shoelace_formulas():
     expected = torch.func.hessian(shoelace)(x)
     assert_close(torch.func.hessian(area)(x), expected)
     assert_close(torch.autograd.functional.hessian(area, x), expected)
+    assert_close(torch.autograd.functional.jacobian(area, x, vectorize=True), torch.func.grad(shoelace)(x))
 
 
 def test_branched_lifts_have_second_derivatives_but_for_itos():

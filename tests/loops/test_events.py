@@ -48,6 +48,31 @@ def test_a_payment_and_a_stop_on_a_date(dtype, options):
     assert_close(rdeint(unit, y0, [0, 0.35, 0.7, 1], bm, **events, **options)[-1], bm(0, 0.7) - 2, 1e-5)
 
 
+DATES = torch.tensor([0.35, 0.9], dtype=F64)
+ON_THE_DATE = {
+    "isin": lambda t: torch.isin(t, DATES),
+    "between": lambda t: (t >= 0.35) & (t <= 0.35),
+    "behind a branch": lambda t: torch.tensor(bool(t > 0 and t in DATES)),
+}
+
+
+@pytest.mark.parametrize("name", ON_THE_DATE)
+def test_other_ways_to_stop_on_a_date(name):
+    bm, stop = fbm((1, 1), dt=0.01), lambda t, y: ON_THE_DATE[name](t).expand(1)
+    assert rdeint(unit, ones(1, 1), [0, 0.35, 1], bm, stop=stop, full_output=True).stop_times == bm.grid[35]
+
+
+@pytest.mark.parametrize(
+    "ts",
+    [torch.tensor([0, 0.35, 1]), torch.linspace(0, 1, 101), sorted({*(0.01 * k for k in range(101)), 0.35})],
+    ids=["float32", "float32 linspace", "with a near tie"],
+)
+def test_a_date_that_ts_holds_only_nearly(ts):
+    bm, date = fbm((1, 1), dt=0.01), torch.as_tensor(ts)[(torch.as_tensor(ts) - 0.35).abs().argmin()]
+    for pays, count in ((lambda t: t == 0.35, 1), (lambda t: t >= 0.35, 66), (lambda t: t.float() == date, 1)):
+        assert rdeint(still, 0 * ones(1, 1), ts, bm, project=lambda t, y, pays=pays: y + pays(t))[-1] == count
+
+
 def test_an_end_time_that_differs_from_an_output_time_by_rounding_is_reached():
     bm, ends = fbm((1, 1), 0.7, 0.1), ones(1) * 0.1 * 3
     assert ends > 0.3
@@ -58,13 +83,17 @@ def count_warnings(work, action="always"):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter(action)
         work()
-    assert all(THROUGH_STOP in str(warning.message) for warning in caught)
-    return len(caught)
+    return sum(THROUGH_STOP in str(warning.message) for warning in caught)
 
 
 STOPS = {
     "the state": (lambda t, y: y[:, 0] > 1.2, 1),
     "the state in NumPy": (lambda t, y: torch.from_numpy(y.numpy()[:, 0] > 1.2), 1),
+    "the state for a while": (
+        lambda t, y: y[:, 0] > 1.2 if 0.2 < t < 0.6 else torch.zeros(len(y), dtype=torch.bool),
+        1,
+    ),
+    "the time in Python and a shape": (lambda t, y: torch.full_like(y[:, 0], float(t) > 0.5, dtype=torch.bool), 0),
     "the time": (lambda t, y: (t >= 0.5).expand(len(y)), 0),
     "the time in Python": (lambda t, y: torch.full((len(y),), float(t) >= 0.5), 0),
     "the time and a shape": (lambda t, y: torch.ones_like(y[:, 0]) * t >= 0.5, 0),

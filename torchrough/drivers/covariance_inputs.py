@@ -20,32 +20,43 @@ class WatchedCovariance:
     """A covariance, with the tensors that it read in its first call."""
 
     def __init__(self, function: Covariance) -> None:
-        self.function = function
-        self._inputs: list[Tensor] | None = None
-        self._parameters: list[tuple[Tensor, Tensor]] = []  # with their values at that time
+        self.function, self._is_learnt = function, False
+        self._corner: tuple[Tensor, Tensor] | None = None  # a few of the times of that call
+        self._inputs: list[Tensor] = []
+        self._frozen: list[tuple[Tensor, Tensor]] = []  # parameters, with their values at that time
 
     def __call__(self, s: Tensor, t: Tensor) -> Tensor:
-        if self._inputs is not None:
+        if self._corner is not None:
             return self.function(s, t)
-        with _Operands() as operands:
-            matrix = self.function(s, t)
-        # Its temporaries have been freed by now.
-        alive = (reference() for reference in operands.references.values())
-        self._inputs = [x for x in alive if x is not None and not any(x is own for own in (s, t, matrix))]
-        self._parameters = [(x, x.detach().clone()) for x in self._inputs if isinstance(x, nn.Parameter)]
+        (matrix, self._inputs), self._corner = self._with_inputs(s, t), (s[-2:], t[:, -2:])
+        self._frozen = [(x, x.clone()) for x in self._inputs if isinstance(x, nn.Parameter) and not x.requires_grad]
         return matrix
 
     @property
     def is_learnt(self) -> bool:
-        """Whether an input requires grad now, or a frozen parameter has new values, as after `load_state_dict`."""
-        return any(map(is_tracked, self._inputs or ())) or any(
-            not torch.equal(now, then.to(now)) for now, then in self._parameters
-        )
+        """Whether its result has required grad, or a frozen parameter has been changed or replaced, at any use."""
+        if self._corner is not None and not self._is_learnt and (self._frozen or any(map(is_tracked, self._inputs))):
+            try:
+                with torch.inference_mode(False), torch.enable_grad():
+                    matrix, inputs = self._with_inputs(*self._corner)
+            except (RuntimeError, ValueError, IndexError):  # it may take the whole grid alone
+                self._is_learnt = True
+            else:
+                self._is_learnt = is_tracked(matrix) or not all(
+                    any(now is x for x in inputs) and torch.equal(now, then.to(now)) for now, then in self._frozen
+                )
+        return self._is_learnt
+
+    def _with_inputs(self, s: Tensor, t: Tensor) -> tuple[Tensor, list[Tensor]]:
+        with _Operands() as operands:
+            matrix = self.function(s, t)
+        alive = (reference() for reference in operands.references.values())  # its temporaries have been freed
+        return matrix, [x for x in alive if x is not None and not any(x is own for own in (s, t, matrix))]
 
     def __deepcopy__(self, memo: dict[int, object]) -> "WatchedCovariance":
         """A copy of a model follows its own parameters. Anything else is shared, since it may not be copyable."""
         other = copy.copy(self)
-        if self._parameters:
+        if self._frozen:
             with suppress(TypeError, RuntimeError):
                 function = copy.deepcopy(self.function, memo)
                 if function is not self.function:  # a plain function is never copied, nor what it closes over

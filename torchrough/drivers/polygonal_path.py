@@ -41,8 +41,8 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
                 setattr(self, own_name, getattr(driver, name))
 
     def __setattr__(self, name: str, value: object) -> None:
-        # A user's subclass may keep attributes of its own under these names.
-        is_ours = name[0] != "_" and type(self).__module__.partition(".")[0] == __name__.partition(".")[0]
+        # A user's own constructor may keep attributes under these names.
+        is_ours = name[0] != "_" and type(self).__init__.__module__.startswith(f"{__package__}.")
         if is_ours and name in inspect.signature(type(self)).parameters:
             raise AttributeError(
                 f"`{name}` is fixed when a {type(self).__name__} is made. Make a new one with `{name}=`."

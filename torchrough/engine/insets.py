@@ -5,9 +5,8 @@ import torch
 
 from ..drivers.discrete_path import Inset
 from ..equation.facts import FieldFacts
-from ..equation.time_use import time_use_in
 from ..schemes.base import Scheme
-from ..times import SINGLE_ROUNDING, Array, Times
+from ..times import SINGLE_ROUNDING, Times
 
 _DOUBLE_ROUNDING = 8 * float(np.finfo(np.float64).eps)
 _DOUBLE_DRIFT = 1e-13  # the error of breakpoints that come from a cumulative sum
@@ -22,7 +21,7 @@ def inset_for(facts: FieldFacts, scheme: Scheme, located: Times) -> Inset | None
     # A scheme that reuses the field's value in the next step evaluates it at one time for both steps.
     if not may_jump or scheme.traits.carries_state:
         return None
-    inset, (first, last) = _margin(facts, located, use.single), located.values[[0, -1]].tolist()
+    inset, (first, last) = margin_for(facts, located, use.single), located.values[[0, -1]].tolist()
     if use.tests_equality:
         return inset._replace(exact=(first, last))
     start, stop = (last, first) if facts.times.falling else (first, last)
@@ -32,25 +31,7 @@ def inset_for(facts: FieldFacts, scheme: Scheme, located: Times) -> Inset | None
     return inset._replace(exact=tuple(exact))
 
 
-def boundary_times(facts: FieldFacts, steps: Array, located: Times) -> Array:
-    """Shape (steps, 2): the time that `stop` gets before each step, and the one that `project` gets after it.
-
-    An output time is as the user wrote it. Any other time that `stop` gets lies a rounding error inside the step, so
-    that an end time on the grid counts as reached. So do all of them if `stop` only compares them by size.
-    """
-    of_stop = time_use_in(each for each in facts.equation.recording.evaluations if each.name == "stop")
-    written, is_output, places = steps.copy(), np.zeros(len(steps), bool), steps.searchsorted(located.values)
-    written[places], is_output[places] = facts.times.rising().values, True
-    steps, written, is_output = (each[::-1] if facts.times.falling else each for each in (steps, written, is_output))
-    first = float(steps[0])
-    is_exact = first == facts.times.values[0] == float(np.float32(first))  # so that `t > 0` is false at the start
-    inset = _margin(facts, Times(located.values), of_stop.single)
-    inside = inset._replace(exact=(first,) if is_exact else ()).ends(steps)[0]
-    only_compares = of_stop.jumps and not (of_stop.tests_equality or of_stop.leaves_torch)
-    return np.stack([np.where(is_output[:-1] & (not only_compares), written[:-1], inside), written[1:]], axis=1)
-
-
-def _margin(facts: FieldFacts, located: Times, reads_single: bool) -> Inset:
+def margin_for(facts: FieldFacts, located: Times, reads_single: bool) -> Inset:
     given = facts.times
     times, first = located.values, float(located.values[0])
     scales = np.maximum(np.abs(times), abs(first))

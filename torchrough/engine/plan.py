@@ -30,7 +30,8 @@ from ..schemes.with_shift import WithShift
 from ..times import Array, Times
 from ..torch_compat.functorch import inside_transform
 from .default_method import default_scheme
-from .insets import boundary_times, inset_for
+from .events import boundary_times
+from .insets import inset_for
 from .options import Options
 from .problem import Problem
 from .stage_bias import stage_bias_warnings, stage_warnings_are_muted

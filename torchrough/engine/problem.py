@@ -47,8 +47,9 @@ class Problem:
         check_limit("values of output", len(times.values) * y0.numel(), MAX_VALUES, fix)
         if driver.dtype != dtype or driver.device != y0.device:
             raise ValueError(
-                f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Convert one "
-                f'of them, as by `bm.to("{y0.device}", {dtype})`.'
+                f"The driver is {driver.dtype} on {driver.device}, but `y0` is {y0.dtype} on {y0.device}. Convert "
+                f"`y0`, or make the driver with dtype={dtype} and that device. For one of ours, "
+                f'`bm.to("{y0.device}", {dtype})` does that.'
             )
         t0 = torch.scalar_tensor(times.values.item(0), dtype=dtype, device=y0.device)
         law = law or driver.law()

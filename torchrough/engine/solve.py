@@ -12,9 +12,8 @@ from torch import Tensor
 
 from ..checks import warn
 from ..compiler.loop import CompiledLoop
-from ..derivatives.transforms import holds_anywhere, is_tracked
+from ..derivatives.transforms import holds_anywhere
 from ..drivers.discrete_path import DiscretePath
-from ..equation.recording import Recording
 from ..gradients.adjoint import Adjoint
 from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
@@ -30,6 +29,7 @@ from ..schemes.ito import warn_if_run_backwards
 from ..schemes.newton import NotConverged
 from ..times import Array, Times
 from ..torch_compat.functorch import inside_vmap
+from .events import warn_of_gradient_through_stop
 from .given_lift import with_lift
 from .options import Options
 from .plan import Plan, forget_unless_compiled, plan_for
@@ -42,11 +42,6 @@ _GRADIENT_MODES: dict[str, type[GradientMode]] = {
     "reversible": Reversible,
     "adjoint": Adjoint,
 }
-_GRADIENT_THROUGH_STOP = (
-    "A gradient passes through a `stop` that reads the state. It treats each path's stopping step as fixed, so it is "
-    "biased if the loss depends on when or whether a path stops, as a barrier option's does. Weigh each path by its "
-    'chance of survival instead: see "Gradients at a barrier" in the manual\'s page on boundaries.'
-)
 
 
 @dataclass(frozen=True)
@@ -81,8 +76,8 @@ def solve(problem: Problem, options: Options) -> Outcome:
         plan, run, states, is_finite = _solved(problem, options, plan, run, hooks)
         forget_unless_compiled(plan, run.loop)
         warn_if_run_backwards(run.eager.scheme, problem.times)
-        if run.eager.stops:
-            _warn_of_gradient_through_stop(states, problem.equation.recording)
+        if plan.boundary_times is not None:
+            warn_of_gradient_through_stop(states, problem.equation, plan.boundary_times[:, 0])
         shift = 0 if divergence is None else divergence.shift.columns
         layout = Layout.of(states.shape[2], equation.y.shape[1], shift, int(run.eager.stops))
         if divergence is not None:
@@ -180,15 +175,6 @@ def _by_left_point(problem: Problem, options: Options, hooks: SuspendedHooks) ->
         "order 1/2. Use a smaller `dt`, or write g so that nothing in it overflows: `sigmoid` for 1 / (1 + exp)."
     )
     return attempt
-
-
-def _warn_of_gradient_through_stop(states: Tensor, recording: Recording) -> None:
-    """Warn when a derivative is taken, since many solves that could be differentiated never are."""
-    if is_tracked(states) and any(each.name == "stop" and each.may_read(argument=1) for each in recording.evaluations):
-        if states.requires_grad:
-            states.register_hook(lambda grad: warn(_GRADIENT_THROUGH_STOP))
-        else:
-            warn(_GRADIENT_THROUGH_STOP)
 
 
 def finish(ys: Tensor, rows: Array | None, times: Times, is_known_finite: bool = False) -> Tensor:

@@ -83,11 +83,15 @@ class Evaluation:
         later = tuple(call.func for call in self.calls[self.first_read :])
         return tuple(self.calls[: self.first_read]), later, tuple(self.layouts), tuple(self.code.values())
 
-    def may_read(self, argument: int) -> bool:
-        """As `depends_on`, but its values may also pass through Python."""
-        if self.reads:
-            return any(argument in _slots_in((x.args[operation_of(x.func).read], x.kwargs)) for x in self.calls)
-        return not self.is_complete or self.depends_on(argument)
+    @property
+    def constants(self) -> list[float]:
+        """The Python floats among the arguments of its calls."""
+        parts = (arg for call in self.calls for arg in call.args if type(arg) is tuple and arg[:1] == (float,))
+        return [float.fromhex(bits) for _, bits in parts]
+
+    def calls_on(self, argument: int) -> list[Call]:
+        """Those that read the values of that argument itself."""
+        return [x for x in self.calls if argument in _slots_in((x.args[operation_of(x.func).read], x.kwargs))]
 
     def depends_on(self, argument: int) -> bool:
         """Whether the values of that argument may reach the result, or its last part if it is a pair."""
@@ -96,7 +100,8 @@ class Evaluation:
             operation = operation_of(call.func)
             if reached.isdisjoint(_slots_in((call.args[operation.read], call.kwargs))):
                 continue
-            if self.written:  # a view may carry them to a tensor that no call names
+            # A view, or a Python number, may carry them to a tensor that no call names.
+            if self.written or (self.reads and not [*_slots_in((call.result,))]):
                 return True
             if not (operation.name == "mul" and any(x in _ZEROS for x in call.args)):  # a way to get a shape
                 reached.update(_slots_in((call.result,)))

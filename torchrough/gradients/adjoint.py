@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..derivatives.linearisation import temporary_leaf
 from ..drivers.interface import Driver
 from ..equation.buffers import Buffers
 from ..equation.contract import Equation
@@ -14,6 +15,7 @@ from ..times import Times
 from ..untraced import untraced
 from .closures import Closure
 from .reversible import Reversible
+from .saved_tensors import SuspendedHooks
 
 
 class Adjoint(Reversible):
@@ -41,10 +43,10 @@ def check_torchsde_adjoint(equation: Equation, driver: Driver, times: Times, kno
     closure = Closure(lambda: keeping_random_state(equation.y.device))
 
     def evaluate() -> Tensor:
-        y = equation.y.detach().requires_grad_()
+        y = temporary_leaf(equation.y.detach())
         return equation.field(equation.t, y, torch.ones_like(equation.t), equation.generic_increment())
 
-    with trial(equation.spec, equation.y.device):
+    with trial(equation.spec, equation.y.device), SuspendedHooks():
         closure.collect(evaluate, evaluate)
     for tensor in closure.tensors():
         if not any(tensor is other for other in known):

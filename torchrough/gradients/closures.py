@@ -65,6 +65,11 @@ class Closure:
         return all(id(leaf) in self._leaves or is_temporary(leaf) for leaf in graph.leaves)
 
 
+def is_behind(leaf: Tensor, tensors: list[Tensor]) -> bool:
+    """Whether one of `tensors` was computed from it."""
+    return any(leaf is other for other in _Graph(tensors, ()).leaves)
+
+
 class _Graph:
     """The autograd graph behind some results, as far as its leaves and the `known` edges at which it stops."""
 

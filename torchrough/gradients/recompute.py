@@ -21,7 +21,7 @@ from ..torch_compat.autograd import backward_keeps_graph
 from ..torch_compat.functorch import inside_transform
 from ..untraced import untraced
 from .base import GradientMode
-from .closures import Closure
+from .closures import Closure, is_behind
 from .field_state import Attributes, FieldState
 
 _FIELD_CHANGED = (
@@ -126,7 +126,8 @@ class _Recomputed(torch.autograd.Function):
             else:
                 found = _by_segments(ctx.mode, ctx.first_step, ys, tensors, grads[0])
         for tensor, grad in zip(tensors, found[2:], strict=True):
-            if grad is None:
+            # A tensor that the field computed and cached during the solve now stands in for its own inputs.
+            if grad is None and not is_behind(tensor, tensors):
                 raise RuntimeError(_FIELD_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
         if not backward_keeps_graph():
             vars(ctx).clear()  # free what was saved, as autograd does, because the output may live long

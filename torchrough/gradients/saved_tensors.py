@@ -41,15 +41,20 @@ class SuspendedHooks:
             return run
 
         def loop(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-            self._pack_behind(states := run.loop(y, intervals, controls, keep))
+            self.pack_behind(states := run.loop(y, intervals, controls, keep))
             return states
 
         block = min(run.path.block, _EAGER_STEPS) if run.loop is run.eager else run.path.block
         return replace(run, loop=loop, path=replace(run.path, block=block))
 
-    def _pack_behind(self, result: Tensor) -> None:
-        """The order follows from the graph alone, so a checkpoint's second pass packs the same tensors in turn."""
-        new, pending, visited = range(self._first_node, next_node()), [result.grad_fn], set()
+    def pack_behind(self, *results: Tensor) -> None:
+        """Give the hooks what has been saved for these results since the last call.
+
+        The order follows from the graph alone, so a checkpoint's second pass packs the same tensors in turn.
+        """
+        if not self._suspended:
+            return
+        new, pending, visited = range(self._first_node, next_node()), [x.grad_fn for x in results], set()
         self._first_node = new.stop
         while pending:
             if (node := pending.pop()) is not None and node not in visited and node_number(node) in new:

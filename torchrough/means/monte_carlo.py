@@ -77,7 +77,9 @@ def _first_values(statistic: Statistic, source: Source, chunk: PolygonalDriver, 
     if use.times or first_not_finite(values) is not None:
         return values
     values, varies = values.clone(), bool((values != values[:1]).any())  # the statistic may reuse one buffer
-    if varies and paths > len(values) and torch.equal(values, evaluate(statistic, source.as_path(chunk))):
-        raise ValueError(NEVER_READS.format("and so repeats the same values in every chunk"))
+    if varies and paths > len(values):
+        following = source.driver.other_paths(source.entropy, source.first_path + len(values), len(values))
+        if torch.equal(values, evaluate(statistic, source.as_path(following))):
+            raise ValueError(NEVER_READS.format("and so repeats the same values in every chunk"))
     warn(NEVER_READS.format("so the standard error holds only if all its noise is new in every chunk"))
     return values

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.transforms import Undifferentiable
 from ..limits import MAX_BRANCHED_CHANNELS, check_limit
-from ..torch_compat.functorch import inside_transform
+from ..torch_compat.functorch import inside_transform, is_batched_by_autograd
 from ..untraced import untraced
 from .chen import chen_signature
 from .lyndon import log_signature_of
@@ -40,7 +40,7 @@ class _Compiled(torch.autograd.Function):
                 return torch.autograd.grad(ctx.routine(points), points, _contiguous_copy(grad))[0]
 
         (points,), keeps_graph = ctx.saved_tensors, torch.is_grad_enabled()
-        if ctx.plain is None or not (keeps_graph or inside_forward_mode()):
+        if ctx.plain is None or not (keeps_graph or inside_forward_mode() or is_batched_by_autograd(grads[0])):
             return None, None, Undifferentiable.apply(pull_back, _NO_SECOND_DERIVATIVE, points, *grads)
         with torch.enable_grad():
             points = points.view_as(points)  # a node of its own, so that the derivative stops here

@@ -25,6 +25,8 @@ def _none_or_error() -> None:
 
 _interpreters: Any = optional("torch._C:_functorch.get_interpreter_stack") or _none_or_error
 may_be_wrapped = optional("torch._C:_functorch.is_functorch_wrapped_tensor") or (lambda tensor: True)
+# As the gradients are under `jacobian(..., vectorize=True)`.
+is_batched_by_autograd = optional("torch._C:_functorch.is_legacy_batchedtensor") or (lambda tensor: True)
 _suspend = required("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
 
 

@@ -16,6 +16,7 @@ from ..engine.options import Options
 from ..engine.problem import Problem
 from ..engine.solve import solve
 from ..engine.stage_bias import stage_bias_warnings
+from ..gradients.saved_tensors import SuspendedHooks
 from ..loops.adaptive import Tolerances
 from ..loops.grid import step_times
 from ..schemes.methods import TORCHSDE_SCHEMES, Method
@@ -101,7 +102,9 @@ class OnOurGrid:
 
         def step(start: Tensor, end: Tensor, answers: object, y: Tensor, state: Carried) -> tuple[Tensor, Carried]:
             solver.bm = answers
-            return solver.step(start, end, y, state)
+            y, state = solver.step(start, end, y, state)
+            hooks.pack_behind(y, *state)
+            return y, state
 
         dt, cells_per_step = (
             as_positive("dt", solver.dt),
@@ -109,10 +112,12 @@ class OnOurGrid:
         )
         if call is not None and not solver.adaptive:
             warn_if_default_is_coarse(solver.dt, call.problem)
-        with driver.transaction():
+        with driver.transaction(), SuspendedHooks() as hooks:
             if solver.adaptive:
                 driver.refine(dt)
-                return solver.integrate(y0.clone(), ts, extra)
+                ys, extra = solver.integrate(y0.clone(), ts, extra)
+                hooks.pack_behind(ys, *extra)
+                return ys, extra
             times = as_times(ts) if call is None else call.problem.times
             if call is not None:
                 steps = step_times(
