@@ -73,6 +73,12 @@ def test_a_date_that_ts_holds_only_nearly(ts):
         assert rdeint(still, 0 * ones(1, 1), ts, bm, project=lambda t, y, pays=pays: y + pays(t))[-1] == count
 
 
+def test_a_named_time_is_not_taken_for_an_output_that_is_a_step_away():
+    """At 1e7, float32's rounding is as long as a step."""
+    ts, pay = torch.tensor([1e7, 1e7 + 4, 1e7 + 8]), lambda t, y: y + (t == 1e7 + 5)
+    assert rdeint(still, 0 * ones(1, 1), ts, fbm((1, 1), dt=1.0, t0=1e7, t1=1e7 + 8), project=pay)[-1] == 1
+
+
 def test_an_end_time_that_differs_from_an_output_time_by_rounding_is_reached():
     bm, ends = fbm((1, 1), 0.7, 0.1), ones(1) * 0.1 * 3
     assert ends > 0.3

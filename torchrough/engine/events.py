@@ -39,9 +39,10 @@ def boundary_times(facts: FieldFacts, steps: Array, located: Times) -> Array:
     inset = margin_for(facts, Times(located.values), time_use_in(stops).single)
     inside = inset._replace(exact=(first,) if is_exact else ()).ends(steps[::order])[0]
     before, after = np.append(inside, 0)[::order], steps.copy()
+    shortest = float(np.diff(steps).min())
     if not all(map(_only_compares_time, stops)):
-        _put_as_written(before, places, given, stops)
-    _put_as_written(after, places, given, projects)
+        _put_as_written(before, places, given, stops, shortest)
+    _put_as_written(after, places, given, projects, shortest)
     return np.stack([before[::order][:-1], after[::order][1:]], axis=1)
 
 
@@ -54,12 +55,13 @@ def _only_compares_time(evaluation: Evaluation) -> bool:
     return evaluation.is_complete and not evaluation.reads and len(names) == 1 and names[0] in _BY_SIZE
 
 
-def _put_as_written(times: Array, places: Array, given: Times, evaluations: list[Evaluation]) -> None:
+def _put_as_written(times: Array, places: Array, given: Times, evaluations: list[Evaluation], shortest: float) -> None:
     """A number that the function names comes first: float32 `ts` have rounded it, and two outputs may share a step."""
     times[places] = given.values
     constants = np.array([constant for each in evaluations for constant in each.constants])
     outputs = nearest(given.values, constants := constants[np.isfinite(constants)])
-    is_meant = np.abs(given.values[outputs] - constants) <= given.single * SINGLE_ROUNDING / 2 * np.abs(constants)
+    slack = np.minimum(SINGLE_ROUNDING / 2 * np.abs(constants), shortest / 4) if given.single else 0
+    is_meant = np.abs(given.values[outputs] - constants) <= slack
     times[places[outputs[is_meant]]] = constants[is_meant]
 
 
