@@ -1,5 +1,6 @@
 """torch's own training tools around a solve: activation checkpoints, cached parametrizations and gradient penalties."""
 
+import warnings
 import weakref
 
 import pytest
@@ -118,6 +119,20 @@ def test_a_cached_parametrization_that_is_first_used_during_the_solve():
             return rdeint(lambda t, y: -y if t < 0.5 else layer(y).tanh(), ones(4, 2), [0, 1], bm, gradient=mode)
 
     assert_close(*(gradients(solve(mode), *layer.parameters()) for mode in ("checkpoint", "backprop")))
+
+
+def test_a_weight_that_the_field_no_longer_reads_is_refused_though_it_reads_one_made_from_it():
+    weight, uses_both = ones(1).requires_grad_(), [True]
+    doubled = 2 * weight
+
+    def g(t, y):
+        return doubled * y + (weight if uses_both and t > 0.5 else 0)
+
+    ys = rdeint(g, ones(2, 1), [0, 1], fbm((2, 1), 0.7, 1 / 16), gradient="checkpoint")
+    uses_both.clear()
+    with warnings.catch_warnings(), pytest.raises(RuntimeError, match="no longer uses a tensor"):
+        warnings.simplefilter("ignore")  # that the backward pass misses the path
+        ys.sum().backward()
 
 
 def test_a_checkpoint_around_a_log_ncde():

@@ -46,7 +46,7 @@ class Attributes:
             for name, value in table.items()
             if isinstance(value, Tensor) or name == "training"
         ]
-        self._parametrized = cached_parametrizations()
+        self.parametrized = cached_parametrizations()
 
     @contextmanager
     def restored(self) -> Iterator[None]:
@@ -55,7 +55,7 @@ class Attributes:
         try:
             for table, name, then, _ in swapped:
                 table[name] = then
-            with with_cached_parametrizations(self._parametrized):
+            with with_cached_parametrizations(self.parametrized):
                 yield
         finally:
             for table, name, _, now in swapped:

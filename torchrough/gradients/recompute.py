@@ -126,8 +126,8 @@ class _Recomputed(torch.autograd.Function):
             else:
                 found = _by_segments(ctx.mode, ctx.first_step, ys, tensors, grads[0])
         for tensor, grad in zip(tensors, found[2:], strict=True):
-            # A tensor that the field computed and cached during the solve now stands in for its own inputs.
-            if grad is None and not is_behind(tensor, tensors):
+            # A parametrization that was cached during the solve now stands in for its own inputs.
+            if grad is None and not is_behind(tensor, list(ctx.attributes.parametrized.values())):
                 raise RuntimeError(_FIELD_CHANGED.format(f"it no longer uses a tensor of shape {tuple(tensor.shape)}"))
         if not backward_keeps_graph():
             vars(ctx).clear()  # free what was saved, as autograd does, because the output may live long
