@@ -14,6 +14,7 @@ from torch import Tensor
 
 _LIBRARY_FOLDERS = tuple(f"{os.sep}{name}{os.sep}" for name in ("torchsde", "torch"))
 _DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_CALENDAR_UNITS = ("datetime64[M]", "datetime64[Y]")  # whose differences have no length in days
 PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -74,10 +75,7 @@ def refuse_dates(name: str, array: np.ndarray) -> None:
         days = "duration" if isinstance(example, datetime.timedelta | np.timedelta64) else "(date - first_date)"
     elif hasattr(example, "start_time"):  # a pandas period
         days = "(np.array([date.start_time.asm8 for date in dates]) - min(dates).start_time.asm8)"
-    elif getattr(example, "dtype", None) in (
-        "datetime64[M]",
-        "datetime64[Y]",
-    ):  # whose differences have no length in days
+    elif getattr(example, "dtype", None) in _CALENDAR_UNITS:
         days = "(np.asarray(dates, 'datetime64[D]') - dates[0])"
     else:
         days = "(np.asarray(dates) - np.asarray(dates)[..., :1])"

@@ -70,9 +70,8 @@ def as_data(name: str, value: object, *, may_pad: bool = False) -> Data:
 def as_series(name: str, value: object, shape: str = "(batch, length, channels)") -> Data:
     """A batch of series, of finite or missing values. A pandas frame is one series. `shape` is for an error."""
     if _is_table(value):
-        one = _converted(name, _as_frame(value))
+        one = as_data(name, _as_frame(value))
         data = _stacked(name, [one])._replace(dtype=one.dtype)
-        _real(name, data.values)
     else:
         if isinstance(value, list | tuple) and any(map(_is_table, value)):
             value = list(map(_as_frame, value))
@@ -82,7 +81,7 @@ def as_series(name: str, value: object, shape: str = "(batch, length, channels)"
         raise ValueError(f"`{name}` must have shape {shape}, but has shape {tuple(values.shape)}.{fix}")
     check_limit(f"values in `{name}`", values.numel(), MAX_VALUES, "Pass fewer series at a time.")
     check_no_infinity(name, values)
-    return data._replace(values=values, dtype=data.dtype and (data.dtype if values is data.values else values.dtype))
+    return data if values is data.values else data._replace(values=values, dtype=data.dtype and values.dtype)
 
 
 def check_no_infinity(name: str, values: Tensor) -> None:
@@ -155,7 +154,7 @@ def _of_list(name: str, items: Sequence[Any], may_pad: bool) -> Data:
     shape, leaves = [len(items)], list(items)
     while (kinds := set(map(type, leaves))) and kinds <= {list, tuple} and len(lengths := set(map(len, leaves))) == 1:
         shape, leaves = [*shape, *lengths], list(itertools.chain.from_iterable(leaves))
-    if kinds <= {float}:
+    if kinds <= {float} or (kinds <= {int, bool} and max(max(leaves), -min(leaves)) < _EXACT_INTEGERS):
         return Data(torch.from_numpy(np.array(leaves, np.float64).reshape(shape)))
     if not any(map(_is_sequence_type, kinds)):
         return _of_array(name, np.fromiter(leaves, object, len(leaves)).reshape(shape))
@@ -233,11 +232,10 @@ def _stacked(name: str, parts: list[Data], may_pad: bool = False, axis: int = 0)
     fixed = [(len(shape), shape[may_pad:]) for shape in shapes]
     if (other := next((place for place, each in enumerate(fixed) if each != fixed[0]), None)) is not None:
         looks_transposed = may_pad and {shape[:-1] for shape in shapes} == {shapes[0][:1]} != {()}
+        fix = f" If each is (channels, length), pass `[series.T for series in {name}]`." if looks_transposed else ""
         raise ValueError(
             f"`{name}` must be a list of numbers, or of items of one shape{' but for their length' * may_pad}, but has "
-            f"items of shapes {shapes[0]} and {shapes[other]}."
-            + f" If each is (channels, length), pass `[series.T for series in {name}]`."
-            * looks_transposed
+            f"items of shapes {shapes[0]} and {shapes[other]}.{fix}"
         )
     longest = max(shapes)
     check_limit(f"values in `{name}`", len(parts) * math.prod(longest), MAX_VALUES, "Pass fewer series at a time.")

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from ..derivatives.saved_tensors import SuspendedHooks
 from ..derivatives.strong_zeros import use_strong_zeros
 from ..derivatives.transforms import outside_inference_mode
 from ..drivers.discrete_path import DiscretePath
@@ -22,7 +22,7 @@ from ..loops.run import in_blocks
 from ..native.build import find_compiler
 from ..random_state import keeping_random_state
 from ..times import Array
-from ..torch_compat.autograd import next_node, saved_tensor_hooks
+from ..torch_compat.autograd import next_node
 from ..torch_compat.stance import eager_stance
 from .block import Block
 from .fingerprint import Replay, replays_of, wiring
@@ -35,7 +35,6 @@ from .refusals import Refusal, explain, logger
 from .tracing import Inputs, Trace, tracer_for
 from .verification import Comparison, Point
 
-_Result = TypeVar("_Result")
 _SMALL = 2**16  # values, in placeholders that are worth keeping
 _TABLE_VALUES = 2**22
 _TRIAL_TIMES = (0.382, 0.944, 0.618)  # shares of the solve's steps
@@ -73,7 +72,8 @@ class CompiledStep:
         self._first_block = [x.detach() if x.requires_grad else x for x in (y, intervals, controls)]
         self._control_is_tracked = tracked and controls.requires_grad
         self._tracer = tracer_for(recording.key)
-        build = _without_saved_tensor_hooks(self._find_build)
+        with SuspendedHooks():  # an outer checkpoint must not count what a build saves, as its second run makes none
+            build = self._find_build()
         if isinstance(build.outcome, str):
             raise Refusal(build.outcome)
         self._split, self._loop = build.outcome
@@ -83,7 +83,8 @@ class CompiledStep:
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         states = self._run(self._split, self._loop, y, intervals, controls, keep)
         if self._trace.counters:
-            eager_stance.excluded(_without_saved_tensor_hooks, self._traced, len(controls))
+            with SuspendedHooks():
+                eager_stance.excluded(self._traced, len(controls))
         return states
 
     def _run(
@@ -242,17 +243,6 @@ class CompiledStep:
     def _examples(self, split: SplitStep, times: Tensor, control: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         rows, constants = split.inputs(times[None].clone(), control[None], self._given)
         return [_fresh(row[0], row.requires_grad) for row in rows], [_leaf(x) for x in constants]
-
-
-def _without_saved_tensor_hooks(function: Callable[..., _Result], *args: object) -> _Result:
-    """An outer `torch.utils.checkpoint` must not count what a build saves, as its second run will make none."""
-    if not (hooks := saved_tensor_hooks()):
-        return function(*args)
-    torch._C._autograd._pop_saved_tensors_default_hooks()
-    try:
-        return _without_saved_tensor_hooks(function, *args)
-    finally:
-        torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
 
 
 def _placeholders(

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.graph import Node
 
+from ..derivatives.graph import nodes_from
 from ..derivatives.stopping import stop_gradients_at
 from ..loops.eager import Loop
 from ..loops.state import BEFORE_STATUS, STATUS, with_status
@@ -182,11 +182,6 @@ def _gradients(end: Tensor, inputs: list[Tensor], weights: Tensor) -> list[Tenso
 
 def _without_ancestors(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Those from which no other was computed, so that their gradients run no part of the user's own graph."""
-    behind: set[Node] = set()
-    pending = [node for x in tensors if x.grad_fn is not None for node, _ in x.grad_fn.next_functions]
-    while pending:
-        if (node := pending.pop()) is not None and node not in behind:
-            behind.add(node)
-            pending += [before for before, _ in node.next_functions]
+    behind = set(nodes_from(node for x in tensors if x.grad_fn is not None for node, _ in x.grad_fn.next_functions))
     leaves = {id(getattr(node, "variable", None)) for node in behind}
     return [x for x in tensors if x.grad_fn not in behind and id(x) not in leaves]

@@ -6,20 +6,20 @@ threads share.
 
 import abc
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import Node
 from torch.compiler import is_dynamo_compiling
 
 from ..torch_compat.autograd import node_number
 from ..torch_compat.dispatch import Operator
 from ..torch_compat.functorch import inside_transform
 from .forward_mode import forward_product, inside_forward_mode
+from .graph import nodes_from
 from .interception import CopyingInferenceTensors, Interception
 from .rewrites import mend_normalisation
 from .transforms import outside_inference_mode
@@ -167,7 +167,7 @@ def _check_torchscript(unseen: list[Operator], value: Tensor) -> None:
     """Inside `torch.func`, optimised TorchScript loses derivatives, and its fused normalisations cannot be fixed."""
     if unseen and (
         any("_norm" in operation.name() for operation in unseen)
-        or any("DifferentiableGraph" in node.name() for node in _graph_of([value]))
+        or any("DifferentiableGraph" in node.name() for node in nodes_from([value.grad_fn]))
     ):
         raise RuntimeError(
             "This method differentiates the field, and its TorchScript would lose derivatives inside `torch.func`. "
@@ -208,7 +208,8 @@ class _ByAutograd(Linearisation):
             cotangent = self._output.view_as(self._output)
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
         if self._may_hold_fused_layers:
-            for node in _graph_of(pulled, after=cotangent.grad_fn):
+            later = None if cotangent.grad_fn is None else range(node_number(cotangent.grad_fn) + 1, 2**64)
+            for node in nodes_from([x.grad_fn for x in pulled], later):
                 mend_normalisation(node)
         return lambda *direction: _gradients(pulled, [cotangent], direction, self._keeps_graph(direction))[0]
 
@@ -229,7 +230,7 @@ class _ByAutograd(Linearisation):
 
     def _depend_on_outer_leaf(self, outputs: Sequence[Tensor]) -> bool:
         """Whether `outputs` depend on a leaf that neither this linearisation nor a nested one created."""
-        leaves = (node.variable for node in _graph_of(outputs) if hasattr(node, "variable"))
+        leaves = (node.variable for node in nodes_from([x.grad_fn for x in outputs]) if hasattr(node, "variable"))
         return any(
             getattr(leaf, "_serial_number", -1) < self._serial_number
             for leaf in itertools.chain((x for x in outputs if x.requires_grad and x.is_leaf), leaves)
@@ -249,15 +250,3 @@ def _gradients(
             outputs, inputs, vectors, retain_graph=True, create_graph=keep_graph, allow_unused=True
         )
     return tuple(torch.zeros_like(x) if grad is None else grad for x, grad in zip(inputs, found, strict=True))
-
-
-def _graph_of(outputs: Sequence[Tensor], after: Node | None = None) -> Iterator[Any]:
-    """The autograd nodes that `outputs` depend on. If `after` is given, only those created later than it."""
-    pending: list[Any] = [output.grad_fn for output in outputs]
-    visited, first = set(), None if after is None else node_number(after)
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in visited and (first is None or node_number(node) > first):
-            visited.add(node)
-            yield node
-            pending += [parent for parent, _ in node.next_functions]

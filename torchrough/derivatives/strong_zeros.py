@@ -15,9 +15,10 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from ..torch_compat.autograd import next_node, node_number, saves_tensors
+from ..torch_compat.autograd import next_node, saves_tensors
 from ..torch_compat.dispatch import DispatchMode, Operator, is_mutating
 from ..untraced import untraced
+from .graph import nodes_from
 
 aten = torch.ops.aten
 _IN_PLACE = {aten.mul_.Tensor: aten.mul.Tensor, aten.div_.Tensor: aten.div.Tensor}
@@ -26,14 +27,8 @@ _SUBSTITUTES = 0.5, -1024.0  # far apart, so that rounding cannot hide a depende
 
 def use_strong_zeros(results: Iterable[Tensor | None], first_node: int) -> None:
     """Apply strong zeros to the nodes behind `results` that were created since `next_node` gave `first_node`."""
-    own, seen = range(first_node, next_node()), set()
-    pending = [result.grad_fn for result in results if result is not None]
-    while pending:
-        node: Any = pending.pop()
-        if node is None or node in seen or node_number(node) not in own:
-            continue
-        seen.add(node)
-        pending += [before for before, _ in node.next_functions]
+    starts = [result.grad_fn for result in results if result is not None]
+    for node in nodes_from(starts, range(first_node, next_node())):
         if _may_multiply(node.name(), node.__class__):
             node.register_prehook(_enter)
             node.register_hook(_leave)

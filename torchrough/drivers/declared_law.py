@@ -25,9 +25,7 @@ _TINY = np.finfo(float).tiny ** 0.5
 def declared_law(values: Tensor, times: Array, hursts: list[float]) -> Law:
     """`values` is (batch, length, channels), and `hursts` has one index or one for each channel."""
     hursts = hursts * ((channels := values.shape[2]) // len(hursts))
-    others, is_learnt = [hurst for hurst in hursts if hurst != 0.5], is_tracked(values)
-    description = f"the driver has hurst={others[0]:.8g}" if others else Law.description
-    law = Law(tuple(hursts), not others, description, is_correlation_known=channels == 1)
+    law, is_learnt = Law.of_hursts(hursts, is_correlation_known=channels == 1), is_tracked(values)
     with outside_transforms(), torch.no_grad():
         if (plain := unwrapped(values)).shape != values.shape:  # under `vmap`, each sample would have its own law
             return law

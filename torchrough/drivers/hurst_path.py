@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -37,13 +38,12 @@ class HurstDriver(PolygonalDriver):
         return values * (self.last_axis // len(values))
 
     def law(self) -> Law:
-        hursts, description = self._hursts(), Law.description
-        if others := [hurst for hurst in hursts if hurst != 0.5]:
-            description = f"the driver has hurst={others[0]:.8g}"
-        elif is_learnt := isinstance(self.hurst, Tensor) and is_tracked(self.hurst):
+        fbm_hurst, has_areas = self.hurst if self._is_fbm else None, self.has_matched_areas
+        law = Law.of_hursts(self._hursts(), mixing=self._mixing(), fbm_hurst=fbm_hurst, has_matched_areas=has_areas)
+        if law.is_brownian and isinstance(self.hurst, Tensor) and is_tracked(self.hurst):
             description = "the driver's `hurst` requires grad, and so is free to move"
-        is_brownian, fbm_hurst = not others and not is_learnt, self.hurst if self._is_fbm else None
-        return Law(tuple(hursts), is_brownian, description, self._mixing(), fbm_hurst, self.has_matched_areas)
+            return replace(law, is_brownian=False, description=description)
+        return law
 
     def _count_cells(self, dt: float) -> int:
         return _count_cells(self.t0, self.t1, self.single, dt)

@@ -1,7 +1,8 @@
 """What a solver must know of the law of its noise."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -21,6 +22,13 @@ class Law:
     is_correlation_known: bool = True  # if not, `mixing` only shows which channels were found to be correlated
     remedy: str = ""  # a sentence that says how it could have an Itô integral
     doubt: str | None = None  # a clause, if values that were declared Brownian do not have its variance
+
+    @classmethod
+    def of_hursts(cls, hursts: Sequence[float], **others: Any) -> "Law":
+        """Of noise that is Brownian wherever its index is 1/2."""
+        if (other := next((hurst for hurst in hursts if hurst != 0.5), None)) is None:
+            return cls(tuple(hursts), **others)
+        return cls(tuple(hursts), False, f"the driver has hurst={other:.8g}", **others)
 
     def channel_hursts(self, channels: int) -> tuple[float, ...]:
         """One for each channel, or none for data."""

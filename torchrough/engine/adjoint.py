@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..derivatives.saved_tensors import SuspendedHooks
 from ..equation.buffers import Buffers
 from ..gradients.adjoint import Adjoint
-from ..gradients.saved_tensors import SuspendedHooks
 from .options import Options
 from .plan import forget_unless_compiled
 from .problem import Problem

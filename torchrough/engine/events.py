@@ -32,7 +32,7 @@ def boundary_times(facts: FieldFacts, steps: Array, located: Times) -> Array:
     An output time is as the user wrote it. Any other time that `stop` gets lies a rounding error inside the step, so
     that an end time on the grid counts as reached. So do all of them if `stop` only compares the time with end times.
     """
-    stops, projects = (_evaluations(facts.equation, name) for name in ("stop", "project"))
+    stops, projects = map(facts.equation.recording.of, ("stop", "project"))
     given, order = facts.times.rising(), -1 if facts.times.falling else 1
     places, first = steps.searchsorted(located.values), float(steps[::order][0])
     is_exact = first == facts.times.values[0] == float(np.float32(first))  # so that `t > 0` is false at the start
@@ -44,10 +44,6 @@ def boundary_times(facts: FieldFacts, steps: Array, located: Times) -> Array:
         _put_as_written(before, places, given, stops, shortest)
     _put_as_written(after, places, given, projects, shortest)
     return np.stack([before[::order][:-1], after[::order][1:]], axis=1)
-
-
-def _evaluations(equation: Equation, name: str) -> list[Evaluation]:
-    return [each for each in equation.recording.evaluations if each.name == name]
 
 
 def _only_compares_time(evaluation: Evaluation) -> bool:
@@ -76,7 +72,7 @@ def warn_of_gradient_through_stop(states: Tensor, equation: Equation, times: Arr
 
 
 def _reads_of_state(equation: Equation, times: Array) -> Iterator[bool]:
-    for first in _evaluations(equation, "stop"):
+    for first in equation.recording.of("stop"):
         yield not first.is_complete or first.depends_on(_STATE)
         # Python may branch on the time, as for a barrier that holds only for a while.
         for time in np.unique(times[np.linspace(0, len(times) - 1, _TRIAL_TIMES).astype(int)]) if first.reads else ():

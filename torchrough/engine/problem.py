@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_float_dtype
+from ..derivatives.saved_tensors import SuspendedHooks
 from ..drivers.interface import Driver
 from ..drivers.law import Law
 from ..equation.additive_channels import with_additive_channels
@@ -15,7 +16,6 @@ from ..equation.facts import FieldFacts
 from ..equation.spec import SDESpec
 from ..equation.trials import trial
 from ..equation.well_posedness import is_ito_beside_rough, well_posed_on
-from ..gradients.saved_tensors import SuspendedHooks
 from ..limits import MAX_VALUES, check_limit
 from ..loops.boundary import Boundary
 from ..schemes.base import Scheme

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..checks import warn
 from ..compiler.loop import CompiledLoop
+from ..derivatives.saved_tensors import SuspendedHooks
 from ..derivatives.transforms import holds_anywhere
 from ..drivers.discrete_path import DiscretePath
 from ..gradients.adjoint import Adjoint
@@ -19,7 +20,6 @@ from ..gradients.base import Backprop, GradientMode
 from ..gradients.checkpoint import Checkpoint
 from ..gradients.closures import without_gradient
 from ..gradients.reversible import Reversible
-from ..gradients.saved_tensors import SuspendedHooks
 from ..loops.boundary import Boundary
 from ..loops.boundary_loop import BoundaryLoop, BoundaryPath, all_stopped
 from ..loops.eager import EagerLoop, Loop
@@ -42,6 +42,7 @@ _GRADIENT_MODES: dict[str, type[GradientMode]] = {
     "reversible": Reversible,
     "adjoint": Adjoint,
 }
+_STEPS_BETWEEN_HOOKS = 16  # of an eager loop, whose saved tensors are all held until then
 
 
 @dataclass(frozen=True)
@@ -154,7 +155,8 @@ def _attempt(problem: Problem, options: Options, plan: Plan, run: Run, hooks: Su
     gradient = options.gradient if torch.is_grad_enabled() else "backprop"
     # `logqp` keeps the state after every step, so stepping back would save nothing.
     mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]
-    hooked = hooks.applied_to(run) if mode is Backprop else run  # the other modes save no step's tensors
+    saves_steps = mode is Backprop and torch.is_grad_enabled()
+    hooked = _with_hooks(run, hooks) if saves_steps and hooks.has_any else run
     with _with_progress_bar(hooked) if options.progress else nullcontext(hooked) as counted:
         states = mode(counted, problem.equation.spec, problem.frozen).states()
     return _Attempt(plan, run, states, not inside_vmap() and _ends_finite(states))
@@ -194,6 +196,17 @@ def finish(ys: Tensor, rows: Array | None, times: Times, is_known_finite: bool =
 def _ends_finite(ys: Tensor) -> bool:
     end = (ys.detach() if ys.requires_grad else ys)[-1]
     return math.isfinite(end.sum().item()) or bool(end.isfinite().all())  # the sum is quicker, but may overflow
+
+
+def _with_hooks(run: Run, hooks: SuspendedHooks) -> Run:
+    """The same run, which gives the hooks the tensors that it has saved after each block of steps."""
+
+    def loop(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+        hooks.pack_behind(states := run.loop(y, intervals, controls, keep))
+        return states
+
+    block = min(run.path.block, _STEPS_BETWEEN_HOOKS) if run.loop is run.eager else run.path.block
+    return replace(run, loop=loop, path=replace(run.path, block=block))
 
 
 @contextmanager

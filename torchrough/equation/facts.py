@@ -17,7 +17,6 @@ from ..torch_compat.functorch import inside_vmap
 from .contract import Equation
 from .field import DriftAlone, UserField
 from .probes import differ_beyond_rounding, hides_derivative, spreads_along
-from .recording import Evaluation
 from .time_use import TimeUse, time_use_in
 from .trials import trial
 
@@ -72,7 +71,7 @@ class FieldFacts:
 
     @cached_property
     def time_use(self) -> TimeUse:
-        return time_use_in(self._evaluations("f", "h", *_DIFFUSIONS))
+        return time_use_in(self.equation.recording.of("f", "h", *_DIFFUSIONS))
 
     @property
     def writes_state(self) -> bool:
@@ -84,10 +83,7 @@ class FieldFacts:
         recording = self.equation.recording
         if not recording.is_whole_program or not recording.is_pure:
             return False
-        return not any(each.depends_on(argument=1) for each in self._evaluations(*_DIFFUSIONS))
-
-    def _evaluations(self, *names: str) -> list[Evaluation]:
-        return [each for each in self.equation.recording.evaluations if each.name in names]
+        return not any(each.depends_on(argument=1) for each in recording.of(*_DIFFUSIONS))
 
     # Read from values.
 

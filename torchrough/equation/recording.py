@@ -171,6 +171,9 @@ class Recording:
         evaluation.is_complete = False
         return function(*args)
 
+    def of(self, *names: str) -> list[Evaluation]:
+        return [each for each in self.evaluations if each.name in names]
+
     @property
     def key(self) -> Hashable:
         if self._key is None:

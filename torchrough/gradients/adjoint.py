@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.linearisation import temporary_leaf
+from ..derivatives.saved_tensors import SuspendedHooks
 from ..drivers.interface import Driver
 from ..equation.buffers import Buffers
 from ..equation.contract import Equation
@@ -15,7 +16,6 @@ from ..times import Times
 from ..untraced import untraced
 from .closures import Closure
 from .reversible import Reversible
-from .saved_tensors import SuspendedHooks
 
 
 class Adjoint(Reversible):

@@ -10,13 +10,13 @@ import torchsde
 from torch import Tensor
 
 from ..checks import as_flag, as_positive, warn
+from ..derivatives.saved_tensors import SuspendedHooks
 from ..drivers.adapters import as_polygonal, is_our_path
 from ..drivers.interface import CELLS_PER_STEP
 from ..engine.options import Options
 from ..engine.problem import Problem
 from ..engine.solve import solve
 from ..engine.stage_bias import stage_bias_warnings
-from ..gradients.saved_tensors import SuspendedHooks
 from ..loops.adaptive import Tolerances
 from ..loops.grid import step_times
 from ..schemes.methods import TORCHSDE_SCHEMES, Method

@@ -5,19 +5,14 @@ A solve takes derivatives of its own. Under a checkpoint's hooks each would repe
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from types import TracebackType
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from ..loops.run import Run
-from ..times import Array
-from ..torch_compat.autograd import next_node, node_number, saved_tensor_hooks, saved_tensors_of
-
-_EAGER_STEPS = 16  # whose tensors are kept at once, since the hooks are there to save memory
+from ..torch_compat.autograd import next_node, saved_tensor_hooks, saved_tensors_of
+from .graph import nodes_from
 
 
 class SuspendedHooks:
@@ -35,17 +30,9 @@ class SuspendedHooks:
         for hooks in reversed(self._suspended):
             hooks.__enter__()
 
-    def applied_to(self, run: Run) -> Run:
-        """The same run, which gives the hooks the tensors that it has saved after each block of steps."""
-        if not self._suspended or not torch.is_grad_enabled():
-            return run
-
-        def loop(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-            self.pack_behind(states := run.loop(y, intervals, controls, keep))
-            return states
-
-        block = min(run.path.block, _EAGER_STEPS) if run.loop is run.eager else run.path.block
-        return replace(run, loop=loop, path=replace(run.path, block=block))
+    @property
+    def has_any(self) -> bool:
+        return bool(self._suspended)
 
     def pack_behind(self, *results: Tensor) -> None:
         """Give the hooks what has been saved for these results since the last call.
@@ -54,14 +41,11 @@ class SuspendedHooks:
         """
         if not self._suspended:
             return
-        new, pending, visited = range(self._first_node, next_node()), [x.grad_fn for x in results], set()
-        self._first_node = new.stop
-        while pending:
-            if (node := pending.pop()) is not None and node not in visited and node_number(node) in new:
-                visited.add(node)
-                pending += [parent for parent, _ in node.next_functions]
-                for saved in saved_tensors_of(node):
-                    _register(saved, self._suspended[0].pack_hook, self._suspended[0].unpack_hook)
+        new = range(self._first_node, next_node())
+        self._first_node, innermost = new.stop, self._suspended[0]
+        for node in nodes_from([result.grad_fn for result in results], new):
+            for saved in saved_tensors_of(node):
+                _register(saved, innermost.pack_hook, innermost.unpack_hook)
 
 
 def _register(saved: Any, pack: Callable[[Tensor], object], unpack: Callable[[Any], Tensor]) -> None:
