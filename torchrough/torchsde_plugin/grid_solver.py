@@ -11,8 +11,7 @@ from ..drivers.polygon import Polygon
 from ..drivers.polygonal import PolygonalDriver
 from ..drivers.polygonal_path import answer_query
 from ..loops.eager import own_copy
-from ..loops.grid import step_times
-from ..times import Times, as_tensor_like
+from ..times import Array, as_tensor_like
 
 Carried = tuple[Tensor, ...]  # torchsde's `extra_solver_state`
 # step(start, end, bm, y, extra) -> (y, extra), where `bm` answers for that one step.
@@ -25,16 +24,15 @@ def run_torchsde_solver(
     driver: PolygonalDriver,
     y: Tensor,
     extra: Carried,
-    times: Times,
+    outputs: Array,
+    steps: Array,
     like: Tensor,
-    dt: float,
-    cells_per_step: int,
     mirrored: bool,
 ) -> tuple[Tensor, Carried]:
-    """With `mirrored`, `times` are negated, as in torchsde's backward pass. `like` sets their dtype and device."""
-    outputs = driver.locate(times.negated() if mirrored else times, dt, cells_per_step)
-    steps = step_times(driver, outputs, dt)
-    due, count = np.searchsorted(steps, outputs.values), len(steps) - 1
+    """`outputs` and `steps` are rising times of the driver, which `step` gets in the dtype and on the device of `like`.
+    With `mirrored` it gets them negated and last first, as in torchsde's backward pass.
+    """
+    due, count = np.searchsorted(steps, outputs), len(steps) - 1
     if count == 0:
         return y.repeat(len(due), 1, 1), extra
     polygon, order = driver.polygon(steps), -1 if mirrored else 1

@@ -106,10 +106,8 @@ class OnOurGrid:
             hooks.pack_behind(y, *state)
             return y, state
 
-        dt, cells_per_step = (
-            as_positive("dt", solver.dt),
-            1 if "none" in solver.levy_area_approximations else CELLS_PER_STEP,
-        )
+        dt = as_positive("dt", solver.dt)
+        cells_per_step = 1 if "none" in solver.levy_area_approximations else CELLS_PER_STEP
         if call is not None and not solver.adaptive:
             warn_if_default_is_coarse(solver.dt, call.problem)
         with driver.transaction(), SuspendedHooks() as hooks:
@@ -119,14 +117,13 @@ class OnOurGrid:
                 hooks.pack_behind(ys, *extra)
                 return ys, extra
             times = as_times(ts) if call is None else call.problem.times
+            outputs = driver.locate(times.negated() if mirrored else times, dt, cells_per_step)
+            steps = step_times(driver, outputs, dt)
             if call is not None:
-                steps = step_times(
-                    driver, driver.locate(times.negated() if mirrored else times, dt, cells_per_step), dt
-                )
                 scheme = TORCHSDE_SCHEMES[_NEAREST_PORTS.get(str(call.method), str(call.method))]
                 for message in stage_bias_warnings(call.problem.facts(), call.problem.law, scheme, steps):
                     warn(message)
-            return run_torchsde_solver(step, driver, y0, extra, times, ts, dt, cells_per_step, mirrored)
+            return run_torchsde_solver(step, driver, y0, extra, outputs.values, steps, ts, mirrored)
 
 
 @functools.cache
