@@ -3,13 +3,13 @@
 import operator
 from collections.abc import Iterator, Sequence
 from traceback import FrameSummary
-from typing import Any
 
 import torch
 from torch import Tensor, fx
 
 from ..derivatives.rewrites import is_normalisation, rewrite_of
-from .observer import Effects, example_of, stack_of, storages_of
+from ..derivatives.transforms import StorageKey
+from .observer import Effects, callee_of, example_of, stack_of, storages_of
 from .refusals import Refusal
 
 HOOK = "it registers a hook on a tensor. Change the gradient in an `autograd.Function`"
@@ -39,7 +39,7 @@ def _rewrite(node: fx.Node, effects: Effects) -> None:
     if effects.computes and not effects.grad_enabled:
         cause = "the step differentiates it, but it runs under `no_grad`. Use `detach` instead"
         raise Refusal(cause, stack_of(node))
-    called: Any = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
+    called = callee_of(node)
     if rewrite := rewrite_of(torch.pow if called is operator.pow else called):
         node.op, node.target = "call_function", rewrite
     elif is_normalisation(called) and effects.computes:
@@ -62,9 +62,12 @@ def effects_in(graph: fx.GraphModule) -> list[Effects]:
     return [node.meta["effects"] for node in _nodes(graph) if "effects" in node.meta]
 
 
+def written_storages(graph: fx.GraphModule) -> set[StorageKey]:
+    return set().union(*(effects.written for effects in effects_in(graph)))
+
+
 def written_inputs(graph: fx.GraphModule) -> list[int]:
-    written = set().union(*(effects.written for effects in effects_in(graph)))
-    inputs = graph.graph.find_nodes(op="placeholder")
+    written, inputs = written_storages(graph), graph.graph.find_nodes(op="placeholder")
     return [place for place, node in enumerate(inputs) if storages_of(example_of(node)) & written]
 
 

@@ -88,9 +88,8 @@ class Observer:
         kwargs: dict,
         *rest: object,
     ) -> object:
-        called = getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
         if node.op in ("call_function", "call_method") and (
-            replacement := traceable_replacement(called, tuple(args), kwargs)
+            replacement := traceable_replacement(callee_of(node), tuple(args), kwargs)
         ):
             node.op, node.target = "call_function", replacement
         effects = Effects(torch.is_grad_enabled(), torch._C._is_any_autocast_enabled(), inside_vjp())
@@ -132,6 +131,11 @@ class _NotingEffects(DispatchMode):
         self._effects.draws |= torch.Tag.nondeterministic_seeded in func.tags
         self._effects.written |= storages_of(written_arguments(func, args, kwargs))
         return func(*args, **kwargs)
+
+
+def callee_of(node: fx.Node) -> Any:
+    """The function that the node calls, which for a method is that of `Tensor`."""
+    return getattr(Tensor, str(node.target), None) if node.op == "call_method" else node.target
 
 
 def example_of(node: fx.Node) -> Any:

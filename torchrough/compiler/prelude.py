@@ -13,6 +13,7 @@ from torch import Tensor, fx
 from torch.utils._pytree import tree_leaves
 
 from ..derivatives.transforms import StorageKey, shares_memory_with_numpy, storage_of
+from .graph import written_storages
 from .lookups import look_up
 from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
@@ -41,7 +42,8 @@ class SplitStep:
         self._roles = dict(zip(traced.graph.find_nodes(op="placeholder"), roles, strict=True))
         self._time_dependent = {node for node, role in self._roles.items() if TIME <= role < CONSTANT}
         given_values = [example_of(node) for node, role in self._roles.items() if role >= CONSTANT]
-        self._to_copy = storages_of(given_values) - _written(traced.graph) if torch.is_grad_enabled() else set()
+        self._written = written_storages(traced)
+        self._to_copy = storages_of(given_values) - self._written if torch.is_grad_enabled() else set()
         self._hoisted = self._choose_hoisted(all_of_time)
         self._originals = self._find_originals()
 
@@ -88,7 +90,7 @@ class SplitStep:
 
     def _choose_hoisted(self, all_of_time: bool) -> dict[fx.Node, None]:
         """The nodes that are worth hoisting out of the loop, in graph order."""
-        pinned = _pinned(self._traced.graph)
+        pinned = _pinned(self._traced.graph, self._written)
         known = {node for node, role in self._roles.items() if role >= TIME and node not in pinned}
         literals: set[fx.Node] = set()
         ahead: dict[fx.Node, None] = {}
@@ -196,10 +198,10 @@ def as_module(root: fx.GraphModule, graph: fx.Graph) -> fx.GraphModule:
     return fx.GraphModule(root, graph)
 
 
-def _pinned(graph: fx.Graph) -> set[fx.Node]:
+def _pinned(graph: fx.Graph, written: set[StorageKey]) -> set[fx.Node]:
     """The nodes that cannot be hoisted: they draw random numbers, are written to, or are internal to autograd."""
     effects = [node.meta["effects"] for node in graph.nodes if "effects" in node.meta]
-    written, pinned = _written(graph), set[fx.Node]()
+    pinned = set[fx.Node]()
     inputs = [example_of(node) for node in graph.find_nodes(op="placeholder")]
     learnt = storages_of([x for x in inputs if isinstance(x, Tensor) and x.requires_grad])
     for node in graph.nodes:
@@ -227,10 +229,6 @@ def _pinned(graph: fx.Graph) -> set[fx.Node]:
         if is_written or not is_free:
             pinned.add(node)
     return pinned
-
-
-def _written(graph: fx.Graph) -> set[StorageKey]:
-    return set().union(*(node.meta["effects"].written for node in graph.nodes if "effects" in node.meta))
 
 
 def _requires_grad(node: fx.Node) -> bool:
