@@ -38,20 +38,17 @@ class FieldFacts:
     """Facts about a field, each computed on first use.
 
     A fact derived from operations holds while the field's recording is the same. A fact derived from values may not:
-    a layer that is initialised to zero looks additive. `read_from_values` lists the facts of that kind that were used.
+    a layer that is initialised to zero looks additive.
     """
 
     equation: Equation
     times: Times
-    read_from_values: set[str] = field(default_factory=set)
-    trials: list[str | None] = field(default_factory=list)
+    trials: list[str | None] = field(default_factory=list)  # the `of_values` of each
     _moves: dict[tuple[bool, ...], bool] = field(default_factory=dict)
 
     def trial(self, of_values: str | None) -> AbstractContextManager[None]:
         """A context for a trial evaluation. `of_values` names the fact, unless the operations alone decide it."""
         self.trials.append(of_values)
-        if of_values is not None:
-            self.read_from_values.add(of_values)
         return trial(self.equation.spec, self.equation.y.device)
 
     @property
@@ -59,9 +56,14 @@ class FieldFacts:
         """Whether any fact has needed more than the recording."""
         return bool(self.trials)
 
+    @property
+    def read_from_values(self) -> bool:
+        """Whether any fact that was used has been derived from values."""
+        return any(self.trials)
+
     def of_drift(self) -> "FieldFacts":
         equation = replace(self.equation, field=cast(UserField, DriftAlone(self.equation.field)))
-        return FieldFacts(equation, self.times, self.read_from_values, self.trials)
+        return FieldFacts(equation, self.times, self.trials)
 
     def time_at(self, share: float) -> Tensor:
         first, last = self.times.values[[0, -1]].tolist()

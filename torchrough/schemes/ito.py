@@ -93,7 +93,7 @@ def fitted_to_ito(scheme: Scheme, facts: FieldFacts, law: Law, may_correct: bool
             return fitting
         finally:
             if form.read_values:  # for example, the range of a parameter under a square root
-                facts.read_from_values.add("smoothness")
+                facts.trials.append("smoothness")
 
 
 class LeftPoint(Wrapper):
