@@ -24,9 +24,8 @@ class Autocast(NamedTuple):
     @contextmanager
     def restored(self) -> Iterator[None]:
         """Apply this setting with the cache off. Cached casts of weights would look like tensors a field captures."""
-        with torch.autocast(
-            self.device_type, enabled=False, cache_enabled=False
-        ):  # on exit, this also undoes the two calls below
+        # On exit, this also undoes the two calls below.
+        with torch.autocast(self.device_type, enabled=False, cache_enabled=False):
             torch.set_autocast_enabled(self.device_type, self.enabled)
             torch.set_autocast_dtype(self.device_type, self.dtype)  # the constructor accepts only 16-bit types
             yield

@@ -82,16 +82,17 @@ def rdeint(
     """
     refuse_export(draws_noise=bm is None)
     limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
-    rest: dict[str, object] = {
+    full_output = as_flag("full_output", full_output)
+    start = undo_autocast(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
+    rest = {
         "compile": compile,
         "gradient": gradient,
         "progress": progress,
         "lift": lift,
         "tolerance": tolerance,
+        "stop": stop,
+        "project": project,
     }
-    full_output = as_flag("full_output", full_output)
-    start = undo_autocast(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
-    rest |= {"stop": stop, "project": project}
     options = Options.checked(None if method is _UNNAMED else method, dt, limits, rest, tuple(start.shape))
     times = as_times(ts, may_fall=True, may_tie=True)
     outcome = solve(Problem.checked(SDESpec.of(sde, drift), start, times, as_driver(bm, start)), options)

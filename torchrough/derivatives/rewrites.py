@@ -152,9 +152,8 @@ _REWRITES: dict[Any, Callable[..., Any]] = {
     torch.native_batch_norm: _native_batch_norm,
     fused_weight_norm or _weight_norm: _weight_norm,
     F.hardsigmoid: _hardsigmoid,
-    Tensor.__float__: lambda x: float(
-        x.detach()
-    ),  # otherwise torch warns about a gradient that the user never asked for
+    # Otherwise torch warns about a gradient that the user never asked for.
+    Tensor.__float__: lambda x: float(x.detach()),
     **dict.fromkeys((torch.sqrt, Tensor.sqrt), _sqrt),
     **dict.fromkeys((torch.pow, Tensor.pow, Tensor.__pow__), _pow),
 }

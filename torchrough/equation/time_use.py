@@ -37,9 +37,8 @@ def _flags_of(call: Call) -> Iterator[str]:
     """The fields of `TimeUse` that this call makes true."""
     operation, options = operation_of(call.func), dict(call.kwargs)
     read = {x.dtype for x in (*call.args[operation.read], *options.values()) if isinstance(x, Slot)}
-    made = (
-        call.result[-1] if type(call.result) is tuple and call.result else call.result
-    )  # an operation that returns indices puts them last
+    # An operation that returns indices puts them last.
+    made = call.result[-1] if type(call.result) is tuple and call.result else call.result
     if not any(dtype.is_floating_point for dtype in read) or made is NoneType or operation.kind is Kind.METADATA:
         return
     dtype = made.dtype if isinstance(made, Slot) else None
