@@ -1,24 +1,17 @@
 """What a short solve costs, against the release 81f3f2e; and an output at every step, against the end alone."""
 
-import os
-import statistics
-import subprocess
-import sys
-import tarfile
-import tempfile
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import torch
 import torchsde
 from memory import in_new_process, peak_and_time
 from models import Model, NeuralSDE, paper
-from timing import RATIO_COLUMNS, alternate, print_header, print_ratio, print_row, seconds
+from release import compare_with_release, serve_if_asked
+from timing import RATIO_COLUMNS, alternate, print_header, print_row
 
 import torchrough
 
-RELEASE, ROOT, CALLS = "81f3f2e", Path(__file__).parents[1], 30
 ITO = Model(lambda t, y: -y, lambda t, y: 0.3 * y.cos(), "diagonal", [1.0], 1, "ito")
 ADDITIVE = Model(lambda t, y: y - y**3, lambda t, y: torch.ones_like(y), "diagonal", [1.0], 1)
 
@@ -42,34 +35,6 @@ WORK = {
 }
 
 
-def serve() -> None:
-    """Answers each name on the standard input with the median time of a few calls."""
-    solvers = {name: make() for name, make in WORK.items()}
-    for line in sys.stdin:
-        print(statistics.median(seconds(solvers[line.strip()]) for _ in range(CALLS)), flush=True)
-
-
-def compare_with_release() -> None:
-    """Two versions cannot share a process, so each has its own, and they take turns."""
-
-    def ask(server: subprocess.Popen[str], name: str) -> float:
-        print(name, file=server.stdin, flush=True)
-        return float(server.stdout.readline())
-
-    with tempfile.TemporaryDirectory() as old:
-        subprocess.run(["git", "-C", ROOT, "archive", "-o", f"{old}/code.tar", RELEASE, "torchrough"], check=True)
-        with tarfile.open(f"{old}/code.tar") as archive:
-            archive.extractall(old, filter="data")
-        start = partial(subprocess.Popen, [sys.executable, __file__, "serve"], stdin=-1, stdout=-1, encoding="utf-8")
-        with (
-            start(env=os.environ | {"PYTHONPATH": str(ROOT)}) as new,
-            start(env=os.environ | {"PYTHONPATH": old}) as then,
-        ):
-            for name in WORK:
-                rounds = [(ask(new, name), ask(then, name)) for _ in range(12)][1:]
-                print_ratio(name, RELEASE, *map(statistics.median, zip(*rounds, strict=True)))
-
-
 def long_solvers(steps: int = 2**21) -> list[Callable[[], object]]:
     """With an output at every step, and at the end alone. The path is drawn already."""
     bm = torchrough.FractionalBrownianInterval(0, 1, (1, 2), torch.float64, entropy=0, dt=1 / steps, hurst=0.4)
@@ -91,10 +56,8 @@ def compare_outputs() -> None:
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    if sys.argv[1:] == ["serve"]:
-        serve()
-    else:
-        print_header(*RATIO_COLUMNS)
-        compare_with_release()
-        print()
-        compare_outputs()
+    serve_if_asked(WORK, calls=30)
+    print_header(*RATIO_COLUMNS)
+    compare_with_release(WORK)
+    print()
+    compare_outputs()

@@ -3,9 +3,12 @@
 Each has `own_method`, the one of torchsde's that such a program uses, and `start`, its initial state.
 """
 
+import functools
 import math
 from typing import Any
 
+import einops
+import numpy as np
 import torch
 import torchcde
 from models import mlp
@@ -200,6 +203,103 @@ class Dosing(Model):
         return 0.1 * y
 
 
+class Perceptron(Model):
+    """A drift with two hidden layers, and constant noise."""
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, 16)
+        self.net = mlp(16, width, width, 16)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.net(y)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return torch.full_like(y, 0.3)
+
+
+class WithDropout(Perceptron):
+    """Cell dynamics, regularised by dropout."""
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, width)
+        self.net = mlp(16, width, width, 16, activation=lambda: nn.Sequential(nn.ELU(), nn.Dropout(0.2)))
+
+
+class DeepPotential(Perceptron):
+    """Cell dynamics down a potential with two hidden layers."""
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, width)
+        self.net = mlp(16, width, width, 1, activation=nn.LeakyReLU)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        y = y.requires_grad_()
+        return -torch.autograd.grad(self.net(y).sum(), y, create_graph=True)[0]
+
+
+class TwoNetworks(Model):
+    """A market model, with one hidden layer for the drift and one for the volatility."""
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, 6)
+        self.drift = mlp(6, width, 6, activation=nn.ReLU)
+        self.scale = mlp(6, width, 6, activation=nn.ReLU, last=nn.Softplus)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.drift(y)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.scale(y)
+
+
+class Filter(TwoNetworks):
+    """A latent SDE that is solved from each observation to the next."""
+
+    sde_type, own_method, logqp = "stratonovich", "reversible_heun", True
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, width)
+        self.prior, self.channels = mlp(6, width, 6), 7
+
+    def h(self, t: Tensor, y: Tensor) -> Tensor:
+        return self.prior(y)
+
+
+class Conditional(Model):
+    """A drift for each class of a labelled batch, on a state that einops sees as an image."""
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, 8)
+        self.classes, self.labels, self.net = nn.Embedding(5, 4), torch.arange(batch) % 5, mlp(12, width, width, 8)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        pixels = einops.rearrange(y, "b (c w) -> b (w c)", c=2)
+        return self.net(torch.cat([pixels, self.classes(self.labels)], dim=1))
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return 0.2 * torch.ones_like(y)
+
+
+class Populations(Model):
+    """Species under a carrying capacity, with a learnt sum of terms that a NumPy mask chooses."""
+
+    def __init__(self, batch: int, width: int) -> None:
+        super().__init__(batch, 4)
+        self.terms, self.active = np.array([torch.sin, torch.square, torch.tanh]), np.array([True, False, True])
+        self.net, self.supply, self.capacity = mlp(4, width, 4), nn.Parameter(torch.rand(2)), torch.tensor(1.5)
+        self.column = functools.cache(["prey", "predator"].index)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        size = y.clamp(0.0, self.capacity)
+        change = sum(term(self.net(size)) for term in self.terms[self.active]) - size.max(1, keepdim=True).values
+        change[:, self.column("prey")] = self.supply[0]
+        change[y < -1] = 0
+        return change - size.prod(1, keepdim=True)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return 0.1 * y
+
+
 MODELS = (
     LatentWithContext,
     LatentWithTime,
@@ -211,4 +311,6 @@ MODELS = (
     CountingFlow,
     LocalVolatility,
     Dosing,
+    Conditional,
+    Populations,
 )

@@ -1,15 +1,16 @@
 // All steps of a block for all paths, forwards or backwards. source.py fills in the $$-names from a program.
 // Each lane of a vector is one path, and each task takes its paths through all steps, a tile of them at a time.
-#include "matrices.h"
+#include "dense.h"
 #include "operations.h"
 #include "threads.h"
+#include "threefry.h"
 
 constexpr bool BACKWARD = $backward;
 constexpr int64_t STATE = $state;
 constexpr int64_t WORK = $work;  // vectors for the values that loops compute
 // The gradients of what all paths share: entries for the whole solve, and entries for each step.
 constexpr int64_t SUMS = $sums, STEP_SUMS = $step_sums;
-constexpr int64_t OUTER = $outer;  // vectors for the gradients of matrices
+constexpr int64_t SAVED = $saved;  // vectors of activations that a step saves for the backward pass
 // A step is one long dependency chain, so a short program interleaves a group of vectors to hide the latency.
 constexpr int64_t GROUP = $group;
 #define EACH _Pragma("GCC unroll 4") for (int64_t k = 0; k < VECTORS; ++k)
@@ -21,7 +22,7 @@ struct Count {
 constexpr int64_t TILE = (2048 / STATE / LANES / GROUP + 1) * GROUP;
 constexpr int64_t TERMS_IN_A_SUM = 16;  // after this many terms a sum is added to a double, to limit rounding errors
 
-constexpr int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+using dense::least;
 INLINE V to_single(V x) { return convert<T>(convert<float>(x)); }
 
 INLINE Mask first_lanes(int64_t lanes) {
@@ -38,7 +39,15 @@ INLINE V load_row(const T* source, int64_t lanes, int64_t stride) {
 
 INLINE void add_to(T* target, V x, int64_t lanes) { store(target, load(target, lanes) + x, lanes); }
 
-// These two add `sums` to `totals`, and clear them.
+// The backward pass reads a wide layer's results from `saved`, and the forward pass writes them there, unless it is null.
+template <typename Layer>
+INLINE void multiply_once(const Layer& weights, V* out, int64_t count, const V* x, T* saved, int64_t offset) {
+  if (!BACKWARD || !saved) weights.multiply(out, x);
+  if (saved && BACKWARD) __builtin_memcpy(out, saved + offset * LANES, count * sizeof(V));
+  if (saved && !BACKWARD) __builtin_memcpy(saved + offset * LANES, out, count * sizeof(V));
+}
+
+// Adds `sums` to `totals`, and clears them.
 static void move_sums(double* totals, V* sums, int64_t count) {
   for (int64_t i = 0; i < count; ++i) {
     double total = 0;
@@ -47,66 +56,95 @@ static void move_sums(double* totals, V* sums, int64_t count) {
   }
 }
 
-INLINE void move_outer(double* totals, V* sums, int64_t rows, int64_t columns, int64_t row_stride, int64_t stride) {
-  const int64_t width = matrices::vectors_for(columns);
-  for (int64_t row = 0; row < rows; ++row)
-    for (int64_t column = 0; column < columns;) {
-      double* const total = totals + row * row_stride + column * stride;
-      if (stride == 1 && column + LANES <= columns) {
-        store(total, load(total) + convert<double>(sums[row * width + column / LANES]));
-        column += LANES;
-      } else {
-        *total += reinterpret_cast<T*>(sums + row * width)[column++];
-      }
-    }
-  for (int64_t i = 0; i < rows * width; ++i) sums[i] = V();
-}
-
 // These copy between a tile and its rows in an array of shape (batch, STATE).
 INLINE T& entry(V* tile, int64_t path, int64_t i) {
   return reinterpret_cast<T*>(tile + path / LANES * STATE + i)[path % LANES];
 }
 
+static void clear(V* tile, int64_t paths) {
+  for (int64_t i = 0; i < matrices::vectors_for(paths) * STATE; ++i) tile[i] = -V();  // -0 + x is x
+}
+
+// Whole squares of lanes are transposed in registers.
+constexpr int64_t IN_SQUARES = STATE / LANES * LANES;
+
 static void add_rows(V* tile, const T* rows, uint64_t paths) {
+  const uint64_t whole = paths / LANES * LANES;
+  for (uint64_t path = 0; path < whole; path += LANES)
+    for (int64_t first = 0; first < IN_SQUARES; first += LANES) {
+      V square[LANES];
+      for (int64_t i = 0; i < LANES; ++i) square[i] = load(rows + (path + i) * STATE + first);
+      matrices::transpose(square);
+      for (int64_t i = 0; i < LANES; ++i) tile[path / LANES * STATE + first + i] += square[i];
+    }
   for (uint64_t path = 0; path < paths; ++path)
-    for (int64_t i = 0; i < STATE; ++i) entry(tile, path, i) += rows[path * STATE + i];
+    for (int64_t i = path < whole ? IN_SQUARES : 0; i < STATE; ++i) entry(tile, path, i) += rows[path * STATE + i];
 }
 
 static void store_rows(T* rows, V* tile, uint64_t paths) {
+  const uint64_t whole = paths / LANES * LANES;
+  for (uint64_t path = 0; path < whole; path += LANES)
+    for (int64_t first = 0; first < IN_SQUARES; first += LANES) {
+      V square[LANES];
+      for (int64_t i = 0; i < LANES; ++i) square[i] = tile[path / LANES * STATE + first + i];
+      matrices::transpose(square);
+      for (int64_t i = 0; i < LANES; ++i) store(rows + (path + i) * STATE + first, square[i]);
+    }
   for (uint64_t path = 0; path < paths; ++path)
-    for (int64_t i = 0; i < STATE; ++i) rows[path * STATE + i] = entry(tile, path, i);
+    for (int64_t i = path < whole ? IN_SQUARES : 0; i < STATE; ++i) rows[path * STATE + i] = entry(tile, path, i);
 }
 
 $declarations
 
+struct Weights {
+  $weights
+};
+
+struct Layers {
+  $layers
+};
+
 EXPORTED int64_t count_lanes() { return LANES; }
 EXPORTED int64_t count_group() { return GROUP; }
-EXPORTED int64_t scratch_bytes() { return sizeof(V) * (WORK + SUMS + STEP_SUMS + OUTER + TILE * STATE); }
+EXPORTED int64_t scratch_bytes() { return sizeof(V) * (WORK + SUMS + STEP_SUMS + TILE * STATE) + sizeof(Layers); }
+EXPORTED int64_t weights_bytes() { return __is_empty(Weights) ? 0 : sizeof(Weights); }
+
+EXPORTED void pack(const T* const* inputs, Weights* weights) {
+  $packing
+}
 
 // inputs, gradients: an address for each input, with any steps first and any paths last.
 // keep: increasing counts of steps, the last being all of them. kept: (len(keep), batch, STATE), the states or their
 // gradients. start: (batch, STATE), likewise. trail: null, or (steps, STATE, batch), for the state before each step.
+// activations: (saved_steps, vectors of paths, SAVED, LANES).
+// restarts: increasing counts of steps, ended by -1, after which the state becomes the next one of `restart_states`.
 // totals: (tasks, SUMS + steps * STEP_SUMS). failed: set if Newton's method finds no root.
-static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, const int64_t* keep, int64_t rows,
-                  T* kept, T* start, T* trail, double* all_totals, int64_t* failed, int64_t batch, int64_t steps,
+static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, const Weights* weights, const int64_t* keep,
+                  int64_t rows, T* kept, T* start, T* trail, T* activations, int64_t saved_steps, const int64_t* restarts,
+                  const T* restart_states, double* all_totals, int64_t* failed, int64_t batch, int64_t steps,
                   int64_t paths_in_task) {
   V* const __restrict work = tasks.scratch<V>();
-  V *const sums = work + WORK, *const step_sums = sums + SUMS, *const outer = step_sums + STEP_SUMS;
-  V* const tile = outer + OUTER;
+  V *const sums = work + WORK, *const step_sums = sums + SUMS, *const tile = step_sums + STEP_SUMS;
+  [[maybe_unused]] Layers& layers = *reinterpret_cast<Layers*>(tile + TILE * STATE);
   for (V* sum = sums; sum < tile; ++sum) *sum = V();
+  $for_all_steps
 
   for (int64_t task; tasks.take(task);) {
     double* const totals = all_totals + task * (SUMS + steps * STEP_SUMS);
+    for (int64_t i = 0; i < SUMS + steps * STEP_SUMS; ++i) totals[i] = 0;
     const int64_t end = least(batch, (task + 1) * paths_in_task);
     for (int64_t first = task * paths_in_task; first < end; first += TILE * LANES) {
       const int64_t paths = least(TILE * LANES, end - first);
-      for (int64_t i = 0; i < matrices::vectors_for(paths) * STATE; ++i) tile[i] = -V();  // -0 + x is x
+      clear(tile, paths);
       if (!BACKWARD) add_rows(tile, start + first * STATE, paths);
       const bool keeps_start = keep[0] == 0;
       if (!BACKWARD && keeps_start) store_rows(kept + first * STATE, tile, paths);
 
-      for (int64_t done = 0, terms = 0, row = BACKWARD ? rows - 1 : keeps_start; done < steps && !tasks.stopped(); ++done) {
+      int64_t terms = 0, row = BACKWARD ? rows - 1 : keeps_start, restart = 0;
+      for (int64_t done = 0; done < steps && !tasks.stopped(); ++done) {
         const int64_t step = BACKWARD ? steps - 1 - done : done;
+        if (!BACKWARD && restarts[restart] == step)
+          clear(tile, paths), add_rows(tile, restart_states + (restart++ * batch + first) * STATE, paths);
         if (BACKWARD && row >= 0 && keep[row] == step + 1) add_rows(tile, kept + (row-- * batch + first) * STATE, paths);
         $for_all_paths
         const auto move_gradients = [&] {
@@ -123,6 +161,8 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
             EACH for (int64_t i = 0; i < STATE; ++i)
               store(trail + (step * STATE + i) * batch + path + k * LANES, carried[k * STATE + i], lanes);
           }
+          [[maybe_unused]] T* const saved =
+              step < saved_steps ? activations + (step * matrices::vectors_for(batch) * LANES + path) * SAVED : nullptr;
           [[maybe_unused]] constexpr int64_t k = 0;
           $for_each_path
           if (BACKWARD && (terms += VECTORS) >= TERMS_IN_A_SUM * GROUP) move_gradients();
@@ -142,6 +182,7 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
       if (BACKWARD && keeps_start) add_rows(tile, kept + first * STATE, paths);
       if (BACKWARD) store_rows(start + first * STATE, tile, paths);
     }
+    $after_a_task
   }
 }
 EXPORT_TASKS(solve)

@@ -142,6 +142,15 @@ class Arithmetic:
         paths = np.arange(1, self.batch + 1)[:, None]
         return Labels(self.encode(values[None], paths).codes.reshape(args[0].codes.shape))
 
+    def uniform(self, key: Labels, first_counter: int, paths: int, entries: int) -> Labels:
+        """Random numbers for each path, or a single row of them that all paths share."""
+        values, owners = self.decode(key)
+        if (owners != SHARED).any():
+            raise MixesPaths(values)
+        drawn = self.program.add("uniform", (values, first_counter), self.program.dtype, entries)
+        drawn.varies = paths == self.batch
+        return self.encode(drawn.values[None], np.arange(1, paths + 1)[:, None] if drawn.varies else SHARED)
+
     def _dense(self, vectors: Array, weights: Array) -> Array | None:
         """The products of all rows of the two, if `weights` is a matrix in an input that all paths share."""
         (source, _), *others = self.program.by_source(weights)

@@ -1,6 +1,7 @@
 """The loop that runs compiled steps, and falls back to the eager one with a warning."""
 
 import functools
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from ..checks import warn
 from ..derivatives.forward_mode import inside_forward_mode
 from ..drivers.discrete_path import DiscretePath
 from ..equation.recording import Recording
-from ..loops.eager import EagerLoop
+from ..loops.eager import EagerLoop, Loop
+from ..loops.restarts import Restarts, restarting
 from ..random_state import keeping_random_state
 from ..schemes.newton import NotConverged
 from ..times import Array
@@ -36,28 +38,40 @@ class CompiledLoop:
         self.name = "eager"  # until a block of steps has run compiled
         self._steps: dict[tuple[bool, bool], CompiledStep | None] = {}
 
-    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+    def __call__(
+        self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, restarts: Restarts | None = None
+    ) -> Tensor:
         step = self._step_for(y, intervals, controls)
-        if step is not None and step.may_lose_gradient and torch.is_grad_enabled():
-            # The first evaluation of the field does not show all that a step reads, such as a learnt tableau.
-            with keeping_random_state(y.device):
-                self._field_requires_grad = self._eager(y, intervals[:1], controls[:1], np.array([1])).requires_grad
-            step.may_lose_gradient, step = False, self._step_for(y, intervals, controls)
-        if step is not None:
+        if step is not None and (restarts is None or step.name == "kernel"):
             try:
-                states = step(y, intervals, controls, keep)
+                states = step(y, intervals, controls, keep, restarts)
                 self.name = step.name
                 return states
             except NotConverged:  # the eager loop names the step and the paths
                 logger.info("A block of steps runs eagerly, because Newton's method failed in the kernel.")
-        return self._eager(y, intervals, controls, keep)
+        return (self._eager if restarts is None else restarting(self, restarts))(y, intervals, controls, keep)
+
+    def restarting(self, restarts: Restarts) -> Loop:
+        return functools.partial(self, restarts=restarts)
+
+    def steps_within(self, values: int, y: Tensor) -> float:
+        step = self._step_for(y, self._path.intervals(0, 1, y), self._path.read(0, 1))
+        if step is None or (kept := step.values_in_step) is None:
+            return 0
+        return values // kept if kept else math.inf
 
     def _step_for(self, y: Tensor, intervals: Tensor, controls: Tensor) -> "CompiledStep | None":
         tracked = torch.is_grad_enabled() and (self._field_requires_grad or y.requires_grad or controls.requires_grad)
         mode = (tracked, tracked and controls.requires_grad)
         if mode not in self._steps:
             self._steps[mode] = self._compiled(y, intervals, controls, tracked)
-        return self._steps[mode]
+        if (step := self._steps[mode]) is not None and step.may_lose_gradient and torch.is_grad_enabled():
+            # The first evaluation of the field does not show all that a step reads, such as a learnt tableau.
+            with keeping_random_state(y.device):
+                self._field_requires_grad = self._eager(y, intervals[:1], controls[:1], np.array([1])).requires_grad
+            step.may_lose_gradient = False
+            return self._step_for(y, intervals, controls)
+        return step
 
     def _compiled(self, y: Tensor, intervals: Tensor, controls: Tensor, tracked: bool) -> "CompiledStep | None":
         if eager_stance.is_on_in_this_thread:  # this solve is inside a field, whose operations must be seen

@@ -125,7 +125,7 @@ class _Lowering(fx.Interpreter):
         if not isinstance(op, OpOverload) or op._schema.is_mutable:
             raise UnsupportedByKernel(f"it calls `{getattr(op, '__name__', op)}`")
         if torch.Tag.nondeterministic_seeded in op.tags:
-            raise UnsupportedByKernel("it draws random numbers")
+            raise UnsupportedByKernel("it draws random numbers in a part that is computed again")
         if any(not isinstance(x.numel(), int) for x in _tensors(result)):
             raise UnsupportedByKernel("a tensor's values decide a shape")
         if any(x.numel() > _MOST_LABELS for x in _tensors(result)):
@@ -188,7 +188,7 @@ class _Lowering(fx.Interpreter):
                 )
             return labels.for_each_path("inverse", args[0]), None
         if op.namespace == "torchrough":
-            return labels.for_each_path(name, *args)
+            return labels.uniform(*args) if name == "uniform" else labels.for_each_path(name, *args)
         if (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE) and isinstance(result, Tensor):
             return self._pointwise(name, args, kwargs, examples, result.dtype)
         raise UnsupportedByKernel(f"it calls `{name}`")

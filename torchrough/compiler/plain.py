@@ -7,12 +7,14 @@ from torch import Tensor, fx
 
 from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
 from ..times import Array
+from .draws import Step
 
 
-def run_graph(step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
+def run_graph(step: Step, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
     wanted, states, is_tracked = set(keep.tolist()), [y] if keep[0] == 0 else [], torch.is_grad_enabled()
-    has_loop = any(node.target is torch.ops.torchrough.root for node in step.graph.nodes)
-    run = _WithNewton(step, garbage_collect_values=False).run if has_loop else step
+    run = step
+    if isinstance(step, fx.GraphModule) and any(node.target is torch.ops.torchrough.root for node in step.graph.nodes):
+        run = _WithNewton(step, garbage_collect_values=False).run
     for count, row in enumerate(zip(*(table.contiguous() for table in rows), strict=True), start=1):
         (y,) = run(y.contiguous(), *row, *constants)
         y = y if is_tracked else y.detach()

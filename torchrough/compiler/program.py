@@ -11,6 +11,8 @@ from ..times import Array
 
 ZERO, ONE = 0, 1  # the value numbers of the constants 0 and 1
 _MOST_INSTRUCTIONS = 5000  # beyond this, the C++ compiler takes too long
+_NOT_POINTWISE = {"constant", "input", "fold", "dot", "dense", "inverse", "uniform", "iterate", "root"}
+_NOT_POINTWISE |= {"add_to", "add_outer"}
 
 Options = dict[str, Any]  # the keyword arguments of an ATen operation
 
@@ -41,6 +43,7 @@ class Instruction:
     - "fold" (operation, terms) and "dot" (left, right), with a row of each array for each value.
     - "dense" (vector, which input, first entry, stride of the results, stride of the vector): a matrix product.
     - "inverse" (matrix).
+    - "uniform" (key, first counter): random numbers.
     - "iterate" (guess) and "root" (iterate, update), between which Newton's method loops.
     - "add_to" (which input, entries, values) and "add_outer" (which input, left, right), which have no values, and
       add to that input's gradient.
@@ -61,6 +64,10 @@ class Instruction:
         if self.name in ("dense", "add_outer"):
             return self.count * len(self.args[0]) if self.count else len(self.args[1]) * len(self.args[2])
         return max((arg.size for arg in self.args if isinstance(arg, np.ndarray)), default=0)
+
+    @property
+    def is_pointwise(self) -> bool:
+        return self.name not in _NOT_POINTWISE
 
     @property
     def values(self) -> Array:
@@ -132,6 +139,7 @@ class Program:
 
         entries, values = entries[values != ZERO], values[values != ZERO]
         is_weight = self.inputs[place].batch_axis is None and not self.inputs[place].per_step
+        last = (1, *self.inputs[place].shape)[-1]
         for source, chosen in self.by_source(values):
             operands = [
                 x[values[chosen] - source.first]
@@ -142,7 +150,11 @@ class Program:
             if is_large and source.name == "add":
                 for operand in operands:
                     self.add_gradient(place, entries[chosen], operand, idle)
-            elif is_large and len(chosen) == self.inputs[place].entries and (factors := _outer_factors(*operands)):
+            elif is_large and any((operand == ZERO).all() for operand in operands):
+                continue  # autograd's own zeros, as in the second derivative of a ReLU
+            elif (
+                is_large and len(chosen) == self.inputs[place].entries and (factors := _outer_factors(last, *operands))
+            ):
                 self._append("add_outer", (place, *map(unless_idle, factors)), self.dtype, 0, {}).varies = True
             else:
                 addition = place, tuple(entries[chosen]), unless_idle(values[chosen])
@@ -198,12 +210,12 @@ def _simplify_identities(name: str, args: tuple[Any, ...], options: Options) -> 
     return values
 
 
-def _outer_factors(first: Array, second: Array) -> tuple[Array, Array] | None:
+def _outer_factors(likely_columns: int, first: Array, second: Array) -> tuple[Array, Array] | None:
     """The two vectors whose outer product, row by row, has these factors."""
     for left, right in ((first, second), (second, first)):
-        columns = int(np.argmax(left != left[0])) or len(left)
-        if len(left) % columns == 0 and 1 < columns < len(left):
-            rows, repeats = left.reshape(-1, columns), right.reshape(-1, columns)
-            if (rows == rows[:, :1]).all() and (repeats == repeats[0]).all():
-                return rows[:, 0], repeats[0]
+        for columns in (likely_columns, int(np.argmax(left != left[0])) or len(left)):
+            if len(left) % columns == 0 and 1 < columns < len(left):
+                rows, repeats = left.reshape(-1, columns), right.reshape(-1, columns)
+                if (rows == rows[:, :1]).all() and (repeats == repeats[0]).all():
+                    return rows[:, 0], repeats[0]
     return None

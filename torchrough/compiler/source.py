@@ -1,5 +1,7 @@
 """Generates C++ from a program, to fill in the template kernel.cpp."""
 
+import itertools
+from collections import Counter
 from collections.abc import Callable
 from importlib.resources import files
 from string import Template
@@ -10,6 +12,7 @@ import torch
 from ..native.expressions import expression
 from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
 from ..times import Array
+from .activations import Activations
 from .program import Instruction, Program, UnsupportedByKernel
 from .workspace import Workspace
 
@@ -20,14 +23,18 @@ _MOST_IN_A_GROUP = 800  # instructions. Larger groups are no faster, and take lo
 class Source:
     """`text` is the kernel's source. `offsets` has the index of each shared input's gradient among the totals."""
 
-    def __init__(self, program: Program, backward: bool) -> None:
-        self._program, self._workspace = program, Workspace()
+    def __init__(self, program: Program, backward: bool, saved: Activations) -> None:
+        self._program, self._saved, self._workspace = program, saved, Workspace()
         self._starts: dict[Instruction, int] = {}  # of the values that are in the workspace
         self._temporaries: list[int] = []
         self._tables: dict[str, str] = {}
         self._sincos_pairs: dict[int, Instruction] = {}  # one call computes the sine and the cosine of an angle
-        self._outer: dict[tuple[int, int, int], str] = {}
-        self._outer_size, self._moves = "0", list[str]()
+        self._fused: set[Instruction] = set()  # their values are variables in the loop of the next instruction
+        self._loop_start: list[str] = []  # the declarations of those variables
+        # By name, the types of the packed matrices that all threads share, and of the layers' parts that they do not.
+        self._weights, self._layers = dict[str, str](), dict[str, str]()
+        self._packing = list[str]()
+        self._for_all_steps, self._after_a_task, self._moves = list[str](), list[str](), list[str]()
         self.offsets: dict[int, int] = {}
         self.sums = {False: 0, True: 0}  # the number of entries, keyed by whether they are per step
         for place in program.gradients:
@@ -38,11 +45,11 @@ class Source:
         needed = program.needed()
         # Input 0 is left out, as it is carried from step to step. A "dense" instruction names its input in args[1].
         self.inputs_read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
-        self._lines = self._addresses()
+        self._lines = self._for_all_paths = self._addresses()
         for instruction in needed:
             if not instruction.varies:
                 self._write(instruction, needed)
-        for_all_paths, self._lines, self._temporaries = self._lines, [], []
+        self._lines, self._temporaries = [], []
         self._write_in_order(_hoist_loop_invariants([x for x in needed if x.varies]))
         self._copy("carried + k * STATE", program.results, "EACH ")
         if self._workspace.size > _MOST_WORK:
@@ -55,13 +62,18 @@ class Source:
             group=1 if self._workspace.size else max(1, min(4, _MOST_IN_A_GROUP // len(needed))),
             state=program.inputs[0].entries,
             work=self._workspace.size,
+            saved=saved.size,
             sums=self.sums[False],
             step_sums=self.sums[True],
-            outer=self._outer_size,
+            weights="\n".join(f"{kind} {name};" for name, kind in self._weights.items()),
+            packing="\n".join(self._packing),
+            layers="\n".join(f"{kind} {name};" for name, kind in self._layers.items()),
             declarations="\n".join(
                 [newton, *(f"static const int {name}[] = {{{x}}};" for x, name in self._tables.items())]
             ),
-            for_all_paths="\n".join(for_all_paths),
+            for_all_steps="\n".join(self._for_all_steps),
+            after_a_task="\n".join(self._after_a_task),
+            for_all_paths="\n".join(self._for_all_paths),
             for_each_path="\n".join(self._lines),
             move_gradients="\n".join(dict.fromkeys(self._moves)),
         )
@@ -80,12 +92,15 @@ class Source:
         last_use = {source: x for x in instructions for source in x.sources}
         for source, _ in self._program.by_source(self._program.results):
             last_use.pop(source, None)
+        readers = Counter(source for x in instructions for source in x.sources)
+        pairs = itertools.pairwise(instructions)
+        self._fused = {x for x, after in pairs if x in last_use and readers[x] == 1 and _can_fuse(x, after)}
         depth, unused = 0, list[Instruction]()
         for instruction in instructions:
             self._write(instruction, instructions)
             depth += (instruction.name == "iterate") - (instruction.name == "root")
             unused += [x for x in instruction.sources if last_use.get(x) is instruction and x.varies]
-            if not depth:  # inside Newton's loop, the next iteration reads the values again
+            if not depth and instruction not in self._fused:  # Newton's next iteration reads the values again
                 for start in (*self._temporaries, *(self._starts[x] for x in unused if x in self._starts)):
                     self._workspace.release(start)
                 self._temporaries, unused = [], []
@@ -113,11 +128,10 @@ class Source:
         elif name in ("fold", "dot"):
             self._write_sum(instruction)
         elif name == "dense":
-            vector, place, first, *strides = args
-            sizes, x = ", ".join(map(str, (count, len(vector), *strides))), self._contiguous(vector)
-            self._lines.append(
-                f"matrices::multiply<{sizes}>({self._allocate(instruction)}, input{place} + {first}, {x});"
-            )
+            self._write_dense(instruction)
+        elif name == "uniform":
+            key, paths = self._contiguous(args[0]), "path, false" if instruction.varies else "0, true"
+            self._lines.append(f"threefry::uniform({self._allocate(instruction)}, {count}, {key}, {args[1]}, {paths});")
         elif name == "inverse":
             matrix = self._contiguous(args[0])
             self._lines.append(f"matrices::invert<{round(count**0.5)}>({self._allocate(instruction)}, {matrix});")
@@ -148,8 +162,12 @@ class Source:
     def _assign(self, instruction: Instruction, value_at: Callable[[str], str]) -> None:
         if instruction.count == 1:
             self._declare(instruction, "V", f"s{instruction.first}", value_at("0"))
+        elif instruction in self._fused:
+            self._loop_start.append(f"const V v{instruction.first} = {value_at('i')};")
         else:
-            self._loop(instruction.count, f"({self._allocate(instruction)})[i] = {value_at('i')};")
+            statements = [*self._loop_start, f"({self._allocate(instruction)})[i] = {value_at('i')};"]
+            self._loop(instruction.count, f"{{ {' '.join(statements)} }}")
+            self._loop_start = []
 
     def _declare(self, instruction: Instruction, kind: str, name: str, value: str) -> None:
         declared = f"{kind} {name}[VECTORS]; EACH {name}[k]" if instruction.varies else f"const {kind} {name}"
@@ -176,18 +194,33 @@ class Source:
         if given.batch_axis is None and not given.per_step:
             self._moves.append(f"move_sums(totals + {offset}, sums + {offset}, {given.entries});")
 
+    def _write_dense(self, instruction: Instruction) -> None:
+        vector, place, first, row_stride, stride = instruction.args
+        layout = place, first, row_stride, stride, instruction.count, len(vector)
+        name, x = "_".join(map(str, ("matrix", *layout))).replace("-", "m"), self._contiguous(vector)
+        per_step = self._program.inputs[place].per_step
+        kinds, layer = (self._layers, f"layers.{name}") if per_step else (self._weights, f"weights->{name}")
+        if name not in kinds:
+            kinds[name] = f"dense::Weights<{instruction.count}, {len(vector)}>"
+            matrix = f"input{place}" if per_step else f"inputs[{place}]"
+            packing = f"{layer}.pack({matrix} + {first}, {row_stride}, {stride});"
+            (self._for_all_paths if per_step else self._packing).append(packing)
+        out = self._allocate(instruction)
+        if (offset := self._saved.offsets.get(instruction)) is None:
+            self._lines.append(f"{layer}.multiply({out}, {x});")
+        else:
+            self._lines.append(f"multiply_once({layer}, {out}, {instruction.count}, {x}, saved, {offset});")
+
     def _write_outer(self, place: int, left: Array, right: Array) -> None:
         strides = len(right), 1
         if len(right) < min(len(left), 16):  # the longer vector fills the lanes
             left, right, strides = right, left, strides[::-1]
-        key, sizes = (place, len(left), len(right)), f"{len(left)}, {len(right)}"
-        if key not in self._outer:
-            self._outer[key] = f"outer + {self._outer_size}"
-            self._outer_size += f" + {len(left)} * matrices::vectors_for({len(right)})"
-            totals = f"totals + {self.offsets[place]}"
-            self._moves.append(f"move_outer({totals}, {self._outer[key]}, {sizes}, {strides[0]}, {strides[1]});")
-        factors = f"{self._contiguous(left)}, {self._contiguous(right)}"
-        self._lines.append(f"matrices::add_outer<{sizes}>({self._outer[key]}, {factors}, lanes);")
+        name, totals = f"products_{place}_{len(left)}_{strides[0]}", f"totals + {self.offsets[place]}"
+        if name not in self._layers:
+            self._layers[name] = f"dense::OuterProducts<{len(left)}, {len(right)}, {strides[0]}, {strides[1]}>"
+            self._for_all_steps.append(f"layers.{name}.terms = 0;")
+            self._after_a_task.append(f"layers.{name}.flush({totals});")
+        self._lines.append(f"layers.{name}.add({totals}, {self._contiguous(left)}, {self._contiguous(right)}, lanes);")
 
     def _loop(self, count: int, statement: str) -> None:
         self._lines.append(f"for (int64_t i = 0; i < {count}; ++i) {statement}")
@@ -202,6 +235,8 @@ class Source:
         if others:
             distinct = np.unique(values)
             return f"({self._contiguous(distinct)})[{self._index(np.searchsorted(distinct, values))}]"
+        if source in self._fused:
+            return f"v{source.first}"
         if source in self._starts:
             return f"work[{self._index(values - source.first + self._starts[source])}]"
         if source.name == "input" and not source.varies:
@@ -249,6 +284,14 @@ def _template(file: str, **values: object) -> str:
 
 def _variable(instruction: Instruction, name: str) -> str:
     return f"{name}[k]" if instruction.varies else name
+
+
+def _can_fuse(first: Instruction, second: Instruction) -> bool:
+    """Loop fusion: whether both are pointwise loops, and the second reads each value of the first at its own index."""
+    if not (first.is_pointwise and second.is_pointwise and first.count == second.count > 1):
+        return False
+    reads = [x for x in second.args if isinstance(x, np.ndarray) and np.isin(x, first.values).any()]
+    return bool(reads) and all(np.array_equal(x, first.values) for x in reads)
 
 
 def _is_sincos_pair(one: Instruction, other: Instruction) -> bool:

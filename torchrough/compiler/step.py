@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,8 @@ from ..derivatives.strong_zeros import use_strong_zeros
 from ..derivatives.transforms import outside_inference_mode
 from ..drivers.discrete_path import DiscretePath
 from ..equation.recording import Recording
-from ..loops.eager import EagerLoop
+from ..loops.eager import EagerLoop, Loop
+from ..loops.restarts import Restarts
 from ..loops.run import in_blocks
 from ..native.build import find_compiler
 from ..random_state import keeping_random_state
@@ -80,15 +82,36 @@ class CompiledStep:
         self.name, self.place = self._loop.name, self._loop.place
         self.may_lose_gradient = not tracked and any(getattr(x, "requires_grad", False) for x in self._given)
 
-    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-        states = self._run(self._split, self._loop, y, intervals, controls, keep)
+    @property
+    def values_in_step(self) -> int | None:
+        """How many a step keeps for its gradient. None if it is not known, or if a second derivative would fail."""
+        if not self._tracked:
+            return 0
+        if not isinstance(kernel := self._loop, Kernel) or kernel.has_custom_function:
+            return None
+        y, _, controls = self._first_block
+        return y.numel() + math.prod(controls.shape[1:]) + self._split.values_in_row + kernel.activations_in_step
+
+    def __call__(
+        self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, restarts: Restarts | None = None
+    ) -> Tensor:
+        """Only the kernel takes `restarts`."""
+        loop: Any = self._loop if restarts is None else partial(self._loop, restarts=restarts)  # type: ignore[call-arg]
+        states = self._run(self._split, loop, y, intervals, controls, keep, whole=restarts is not None)
         if self._trace.counters:
             with SuspendedHooks():
                 eager_stance.excluded(self._traced, len(controls))
         return states
 
     def _run(
-        self, split: SplitStep, loop: _Runner, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array
+        self,
+        split: SplitStep,
+        loop: _Runner,
+        y: Tensor,
+        intervals: Tensor,
+        controls: Tensor,
+        keep: Array,
+        whole: bool = False,
     ) -> Tensor:
         def run_section(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
             first_node = next_node() if self._eager.stops else 0
@@ -100,7 +123,7 @@ class CompiledStep:
         most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
             y = y.clone() if self._tracked else y  # it is saved for backward, and the user may overwrite `y0`
-            if keep.item(-1) <= most:
+            if whole or keep.item(-1) <= most:
                 return run_section(y, intervals, controls, keep)
             sections = ((low, min(low + most, len(controls))) for low in range(0, len(controls), most))
             return in_blocks(
@@ -184,22 +207,33 @@ class CompiledStep:
         return build
 
     def _difference(self, split: SplitStep, loop: Kernel | Block) -> str | None:
-        graph, eager = self._trace.graph, self._eager
-        # Inductor draws other random numbers, so there the trace stands in for its code.
-        runner = partial(run_graph, split.body) if any(effects.draws for effects in effects_in(graph)) else loop
+        def running(runner: _Runner) -> Loop:
+            return partial(self._run, split, runner)
+
+        if not self._draws:
+            return self._compared(self._eager, running(loop), loop.steps_at_once)
+        # The compiled loops draw other random numbers. Only the kernel has a twin that draws the same.
+        found = self._compared(self._eager, running(partial(run_graph, split.body)), loop.steps_at_once)
+        return found or (self._compared(running(loop.plain), running(loop), 1) if isinstance(loop, Kernel) else None)
+
+    def _compared(self, expected: Loop, compiled: Loop, steps: int) -> str | None:
         learnt = [x for x in self._given if isinstance(x, Tensor) and x.requires_grad]
         comparison = Comparison(
-            eager=eager,
-            compiled=partial(self._run, split, runner),
-            steps=loop.steps_at_once,
+            eager=expected,
+            compiled=compiled,
+            steps=steps,
             learnt=learnt if self._tracked else None,
             wants_control=self._control_is_tracked,
-            eps=coarsest_rounding(graph),
+            eps=coarsest_rounding(self._trace.graph),
             restoring=self._restoring,
-            stops=eager.stops,
-            iterates=eager.scheme.traits.iterates,
+            stops=self._eager.stops,
+            iterates=self._eager.scheme.traits.iterates,
         )
         return comparison.difference(self._start, self._trial_intervals())
+
+    @property
+    def _draws(self) -> bool:
+        return any(effects.draws for effects in effects_in(self._trace.graph))
 
     def _trial_intervals(self) -> list[Tensor]:
         steps = (int(share * self._path.steps) for share in _TRIAL_TIMES)
@@ -221,10 +255,14 @@ class CompiledStep:
     def _compile(self, y: Tensor, times: Tensor, control: Tensor) -> tuple[SplitStep, Kernel | Block]:
         if self._eager.scheme.traits.iterates and self._trace.counters:
             raise Refusal("the field counts its calls, and Newton's method makes other calls in the kernel.")
+        if self._eager.scheme.traits.iterates and self._draws:
+            raise Refusal("the field draws random numbers, which would differ between Newton's iterations.")
         least, most = (SplitStep(self._trace.graph, self._roles, y.dtype, all_of_time) for all_of_time in (False, True))
         for split in (least, most) if least.signature != most.signature else (least,):
             try:
-                return split, Kernel(split.body, y, *self._examples(split, times, control), self._eager.stops)
+                return split, Kernel(
+                    split.body, y, *self._examples(split, times, control), self._eager.stops, self._draws
+                )
             except Exception as error:  # even with no compiler: Inductor knows some that we do not, such as MSVC
                 why = str(error) if isinstance(error, UnsupportedByKernel) else f"its build failed: {explain(error)}"
                 logger.debug("What stopped the kernel:", exc_info=True)

@@ -32,7 +32,10 @@ def solve_with_adjoint(
 
     if forward is not None:
         takes_left_point = backward.scheme.traits.takes_ito and problem.equation.spec.ito
-        if takes_left_point or "checkpoint" in (forward.gradient, backward.gradient):
+        chosen = {forward.gradient, backward.gradient}
+        if "backprop" in chosen and "checkpoint" not in chosen:
+            return in_one_pass("backprop")
+        if takes_left_point or "checkpoint" in chosen:
             return in_one_pass("checkpoint")
         if same_method and not backward.adaptive:
             return in_one_pass("adjoint")

@@ -37,7 +37,7 @@ class Options:
     dt: float | None
     adaptive: Tolerances | None
     compile: bool
-    gradient: str  # the user's choice, or "adjoint": "reversible" for any scheme
+    gradient: str | None  # the user's choice if there is one, or "adjoint": "reversible" for any scheme
     progress: bool
     lift: GivenLift | None
     stop: StateFunction | None
@@ -94,7 +94,7 @@ class Options:
             given[as_choice("An option", key, given)] = value
         if given.get("grad_free"):
             scheme = _GRAD_FREE
-        gradient = as_choice("gradient", given["gradient"], ("backprop", "checkpoint", "reversible"))
+        gradient: str | None = as_choice("gradient", given["gradient"], ("backprop", "checkpoint", "reversible"))
         for name in ("stop", "project"):
             if given[name] is not None:
                 _check_boundary(name, given[name], scheme, gradient, adaptive)
@@ -111,12 +111,15 @@ class Options:
                 raise ValueError(f'`tolerance` is for "wong_zakai", but the method is {method!r}. Drop it.')
             scheme = WongZakai(as_positive("tolerance", given["tolerance"]))
         dt = None if dt is None else as_positive("dt", dt)
+        gradient = gradient if "gradient" in options else None
         compile, progress = (as_flag(name, given[name]) for name in ("compile", "progress"))
         lift, stop, project = given["lift"], given["stop"], given["project"]
         return cls(scheme, is_named, dt, adaptive, compile, gradient, progress, lift, stop, project, shape, exact_times)
 
 
-def _check_boundary(name: str, function: object, scheme: Scheme, gradient: str, adaptive: Tolerances | None) -> None:
+def _check_boundary(
+    name: str, function: object, scheme: Scheme, gradient: str | None, adaptive: Tolerances | None
+) -> None:
     if not callable(function):
         example = "y[:, 0] >= 1" if name == "stop" else "y.abs()"
         raise ValueError(f"`{name}` must be a function such as `lambda t, y: {example}`, but got {function!r}.")

@@ -34,7 +34,7 @@ class Problem:
     driver: Driver
     law: Law  # the driver's, at the time of the call
     carried: tuple[Tensor, ...] = ()  # torchsde's `extra_solver_state`
-    frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient, in the modes that keep no graph
+    frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient
     may_correct: bool = True  # whether a smooth Itô equation may be solved in its Stratonovich form
     divergence: KLDivergence | None = None  # for `logqp` on fBm
 

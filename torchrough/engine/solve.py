@@ -22,7 +22,7 @@ from ..gradients.closures import without_gradient
 from ..gradients.reversible import Reversible
 from ..loops.boundary import Boundary
 from ..loops.boundary_loop import BoundaryLoop, BoundaryPath, all_stopped
-from ..loops.eager import EagerLoop, Loop
+from ..loops.eager import EagerLoop
 from ..loops.run import Run
 from ..loops.state import RUNNING, Layout, with_status
 from ..schemes.ito import warn_if_run_backwards
@@ -116,8 +116,10 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
         traced = replace(eager, keeps_nan=problem.is_ito_beside_rough)
         path = BoundaryPath(**vars(path), boundary_times=plan.boundary_times)
         start = with_status(start, torch.full_like(start[:, :1], RUNNING)) if eager.stops else start
-    loop: Loop = CompiledLoop(traced, equation.recording, path, equation.requires_grad) if options.compile else eager
-    return plan, Run(loop, eager, path, plan.outputs, start, all_stopped if eager.stops else None)
+    compiled = CompiledLoop(traced, equation.recording, path, equation.requires_grad) if options.compile else None
+    return plan, Run(
+        compiled or eager, eager, path, plan.outputs, start, all_stopped if eager.stops else None, compiled
+    )
 
 
 class _Attempt(NamedTuple):
@@ -147,14 +149,16 @@ def _solved(problem: Problem, options: Options, plan: Plan, run: Run, hooks: Sus
         return _by_left_point(problem, options, hooks) or attempt
     if options.compile and problem.is_ito_beside_rough and attempt.loses_a_path:
         # A compiled step cannot raise, so it gives NaN where a rough coefficient moves. The eager step says why.
-        return _attempt(problem, options, plan, replace(run, loop=run.eager), hooks)
+        return _attempt(problem, options, plan, replace(run, loop=run.eager, compiled=None), hooks)
     return attempt
 
 
 def _attempt(problem: Problem, options: Options, plan: Plan, run: Run, hooks: SuspendedHooks) -> _Attempt:
-    gradient = options.gradient if torch.is_grad_enabled() else "backprop"
+    gradient = (options.gradient or "backprop") if torch.is_grad_enabled() else "backprop"
     # `logqp` keeps the state after every step, so stepping back would save nothing.
     mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]
+    if mode is not Backprop and mode(run, problem.equation.spec, problem.frozen).is_needless():
+        mode = Backprop
     saves_steps = mode is Backprop and torch.is_grad_enabled()
     hooked = _with_hooks(run, hooks) if saves_steps and hooks.has_any else run
     with _with_progress_bar(hooked) if options.progress else nullcontext(hooked) as counted:

@@ -1,6 +1,7 @@
 """The gradient of `sdeint_adjoint`, and a check for when torchsde's own backward pass takes its place."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,11 +24,34 @@ class Adjoint(Reversible):
 
     tolerance = 0.1
 
+    def can_be_retraced(self) -> bool:
+        return not self._draws()  # the user did not ask to step back, so checkpoints will do
+
 
 def with_zero_gradients(y0: Tensor, params: Sequence[Tensor]) -> Tensor:
     """Return `y0`, linked to `params` so that one that the field does not use gets a zero gradient, as in torchsde."""
-    nothing = [param.unsqueeze(0)[:0].sum().real.to(y0) for param in params if param.layout is torch.strided]
-    return y0 + torch.stack(nothing).sum() if nothing else y0
+    dense = [param for param in params if param.layout is torch.strided]
+    return _WithZeroGradients.apply(y0, *dense) if dense else y0
+
+
+class _WithZeroGradients(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(y0: Tensor, *params: Tensor) -> Tensor:
+        return y0.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.layouts = [(param.shape, param.dtype, param.device) for param in inputs[1:]]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        return gradients[0], *(torch.zeros(shape, dtype=dtype, device=device) for shape, dtype, device in ctx.layouts)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0]
 
 
 def keep_buffers_in_backward(ys: Tensor, equation: Equation) -> None:

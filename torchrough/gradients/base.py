@@ -3,10 +3,12 @@
 import abc
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ..equation.spec import SDESpec
 from ..loops.run import Run, integrate
+from .closures import without_gradient
 
 
 class GradientMode(abc.ABC):
@@ -14,11 +16,15 @@ class GradientMode(abc.ABC):
 
     Args:
         spec: The equation, whose owners and modules the field may read and update.
-        frozen: Tensors that get no gradient, in the modes that keep no graph.
+        frozen: Tensors that get no gradient.
     """
 
     def __init__(self, run: Run, spec: SDESpec, frozen: Sequence[Tensor]) -> None:
         self.run, self.spec, self.frozen = run, spec, frozen
+
+    def is_needless(self) -> bool:
+        """Whether `Backprop` gives the same gradient within the memory that this mode may take."""
+        return False
 
     @abc.abstractmethod
     def states(self) -> Tensor:
@@ -30,4 +36,5 @@ class Backprop(GradientMode):
 
     def states(self) -> Tensor:
         run = self.run
-        return integrate(run.loop, run.path, run.start, 0, run.outputs, run.has_ended)
+        with without_gradient(self.frozen if torch.is_grad_enabled() else ()):
+            return integrate(run.loop, run.path, run.start, 0, run.outputs, run.has_ended)

@@ -1,5 +1,6 @@
 """gradient="checkpoint": gradient checkpointing, with O(√N) memory for N steps."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -23,13 +24,14 @@ class Checkpoint(Recompute):
         self._kept: list[tuple[Tensor, FieldState]] = []
         self._warned = False
 
-    @property
+    @functools.cached_property
     def bounds(self) -> Array:
         steps = self.run.path.steps
         # Use a power of two, so that a segment holds a whole number of the compiled loop's blocks.
-        return np.append(np.arange(0, steps, 1 << round(math.log2(steps) / 2)), steps)
+        length = max(1 << round(math.log2(steps) / 2), self.steps_in_block)
+        return np.append(np.arange(0, steps, length), steps)
 
-    def record(self, segment: int, y: Tensor) -> None:
+    def record(self, y: Tensor) -> None:
         self._kept.append((y, FieldState(self.spec.modules, y.device, self._kept[-1][1] if self._kept else None)))
 
     def check_rebuilt(self, found: Tensor, stored: Tensor) -> None:
@@ -45,4 +47,4 @@ class Checkpoint(Recompute):
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
         for y, state in reversed(self._kept):
             with state.restored():
-                yield y
+                yield y[None]

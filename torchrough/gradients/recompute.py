@@ -1,7 +1,7 @@
 """The base of the gradient modes that keep no graph, and solve each segment again in the backward pass."""
 
 import abc
-import itertools
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
@@ -14,6 +14,8 @@ from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import temporary_leaf
 from ..derivatives.stopping import stop_gradients_at
 from ..equation.buffers import keeping_buffers
+from ..loops.eager import Loop
+from ..loops.restarts import Restarts
 from ..loops.run import Run, integrate
 from ..precision import Autocast
 from ..times import Array
@@ -24,6 +26,7 @@ from .base import GradientMode
 from .closures import Closure, is_behind
 from .field_state import Attributes, FieldState
 
+_BLOCK_VALUES = 2**20  # that the kernel may keep for the gradient of one block
 _FIELD_CHANGED = (
     "The field is not what it was during the solve, so its gradient cannot be rebuilt: {}. Call `backward` "
     'before changing what the field reads, or use gradient="backprop".'
@@ -31,20 +34,50 @@ _FIELD_CHANGED = (
 
 
 class Recompute(GradientMode):
-    """A gradient mode that works in segments. A subclass says how the backward pass gets the start of each."""
+    """A gradient mode that works in segments. A subclass says how the backward pass gets the start of each.
+
+    One call of the loop takes a block of segments: in the kernel as many as fit in a fixed memory, and else one.
+    """
 
     @property
     @abc.abstractmethod
     def bounds(self) -> Array:
         """The step indices at which segments begin and end, from 0 to the number of steps."""
 
-    @abc.abstractmethod
-    def record(self, segment: int, y: Tensor) -> None:
-        """Called in the forward pass as each segment starts."""
+    def record(self, y: Tensor) -> None:
+        """Called in the forward pass as each block starts."""
 
     @abc.abstractmethod
     def recover(self, ys: Tensor) -> Iterator[Tensor]:
-        """The start of each segment, from the last to the first."""
+        """The starts of a block's segments, stacked, for each block from the last to the first."""
+
+    @functools.cached_property
+    def steps_in_block(self) -> int:
+        run = self.run
+        if run.compiled is None:
+            return 0
+        with torch.enable_grad():
+            fitting = run.compiled.steps_within(_BLOCK_VALUES, temporary_leaf(run.start.detach()))
+        return int(min(fitting, run.path.block))
+
+    @functools.cached_property
+    def blocks(self) -> list[Array]:
+        """The bounds of each block's segments."""
+        bounds, first, blocks = self.bounds, 0, []
+        while first < len(bounds) - 1:
+            last = max(first + 1, int(bounds.searchsorted(bounds[first] + self.steps_in_block, "right")) - 1)
+            blocks.append(bounds[first : last + 1])
+            first = last
+        return blocks
+
+    def is_needless(self) -> bool:
+        run = self.run
+        allowed = _BLOCK_VALUES + 2 * len(run.outputs) * run.start.numel()  # the outputs are kept in any mode
+        return run.compiled is not None and run.compiled.steps_within(allowed, run.start) >= run.path.steps
+
+    def loop_with(self, restarts: Restarts) -> Loop:
+        compiled = self.run.compiled
+        return compiled.restarting(restarts) if compiled is not None and len(restarts.counts) else self.run.loop
 
     def check_rebuilt(self, found: Tensor, stored: Tensor) -> None:
         """Called in the backward pass with each recomputed state and the stored state that it should equal."""
@@ -59,11 +92,11 @@ class Recompute(GradientMode):
         run, modules, y = self.run, self.spec.modules, self.run.start.detach()
         closure = Closure(lambda: FieldState(modules, run.start.device).restored())
         first_step, states = FirstStep(run, y, FieldState(modules, y.device)), [y[None]]
-        for segment, (start, stop) in enumerate(itertools.pairwise(self.bounds.tolist())):
-            self.record(segment, y)
-            stops, due = _stops(run.outputs, start, stop)
+        for bounds in self.blocks:
+            self.record(y)
+            stops, due = _stops(run.outputs, start := bounds.item(0), bounds.item(-1))
             with first_step.autocast():
-                reached = _solve_segment(closure, run, y, start, stops)
+                reached = _solve_block(closure, run, y, start, stops)
             y = reached[-1]
             states += [reached[:due]] if due else []
         tensors = [tensor for tensor in closure.tensors() if not any(tensor is other for other in self.frozen)]
@@ -72,7 +105,7 @@ class Recompute(GradientMode):
         return _Recomputed.apply(self, first_step, attributes, values, run.start, run.path.held, *tensors)
 
 
-def _solve_segment(closure: Closure, run: Run, y: Tensor, start: int, stops: Array) -> Tensor:
+def _solve_block(closure: Closure, run: Run, y: Tensor, start: int, stops: Array) -> Tensor:
     path = run.path if run.path.held is None else run.path.holding(run.path.held.detach())
     return closure.collect(
         lambda: integrate(run.loop, path, temporary_leaf(y.detach()), start, stops, run.has_ended),
@@ -124,7 +157,7 @@ class _Recomputed(torch.autograd.Function):
             if torch.is_grad_enabled():
                 found = _through_whole_graph(ctx.mode, ctx.first_step, y0, ys[-1], tensors, grads[0])
             else:
-                found = _by_segments(ctx.mode, ctx.first_step, ys, tensors, grads[0])
+                found = _by_blocks(ctx.mode, ctx.first_step, ys, tensors, grads[0])
         for tensor, grad in zip(tensors, found[2:], strict=True):
             # A parametrization that was cached during the solve now stands in for its own inputs.
             if grad is None and not is_behind(tensor, list(ctx.attributes.parametrized.values())):
@@ -134,16 +167,17 @@ class _Recomputed(torch.autograd.Function):
         return None, None, None, None, *found
 
 
-def _by_segments(
+def _by_blocks(
     mode: Recompute, first_step: FirstStep, ys: Tensor, tensors: list[Tensor], grad_ys: Tensor
 ) -> list[Tensor | None]:
     run, held = mode.run, mode.run.path.held
     grad_controls = torch.zeros_like(held) if held is not None and held.requires_grad else None
     totals: list[Tensor | None] = [None] * len(tensors)
     grad_y, remaining, end = torch.zeros_like(ys[0]), len(ys), ys[-1]
-    bounds = mode.bounds.tolist()
-    starts = _each_under(first_step.autocast, mode.recover(ys))
-    for y, start, stop in zip(starts, bounds[-2::-1], bounds[:0:-1], strict=True):
+    recovered = _each_under(first_step.autocast, mode.recover(ys))
+    for starts, bounds in zip(recovered, reversed(mode.blocks), strict=True):
+        start, stop = bounds.item(0), bounds.item(-1)
+        y, loop = starts[0], mode.loop_with(Restarts(bounds[1:-1] - start, starts[1:]))
         stops, due = _stops(run.outputs, start, stop)
         with torch.enable_grad(), first_step.autocast():
             y, path = y.detach().requires_grad_(), run.path.section(start, stop)
@@ -151,7 +185,7 @@ def _by_segments(
             if path.held is not None and grad_controls is not None:
                 controls.append(path.held.detach().requires_grad_())
                 path = path.holding(controls[0])
-            states = integrate(run.loop, path, y, 0, stops - start, run.has_ended)
+            states = integrate(loop, path, y, 0, stops - start, run.has_ended)
         mode.check_rebuilt(states[-1].detach(), end)
         end = y.detach()
         seeds = torch.cat([grad_ys[remaining - due : remaining], grad_y[None][: len(states) - due]])

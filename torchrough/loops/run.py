@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,9 +13,20 @@ from ..drivers.discrete_path import DiscretePath
 from ..native.pages import LARGE_BYTES, on_huge_pages
 from ..times import Array
 from .eager import EagerLoop, Loop
+from .restarts import Restarts
 
 # In a solve that may end early. A small batch takes more steps, or each block would cost more than its work.
 _FIRST_VALUES, _FIRST_STEPS = 2**18, (32, 128)
+
+
+class Compiled(Protocol):
+    """What a compiled loop offers to the gradient modes, besides its steps."""
+
+    def steps_within(self, values: int, y: Tensor) -> float:
+        """How many steps from `y` keep at most so many values for their gradient; 0 if that is not known."""
+
+    def restarting(self, restarts: Restarts) -> Loop:
+        """The loop for one block of steps with these restarts."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,7 @@ class Run:
     outputs: Array  # the counts of steps at which outputs are due; the first is 0
     start: Tensor  # the state before the first step
     has_ended: Callable[[Tensor], bool] | None = None  # whether no further step can change this state
+    compiled: Compiled | None = None  # `loop` without any progress bar, if it was asked to compile
 
     def first_step(self, y: Tensor) -> Tensor:
         """The state after one eager step from `y`, detached."""

@@ -33,6 +33,7 @@ class Traits(NamedTuple):
     """The properties of a scheme that decide how a solve takes its steps and computes their gradient."""
 
     reversible: bool = False  # whether a step along the reversed path undoes a step, nearly or exactly
+    exactly_reversible: bool = False  # whether it does so algebraically, with no iteration
     forward_only: bool = False  # whether it evaluates g only at the start of a step, so it cannot be reversed
     allows_autocast: bool = True  # whether its field may be rounded to 16 bits, which stops iterations converging
     iterates: bool = False  # whether a step runs Newton's method

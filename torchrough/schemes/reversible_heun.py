@@ -17,7 +17,7 @@ class ReversibleHeun(Scheme):
     """An algebraically reversible method with one evaluation a step. It carries a second state z, and f and g at z."""
 
     order = 2
-    traits = Traits(reversible=True, carries_state=True, reads_nodes_alone=True)
+    traits = Traits(reversible=True, exactly_reversible=True, carries_state=True, reads_nodes_alone=True)
     _shape: tuple[int, ...] = ()  # of g on one path
 
     def fitted_to(self, facts: FieldFacts) -> Scheme:

@@ -52,9 +52,13 @@ class DispatchMode(_Base or object):  # type: ignore[misc]
             _push(self)
 
 
+def named_arguments(operator: Operator, args: Sequence[object], kwargs: Mapping[str, object]) -> dict[str, Any]:
+    """Those that were given, without the defaults."""
+    return dict(zip((argument.name for argument in operator._schema.arguments), args, strict=False), **kwargs)
+
+
 def written_arguments(operator: Operator, args: Sequence[object], kwargs: Mapping[str, object]) -> list[object]:
-    arguments = operator._schema.arguments
-    given = dict(zip((argument.name for argument in arguments), args, strict=False), **kwargs)
+    arguments, given = operator._schema.arguments, named_arguments(operator, args, kwargs)
     # The schema of `batch_norm` does not say that it writes.
     return [
         given.get(argument.name)

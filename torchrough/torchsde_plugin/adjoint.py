@@ -108,8 +108,9 @@ def _apply(arguments: Arguments, y0: Tensor, *tensors: Tensor) -> Sequence[Tenso
     method, backward_method = arguments.method, arguments.backward_method
     if problem.divergence is not None:  # which keeps every state, so that no method need step back
         compiles = solver.options.compile or as_flag("compile", options.get("compile", False))
-        by_checkpoints = replace(solver.options, gradient="checkpoint", compile=compiles)
-        outcome = solve(_for_adjoint(problem, params, carried, frozen), by_checkpoints)
+        gradient = "backprop" if "backprop" in (solver.options.gradient, options.get("gradient")) else "checkpoint"
+        forward = replace(solver.options, gradient=gradient, compile=compiles)
+        outcome = solve(_for_adjoint(problem, params, carried, frozen), forward)
         return outcome.ys, *outcome.carried
     if problem.law.has_matched_areas and _reads_areas(method, problem) != _reads_areas(backward_method, problem):
         raise ValueError(

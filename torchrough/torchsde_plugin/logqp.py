@@ -23,6 +23,8 @@ class NamedSDE(base_sde.BaseSDE):
         super().__init__(spec.noise_type, "ito" if spec.ito else "stratonovich")
         self._base_sde = sde
         self.__dict__.update({key: partial(_call_for, dtype, function) for key, function in spec.functions.items()})
+        if "f" not in spec.functions and (f_and_g := self.__dict__.get("f_and_g")):
+            self.f = lambda t, y: f_and_g(t, y)[0]
 
 
 def _call_for(dtype: torch.dtype, function: UserFunction, *args: Tensor) -> object:
@@ -88,7 +90,7 @@ def with_logqp(sde: object, spec: SDESpec, y0: Tensor, driver: Driver, method: o
     """The equation with the Brownian log-ratio appended to the state."""
     logqp = _BrownianLogqp(NamedSDE(sde, spec, y0.dtype))
     if spec.noise_type != "diagonal" or driver.shape is None or driver.shape[-1] != y0.shape[1]:
-        return replace(spec, functions={"f": logqp.f, "g": logqp.g, "f_and_g": logqp.f_and_g})
+        return replace(spec, functions={"g": logqp.g, "f_and_g": logqp.f_and_g})  # its f would do the same work
 
     # torchsde wants a channel of noise for the log-ratio too, which it then ignores. Without it the noise is general.
     if method in ("milstein", "srk") and y0.shape[1] > 1:
