@@ -1,4 +1,4 @@
-"""Wide layers: the kernel beside an earlier release, beside the machine's best matrix product, and beside eager steps."""
+"""Wide layers: the kernel beside an earlier release, the machine's best matrix product, and eager steps."""
 
 import math
 from collections.abc import Callable

@@ -18,11 +18,11 @@ _DECOMPOSED_REDUCTIONS += [aten.native_layer_norm, aten.native_group_norm, aten.
 def as_aten(function: Callable[..., object], inputs: Sequence[Tensor], kept: Collection[str]) -> fx.GraphModule:
     """Trace `function` without mutation, and decompose each composite operation whose name is not in `kept`."""
     table = {op: written for op, written in _decompositions().items() if op.overloadpacket.__name__ not in kept}
-    traced = _traced(function, inputs, table)
+    traced = trace(function, inputs, table)
     if any(getattr(getattr(node.target, "_schema", None), "is_mutable", False) for node in traced.graph.nodes):
-        plain = _traced(function, inputs, {})  # functionalisation rejects some operations that `table` produces
+        plain = trace(function, inputs, {})  # functionalisation rejects some operations that `table` produces
         with torch.no_grad():
-            traced = _traced(torch.func.functionalize(plain), [x.detach() for x in inputs], table)
+            traced = trace(torch.func.functionalize(plain), [x.detach() for x in inputs], table)
     for node in traced.graph.nodes:
         name = getattr(getattr(node.target, "overloadpacket", None), "__name__", "")
         if name.endswith("_like") or name.startswith(("new_", "_new_zeros")):
@@ -51,7 +51,8 @@ def backward_step(
     return backward
 
 
-def _traced(function: Callable[..., object], inputs: Sequence[Tensor], table: _Decompositions) -> fx.GraphModule:
+def trace(function: Callable[..., object], inputs: Sequence[Tensor], table: _Decompositions) -> fx.GraphModule:
+    """The ATen operations of `function`, with those in `table` decomposed."""
     return make_fx(lambda *args: function(*args), table, "fake", _allow_non_fake_inputs=True)(*inputs)
 
 

@@ -4,13 +4,19 @@ import operator
 
 import torch
 from torch import Tensor, fx
+from torch.utils._pytree import tree_leaves
 
 from ..times import Array
+from .aten import trace
 from .plain import run_graph
 from .prelude import as_module
+from .refusals import NoGain
 
 _NODES_IN_BLOCK = 160  # a larger block compiles more slowly, but has less call overhead for each step
 _MOST_STEPS = 4
+# What an eager operation costs, and each value that it gives, in the arithmetic operations of a matrix product.
+_CALL_COST, _VALUE_COST = 500_000, 50
+_MOST_SHARE_OF_PRODUCTS = 0.7  # of an eager step's time. Inductor calls the same code for those
 
 
 class Block:
@@ -19,13 +25,17 @@ class Block:
     name = "inductor"
 
     def __init__(self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], why: str) -> None:
+        if y.is_cpu and _share_of_products(step, [y, *rows, *constants]) > _MOST_SHARE_OF_PRODUCTS:
+            raise NoGain(f"it misses the kernel, because {why}, and Inductor cannot speed up its wide layers.")
         from . import inductor  # which takes seconds to import
 
         self.place, self._step = f"in Inductor's blocks, and not in the kernel, because {why}", step
         fitting = _NODES_IN_BLOCK // len(step.graph.nodes)
         self.steps_at_once = min(_MOST_STEPS, 1 << max(0, fitting.bit_length() - 1))
         tables = [torch.stack([row.detach()] * self.steps_at_once).requires_grad_(row.requires_grad) for row in rows]
-        self._run = inductor.compile_graph(_unrolled(step, len(rows), self.steps_at_once), [y, *tables, *constants])
+        self._run = inductor.compile_graph(
+            _unrolled(step, len(rows), self.steps_at_once), [y, *tables, *constants], why
+        )
 
     def __call__(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
         blocks, wanted, count = int(keep[-1]) // self.steps_at_once, set(keep.tolist()), 0
@@ -42,6 +52,23 @@ class Block:
         if whole < keep[-1]:
             states += run_graph(self._step, y, [table[whole:] for table in rows], constants, keep[keep > whole] - whole)
         return torch.stack(states)
+
+
+def _share_of_products(step: fx.GraphModule, inputs: list[Tensor]) -> float:
+    """An estimate from the shapes alone, so that the same program always takes the same loop."""
+    products, rest = 0, 1
+    for node in trace(step, inputs, {}).graph.nodes:
+        if not isinstance(node.target, torch._ops.OpOverload) or node.target.is_view:
+            continue
+        sizes = (x.numel() for x in tree_leaves(node.meta.get("val")) if isinstance(x, Tensor))
+        values = sum(size for size in sizes if isinstance(size, int))
+        name, operands = node.target.overloadpacket.__name__, [x.meta["val"] for x in node.all_input_nodes]
+        rest += _CALL_COST + _VALUE_COST * values
+        if name in ("mm", "bmm", "addmm", "baddbmm") and isinstance(terms := operands[-1].shape[-2], int):
+            products += 2 * values * terms
+        elif name == "convolution":
+            products += 2 * values * operands[1].shape[1:].numel()
+    return products / (products + rest)
 
 
 def _unrolled(step: fx.GraphModule, rows: int, steps: int) -> fx.GraphModule:

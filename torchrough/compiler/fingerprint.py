@@ -55,8 +55,15 @@ class Replay(NamedTuple):
 
     def holds_for(self, recording: Recording, times: Sequence[float]) -> bool | None:
         """None if that cannot be told, because an old value does not fit, as an index may not."""
-        again = recording.evaluations[self.place].repeated(times[self.trial], self.reads)
+        evaluation = recording.evaluations[self.place]
+        # Python sees no other trace of the time, so after the same reads it does the same at any time.
+        is_repeated = _are_same_numbers(evaluation.reads, self.reads)
+        again = evaluation if is_repeated else evaluation.repeated(times[self.trial], self.reads)
         return None if again is None or self.program is None else again.program == self.program
+
+
+def _are_same_numbers(first: list[object], second: list[object]) -> bool:
+    return all(isinstance(x, int | float) for x in (*first, *second)) and repr(first) == repr(second)
 
 
 def replays_of(recording: Recording, times: Sequence[float]) -> list[Replay]:

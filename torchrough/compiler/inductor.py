@@ -30,6 +30,7 @@ from .refusals import logger
 
 aten, prims = torch.ops.aten, torch.ops.prims
 _COSTLY = {"tanh", "sigmoid", "exp", "log", "log1p", "erf", "sin", "cos"}
+_WAIT = "torchrough is compiling with Inductor, which can take a minute. The step misses the kernel, because %s."
 _WRITES = {"select_scatter", "slice_scatter"}
 
 
@@ -67,13 +68,16 @@ _INDUCTOR = {
     "alignment_asserts": False,
     "joint_graph_constant_folding": False,  # it folds 0 × NaN to 0
     "post_grad_custom_post_pass": _StoreCostlyValues(),
+    "fallback_random": True,  # on the CPU, Inductor's own generator is slower than torch's
     "cpp_wrapper": True,  # a step makes many small calls, which are slow from Python
 }
 
 
-def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., Any]:
+def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor], why: str) -> Callable[..., Any]:
     """The compiled function does not check its inputs, which must have exactly these shapes and strides."""
     cpp_builder.get_cpp_compiler()  # fail early if there is no compiler, since the retry below would not help
+    # Python prints a logged warning by default, and a filter cannot turn it into an error.
+    logger.getChild("inductor").warning(_WAIT, why)
     with (
         wrapped(codecache.CppCodeCache, "_load_library", _load_unless_truncated),
         V.set_choices_handler(_NoScatterFusion()),

@@ -14,6 +14,7 @@ constexpr int64_t SAVED = $saved;  // vectors of activations that a step saves f
 // A step is one long dependency chain, so a short program interleaves a group of vectors to hide the latency.
 constexpr int64_t GROUP = $group;
 #define EACH _Pragma("GCC unroll 4") for (int64_t k = 0; k < VECTORS; ++k)
+#define EACH_LANE _Pragma("GCC unroll 16") for (int64_t path = 0; path < LANES; ++path)
 template <int64_t VALUE>
 struct Count {
   static constexpr int64_t value = VALUE;
@@ -56,42 +57,70 @@ static void move_sums(double* totals, V* sums, int64_t count) {
   }
 }
 
+// These copy between `count` vectors and as many columns in the rows of `lanes` paths, which lie `stride` apart. Whole
+// squares of lanes are transposed in registers.
+template <bool ADDS>
+INLINE void from_rows(V* __restrict out, const T* __restrict rows, int64_t count, int64_t stride, int64_t lanes) {
+  const int64_t in_squares = lanes == LANES ? count / LANES * LANES : 0;
+  for (int64_t first = 0; first < in_squares; first += LANES) {
+    V square[LANES];
+    EACH_LANE square[path] = load(rows + path * stride + first);
+    matrices::transpose(square);
+    EACH_LANE out[first + path] = ADDS ? out[first + path] + square[path] : square[path];
+  }
+  for (int64_t i = in_squares; i < count; ++i) {
+    V column = V();
+    if (lanes == LANES) EACH_LANE set_lane(column, path, rows[path * stride + i]);
+    else for (int64_t path = 0; path < lanes; ++path) set_lane(column, path, rows[path * stride + i]);
+    out[i] = ADDS ? out[i] + column : column;
+  }
+}
+
+template <bool ADDS>
+INLINE void to_rows(T* __restrict rows, const V* __restrict x, int64_t count, int64_t stride, int64_t lanes) {
+  const int64_t in_squares = lanes == LANES ? count / LANES * LANES : 0;
+  for (int64_t first = 0; first < in_squares; first += LANES) {
+    V square[LANES];
+    EACH_LANE square[path] = x[first + path];
+    matrices::transpose(square);
+    EACH_LANE {
+      T* const row = rows + path * stride + first;
+      store(row, ADDS ? load(row) + square[path] : square[path]);
+    }
+  }
+  for (int64_t path = 0; path < lanes; ++path)
+    for (int64_t i = in_squares; i < count; ++i) {
+      const T value = reinterpret_cast<const T*>(x + i)[path];
+      rows[path * stride + i] = ADDS ? rows[path * stride + i] + value : value;
+    }
+}
+
+// Those of an array of shape (steps, batch, entries). One of the last two is 1.
+struct Strides {
+  int64_t step, path, entry;
+};
+
+__attribute__((noinline, unused)) static void load_all(V* out, const T* source, int64_t count, const Strides& strides,
+                                                       int64_t step, int64_t path, int64_t lanes) {
+  source += step * strides.step + path * strides.path;
+  if (strides.path != 1) return from_rows<false>(out, source, count, strides.path, lanes);
+  for (int64_t i = 0; i < count; ++i) out[i] = load_row(source + i * strides.entry, lanes, strides.step);
+}
+
+__attribute__((noinline, unused)) static void add_all(T* target, const V* x, int64_t count, int64_t stride, int64_t lanes) {
+  to_rows<true>(target, x, count, stride, lanes);
+}
+
 // These copy between a tile and its rows in an array of shape (batch, STATE).
-INLINE T& entry(V* tile, int64_t path, int64_t i) {
-  return reinterpret_cast<T*>(tile + path / LANES * STATE + i)[path % LANES];
+template <bool ADDS>
+static void load_tile(V* tile, const T* rows, int64_t paths) {
+  for (int64_t path = 0; path < paths; path += LANES)
+    from_rows<ADDS>(tile + path / LANES * STATE, rows + path * STATE, STATE, STATE, least(LANES, paths - path));
 }
 
-static void clear(V* tile, int64_t paths) {
-  for (int64_t i = 0; i < matrices::vectors_for(paths) * STATE; ++i) tile[i] = -V();  // -0 + x is x
-}
-
-// Whole squares of lanes are transposed in registers.
-constexpr int64_t IN_SQUARES = STATE / LANES * LANES;
-
-static void add_rows(V* tile, const T* rows, uint64_t paths) {
-  const uint64_t whole = paths / LANES * LANES;
-  for (uint64_t path = 0; path < whole; path += LANES)
-    for (int64_t first = 0; first < IN_SQUARES; first += LANES) {
-      V square[LANES];
-      for (int64_t i = 0; i < LANES; ++i) square[i] = load(rows + (path + i) * STATE + first);
-      matrices::transpose(square);
-      for (int64_t i = 0; i < LANES; ++i) tile[path / LANES * STATE + first + i] += square[i];
-    }
-  for (uint64_t path = 0; path < paths; ++path)
-    for (int64_t i = path < whole ? IN_SQUARES : 0; i < STATE; ++i) entry(tile, path, i) += rows[path * STATE + i];
-}
-
-static void store_rows(T* rows, V* tile, uint64_t paths) {
-  const uint64_t whole = paths / LANES * LANES;
-  for (uint64_t path = 0; path < whole; path += LANES)
-    for (int64_t first = 0; first < IN_SQUARES; first += LANES) {
-      V square[LANES];
-      for (int64_t i = 0; i < LANES; ++i) square[i] = tile[path / LANES * STATE + first + i];
-      matrices::transpose(square);
-      for (int64_t i = 0; i < LANES; ++i) store(rows + (path + i) * STATE + first, square[i]);
-    }
-  for (uint64_t path = 0; path < paths; ++path)
-    for (int64_t i = path < whole ? IN_SQUARES : 0; i < STATE; ++i) rows[path * STATE + i] = entry(tile, path, i);
+static void store_tile(T* rows, const V* tile, int64_t paths) {
+  for (int64_t path = 0; path < paths; path += LANES)
+    to_rows<false>(rows + path * STATE, tile + path / LANES * STATE, STATE, STATE, least(LANES, paths - path));
 }
 
 $declarations
@@ -113,16 +142,16 @@ EXPORTED void pack(const T* const* inputs, Weights* weights) {
   $packing
 }
 
-// inputs, gradients: an address for each input, with any steps first and any paths last.
+// inputs, gradients: an address for each input, with any steps first. Any paths are last, unless source.py says otherwise.
 // keep: increasing counts of steps, the last being all of them. kept: (len(keep), batch, STATE), the states or their
 // gradients. start: (batch, STATE), likewise. trail: null, or (steps, STATE, batch), for the state before each step.
 // activations: (saved_steps, vectors of paths, SAVED, LANES).
 // restarts: increasing counts of steps, ended by -1, after which the state becomes the next one of `restart_states`.
 // totals: (tasks, SUMS + steps * STEP_SUMS). failed: set if Newton's method finds no root.
-static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, const Weights* weights, const int64_t* keep,
-                  int64_t rows, T* kept, T* start, T* trail, T* activations, int64_t saved_steps, const int64_t* restarts,
-                  const T* restart_states, double* all_totals, int64_t* failed, int64_t batch, int64_t steps,
-                  int64_t paths_in_task) {
+static void solve(Tasks& tasks, const T* const* inputs, const Strides* strides, T* const* gradients,
+                  const Weights* weights, const int64_t* keep, int64_t rows, T* kept, T* start, T* trail, T* activations,
+                  int64_t saved_steps, const int64_t* restarts, const T* restart_states, double* all_totals,
+                  int64_t* failed, int64_t batch, int64_t steps, int64_t paths_in_task) {
   V* const __restrict work = tasks.scratch<V>();
   V *const sums = work + WORK, *const step_sums = sums + SUMS, *const tile = step_sums + STEP_SUMS;
   [[maybe_unused]] Layers& layers = *reinterpret_cast<Layers*>(tile + TILE * STATE);
@@ -135,17 +164,17 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
     const int64_t end = least(batch, (task + 1) * paths_in_task);
     for (int64_t first = task * paths_in_task; first < end; first += TILE * LANES) {
       const int64_t paths = least(TILE * LANES, end - first);
-      clear(tile, paths);
-      if (!BACKWARD) add_rows(tile, start + first * STATE, paths);
+      for (int64_t i = 0; BACKWARD && i < matrices::vectors_for(paths) * STATE; ++i) tile[i] = -V();  // -0 + x is x
+      if (!BACKWARD) load_tile<false>(tile, start + first * STATE, paths);
       const bool keeps_start = keep[0] == 0;
-      if (!BACKWARD && keeps_start) store_rows(kept + first * STATE, tile, paths);
+      if (!BACKWARD && keeps_start) store_tile(kept + first * STATE, tile, paths);
 
       int64_t terms = 0, row = BACKWARD ? rows - 1 : keeps_start, restart = 0;
       for (int64_t done = 0; done < steps && !tasks.stopped(); ++done) {
         const int64_t step = BACKWARD ? steps - 1 - done : done;
         if (!BACKWARD && restarts[restart] == step)
-          clear(tile, paths), add_rows(tile, restart_states + (restart++ * batch + first) * STATE, paths);
-        if (BACKWARD && row >= 0 && keep[row] == step + 1) add_rows(tile, kept + (row-- * batch + first) * STATE, paths);
+          load_tile<false>(tile, restart_states + (restart++ * batch + first) * STATE, paths);
+        if (BACKWARD && row >= 0 && keep[row] == step + 1) load_tile<true>(tile, kept + (row-- * batch + first) * STATE, paths);
         $for_all_paths
         const auto move_gradients = [&] {
           $move_gradients
@@ -175,12 +204,12 @@ static void solve(Tasks& tasks, const T* const* inputs, T* const* gradients, con
           if (!advance(Count<1>(), path, least(LANES, first + paths - path)))
             return __atomic_store_n(failed, 1, __ATOMIC_RELAXED);
 
-        if (!BACKWARD && keep[row] == step + 1) store_rows(kept + (row++ * batch + first) * STATE, tile, paths);
+        if (!BACKWARD && keep[row] == step + 1) store_tile(kept + (row++ * batch + first) * STATE, tile, paths);
         if (BACKWARD && step == 0) move_gradients();
         move_sums(totals + SUMS + step * STEP_SUMS, step_sums, STEP_SUMS);
       }
-      if (BACKWARD && keeps_start) add_rows(tile, kept + first * STATE, paths);
-      if (BACKWARD) store_rows(start + first * STATE, tile, paths);
+      if (BACKWARD && keeps_start) load_tile<true>(tile, kept + first * STATE, paths);
+      if (BACKWARD) store_tile(start + first * STATE, tile, paths);
     }
     $after_a_task
   }

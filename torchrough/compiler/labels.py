@@ -89,7 +89,7 @@ class Arithmetic:
         if (is_sum := path == self.summed).any():
             is_term = dict(zip(places, ((paths == self.summed) | (values == ZERO))[:, is_sum], strict=True))
             sums = dict(zip(places, (paths == self.summed)[:, is_sum], strict=True))
-            if not _is_linear(name, args, is_term, sums, options):
+            if not _is_linear(name, args, dtype, is_term, sums, options):
                 raise MixesPaths(values)
         rows, inverse = self._distinct_operands(values, path)
         operands = dict(zip(places, rows.T, strict=True))
@@ -220,7 +220,12 @@ class Arithmetic:
 
 
 def _is_linear(
-    name: str, args: tuple[object, ...], is_term: dict[int, Array], sums: dict[int, Array], options: Options | None
+    name: str,
+    args: tuple[object, ...],
+    dtype: torch.dtype,
+    is_term: dict[int, Array],
+    sums: dict[int, Array],
+    options: Options | None,
 ) -> bool:
     """Whether the operation on sums over paths is the sum of the operation on their terms."""
     if name in ("add", "sub", "where"):
@@ -229,4 +234,8 @@ def _is_linear(
         return are_terms and not (name == "where" and sums[0].any())
     if name == "mul":
         return len(sums) == 1 or not (sums[0] & sums[1]).any()
-    return name == "neg" or (name == "div" and not options and not (1 in sums and sums[1].any()))
+    return (
+        name == "neg"
+        or (name == "_to_copy" and dtype.is_floating_point)
+        or (name == "div" and not options and not (1 in sums and sums[1].any()))
+    )

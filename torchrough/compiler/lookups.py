@@ -26,6 +26,9 @@ def traceable_replacement(
     if called in _FILLS:
         value = kwargs.get("fill_value", args[-1] if args else None)
         return _FILLS[called] if isinstance(value, _SYMBOLIC) else None
+    if called in _CLAMPS and "out" not in kwargs:
+        bounds = [x for x in (*args, *kwargs.values()) if x is not None]
+        return _CLAMPS[called] if len(bounds) == 3 and sum(isinstance(x, Tensor) for x in bounds) == 2 else None
     if called in _MATH_NAMES and any(isinstance(arg, _SYMBOLIC) for arg in args):
         return _MATH_REPLACEMENTS[called]
     return None
@@ -86,6 +89,15 @@ def _full(size: Sequence[int], fill_value: _Scalar, dtype: torch.dtype | None = 
     return _filled(torch.zeros(size, dtype=dtype, **options), fill_value)
 
 
+def _clamp(input: Tensor, min: Any, max: Any) -> Tensor:
+    """Between a number and a tensor, whose value torch would read."""
+    return input.clamp(min=min).clamp(max=max)
+
+
+def _clamp_in_place(input: Tensor, min: Any, max: Any) -> Tensor:
+    return input.clamp_(min=min).clamp_(max=max)
+
+
 def _traceable_math(name: str) -> Callable[..., float]:
     def replacement(*args: _Scalar) -> float:
         if all(type(arg) in (int, float, Tensor) for arg in args) and not inside_transform():
@@ -103,5 +115,11 @@ _FILLS: dict[object, Callable[..., Tensor]] = {
     torch.full_like: _full_like,
     torch.full: _full,
     Tensor.new_full: _new_full,
+}
+_CLAMPS: dict[object, Callable[..., Tensor]] = {
+    getattr(owner, name + suffix): replacement
+    for owner in (torch, Tensor)
+    for name in ("clamp", "clip")
+    for suffix, replacement in (("", _clamp), ("_", _clamp_in_place))
 }
 _MATH_REPLACEMENTS = {function: _traceable_math(name) for function, name in _MATH_NAMES.items()}

@@ -21,7 +21,7 @@ from ..times import Array
 from ..torch_compat.functorch import inside_transform
 from ..torch_compat.names import UnsupportedTorch, is_tested_version
 from ..torch_compat.stance import eager_stance
-from .refusals import Refusal, explain, logger
+from .refusals import NoGain, Refusal, explain, logger
 
 if TYPE_CHECKING:
     from .step import CompiledStep
@@ -88,7 +88,7 @@ class CompiledLoop:
             cause = explain(error)
             logger.info("The solve runs eagerly: %s", cause)
             logger.debug("What stopped the compiler:", exc_info=True)
-            if cause not in _reported:
+            if cause not in _reported and not isinstance(error, NoGain):
                 warn(f"The solve runs eagerly, because it could not be compiled: {cause}")
                 _reported.add(cause)
             return None

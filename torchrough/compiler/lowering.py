@@ -23,6 +23,7 @@ _MOVES += " slice_scatter diagonal_scatter select_backward slice_backward diagon
 _MOVES_DATA = frozenset(_MOVES.split())
 _RESHAPES = frozenset({"view", "_unsafe_view", "reshape"})
 _FOLDS = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum", "any": "maximum"}
+_SCANS = {"cumsum": "add", "cumprod": "mul"}
 _UNTAGGED_POINTWISE = {"add", "sub", "mul", "div", "sqrt", "floor_divide", "gelu", "leaky_relu", "elu", "hardtanh"}
 _UNTAGGED_POINTWISE |= {"softplus", "silu", "lerp"}
 _ZERO_FACTORIES = {"_efficientzerotensor", "_new_zeros_with_same_feature_meta"}  # forward mode creates these
@@ -73,6 +74,10 @@ def lower(
         if not guesses:
             break
     raise UnsupportedByKernel("it mixes paths")
+
+
+def is_pointwise(op: OpOverload) -> bool:
+    return torch.Tag.pointwise in op.tags or op.overloadpacket.__name__ in _UNTAGGED_POINTWISE
 
 
 def _batch_axes(example: Tensor, batch: int, per_step: bool) -> list[int | None]:
@@ -174,12 +179,12 @@ class _Lowering(fx.Interpreter):
             terms = self._converted(args[0], examples[0].dtype, dtype).codes
             terms = terms.movedim(dims, list(range(len(dims)))).reshape(-1, *result.shape)
             return labels.fold(_FOLDS[name], Labels(terms), dtype)
-        if name == "cumsum" and result.ndim:
+        if name in _SCANS and result.ndim:
             terms = map(Labels, self._converted(args[0], examples[0].dtype, result.dtype).codes.unbind(args[1]))
-            sums = itertools.accumulate(
-                terms, lambda *pair: labels.pointwise("add", pair, self._supported(result.dtype))
+            totals = itertools.accumulate(
+                terms, lambda *pair: labels.pointwise(_SCANS[name], pair, self._supported(result.dtype))
             )
-            return Labels(torch.stack([total.codes for total in sums], args[1]))
+            return Labels(torch.stack([total.codes for total in totals], args[1]))
         if name == "linalg_inv_ex" and examples[0].ndim == 3:
             if (unknowns := examples[0].shape[-1]) > _LARGEST_INVERSE:
                 raise UnsupportedByKernel(
@@ -189,7 +194,7 @@ class _Lowering(fx.Interpreter):
             return labels.for_each_path("inverse", args[0]), None
         if op.namespace == "torchrough":
             return labels.uniform(*args) if name == "uniform" else labels.for_each_path(name, *args)
-        if (torch.Tag.pointwise in op.tags or name in _UNTAGGED_POINTWISE) and isinstance(result, Tensor):
+        if is_pointwise(op) and isinstance(result, Tensor):
             return self._pointwise(name, args, kwargs, examples, result.dtype)
         raise UnsupportedByKernel(f"it calls `{name}`")
 

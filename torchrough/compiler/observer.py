@@ -20,6 +20,7 @@ from ..derivatives.transforms import StorageKey, storage_of
 from ..torch_compat.dispatch import DispatchMode, Operator, written_arguments
 from ..torch_compat.functorch import inside_vjp
 from ..torch_compat.names import is_tested_version
+from .folding import Folding, NotConstant, with_object_arrays
 from .lookups import traceable_replacement
 from .methods import Methods
 from .refusals import Refusal
@@ -47,7 +48,9 @@ class Observer:
 
     def __init__(self) -> None:
         self.methods = Methods()
+        self.folding = Folding()
         self.refusal: Refusal | None = None
+        self.failed_at: Sequence[FrameSummary] = ()  # the innermost call that raised, as not every error says
 
     @contextmanager
     def observing(self) -> Iterator[None]:
@@ -55,6 +58,8 @@ class Observer:
         with torch._dynamo.convert_frame.compile_lock, ExitStack() as stack:
             stack.enter_context(wrapped(utils, "run_node", self._run_node))
             stack.enter_context(wrapped(functions.WrapperUserFunctionVariable, "call_function", self._call_wrapper))
+            stack.enter_context(wrapped(symbolic_convert.InstructionTranslatorBase, "call_function", self._call))
+            stack.enter_context(wrapped(builder.VariableBuilder, "_wrap", with_object_arrays))
             frame = symbolic_convert.InliningInstructionTranslator
             stack.enter_context(wrapped(frame, "get_globals_source_and_value", _find_global))
             stack.callback(getattr(functions, "_spec_cache", {}).clear)  # it keeps default arguments alive
@@ -68,12 +73,27 @@ class Observer:
     def _refuse(self, cause: str) -> None:
         self.refusal = self.refusal or Refusal(cause, TracingContext.extract_stack())
 
-    def _call_wrapper(self, call: Callable[..., Any], wrapper: _Internal, *args: object, **kwargs: object) -> object:
+    def _call(self, call: Callable[..., Any], frame: _Internal, callee: _Internal, args: list, kwargs: dict) -> object:
+        self.failed_at = ()
+        try:
+            if (folded := self.folding.if_pure(frame, callee, args, kwargs)) is not None:
+                return frame.push(folded)
+            return call(frame, callee, args, kwargs)
+        except Exception:
+            self.failed_at = self.failed_at or TracingContext.extract_stack()
+            raise
+
+    def _call_wrapper(
+        self, call: Callable[..., Any], wrapper: _Internal, frame: object, args: list, kwargs: dict
+    ) -> object:
         if hasattr(cached := wrapper.wrapper_obj, "cache_info"):  # Dynamo would bypass the cache
             code = getattr(inspect.unwrap(cached), "__code__", None)
             if code is None or not is_library(code.co_filename):
-                self._refuse("it calls a cached function. Call that outside the field")
-        return call(wrapper, *args, **kwargs)
+                try:
+                    return self.folding.from_cache(frame, cached, [*wrapper.self_args(), *args], kwargs)
+                except NotConstant:
+                    self._refuse("it calls a cached function whose result may change. Call that outside the field")
+        return call(wrapper, frame, args, kwargs)
 
     def _inline(self, init: Callable[..., None], frame: object, *args: object, **kwargs: object) -> None:
         init(frame, *args, **kwargs)

@@ -107,7 +107,7 @@ class SplitStep:
                 worth = (all_of_time and not _is_view_or_expansion(node)) or any(map(self._needs_host, [node, *timed]))
                 worth |= any(map(_has_unknown_shape, [node, *timed]))
             else:
-                worth = not _is_view_or_expansion(node)
+                worth = not _is_view_or_expansion(node) or any(map(self._needs_host, operands))
             if worth or (node.target is operator.getitem and operands[0] in ahead and _is_tuple(operands[0])):
                 ahead[node] = None
         return ahead

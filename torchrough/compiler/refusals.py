@@ -16,9 +16,10 @@ _KNOWN_CAUSES = {
     "Data-dependent (branching|jump)|guard on data-dependent expression [^ ]+ [<>=!]|expression (Eq|Ne|Not)": (
         "it branches on a tensor's value. Choose with `torch.where`, or index a tensor"
     ),
-    "numpy|ndarray|scipy": "it calls NumPy or SciPy. Use torch's functions, with any table as a tensor",
+    r"\b(_?time|datetime)\.\w+|\bperf_counter": "it reads the clock. Time the solve from outside the field",
+    "numpy|ndarray|scipy|ufunc": "it calls NumPy or SciPy. Use torch's functions, with any table as a tensor",
     "Generator|RandomState|random": "it draws from a generator of its own. Use `torch.rand` or the like, without one",
-    "print|[Ll]ogg(er|ing)|warn": "it prints or logs. Do that outside the field",
+    r"\bprint\b|[Ll]ogg(er|ing)|\b_?warnings\.warn": "it prints or logs. Do that outside the field",
     "[Hh]ook": "a module has a hook that cannot be traced. Remove it for the solve",
     "backward|autograd|requires_grad": "it uses autograd in a way that cannot be traced. Use `torch.func.grad`",
     "[Ss]cript": "it calls TorchScript. Call the plain Python function",
@@ -37,8 +38,12 @@ class Refusal(RuntimeError):
         self.user_stack = stack
 
 
+class NoGain(Refusal):
+    """A step that would be no faster if it were compiled. The user has nothing to mend, and gets no warning."""
+
+
 def explain(error: BaseException) -> str:
-    stack: _Stack = getattr(error, "real_stack", None) or ()
+    stack: _Stack = getattr(error, "real_stack", None) or getattr(error, "failed_at", ())
     while (inner := getattr(error, "inner_exception", None)) is not None:
         error = inner
     frame = _users_frame(getattr(error, "user_stack", None) or stack)
@@ -49,7 +54,7 @@ def explain(error: BaseException) -> str:
     if frame is None:
         return text
     if not isinstance(error, Refusal):
-        unknown = f"it cannot be traced ({text}). Write it in torch operations, or move it out of the field"
+        unknown = "torch cannot trace this line. Write it in torch operations, or move it out of the field"
         if re.search(r"\b(np|numpy)\.random\b", frame.line or ""):  # Dynamo's message names only the number drawn
             text = "random"
         text = next((cause for pattern, cause in _KNOWN_CAUSES.items() if re.search(pattern, text)), unknown)

@@ -21,7 +21,11 @@ _MOST_IN_A_GROUP = 800  # instructions. Larger groups are no faster, and take lo
 
 
 class Source:
-    """`text` is the kernel's source. `offsets` has the index of each shared input's gradient among the totals."""
+    """`text` is the kernel's source. `offsets` has the index of each shared input's gradient among the totals.
+
+    The kernel wants the paths last in memory. But it can read the inputs `strided` by their strides, and it
+    writes the gradients `writes_rows` with a row for each path.
+    """
 
     def __init__(self, program: Program, backward: bool, saved: Activations) -> None:
         self._program, self._saved, self._workspace = program, saved, Workspace()
@@ -45,6 +49,10 @@ class Source:
         needed = program.needed()
         # Input 0 is left out, as it is carried from step to step. A "dense" instruction names its input in args[1].
         self.inputs_read = {x.args[x.name == "dense"] for x in needed if x.name in ("input", "dense")} - {0}
+        self.strided = {x.args[0] for x in needed if x.name == "input" and x.varies and x.count > 1} - {0}
+        additions = [x.args for x in needed if x.name == "add_to" and program.inputs[x.args[0]].batch_axis is not None]
+        scattered = {place for place, entries, _ in additions if len(entries) < 8 or (np.diff(entries) != 1).any()}
+        self.writes_rows = {place for place, *_ in additions} - scattered
         self._lines = self._for_all_paths = self._addresses()
         for instruction in needed:
             if not instruction.varies:
@@ -107,7 +115,10 @@ class Source:
 
     def _write(self, instruction: Instruction, others: list[Instruction]) -> None:
         name, args, count = instruction.name, instruction.args, instruction.count
-        if name == "input":
+        if name == "input" and args[0] in self.strided:
+            source = f"inputs[{args[0]}], {count}, strides[{args[0]}], step, path, lanes"
+            self._lines.append(f"load_all({self._allocate(instruction)}, {source});")
+        elif name == "input":
             if instruction.varies:
                 place, first = args
                 given, address = (
@@ -185,6 +196,10 @@ class Source:
 
     def _write_addition(self, place: int, entries: Array, values: Array) -> None:
         given, offset = self._program.inputs[place], self.offsets.get(place)
+        if place in self.writes_rows:
+            row, x = f"gradient{place} + path * {given.entries} + {entries[0]}", self._contiguous(values)
+            self._lines.append(f"add_all({row}, {x}, {len(values)}, {given.entries}, lanes);")
+            return
         if given.batch_axis is not None:
             addition = f"add_to(gradient{place} + ({{}}) * batch + path + k * LANES, {{}}, lanes);"
         else:

@@ -33,7 +33,7 @@ from .kernel import Kernel
 from .plain import run_graph
 from .prelude import CONSTANT, SplitStep
 from .program import UnsupportedByKernel
-from .refusals import Refusal, explain, logger
+from .refusals import NoGain, Refusal, explain, logger
 from .tracing import Inputs, Trace, tracer_for
 from .verification import Comparison, Point
 
@@ -50,6 +50,7 @@ class _Build:
     wiring: tuple[int | bytes | None, ...]
     replays: list[Replay]
     outcome: tuple[SplitStep, Kernel | Block] | str = field(init=False)
+    refusal: type[Refusal] = Refusal  # to raise if nothing was made
     hides_code: bool = False  # which no recording shows, such as the backward pass of a custom function
 
 
@@ -77,7 +78,7 @@ class CompiledStep:
         with SuspendedHooks():  # an outer checkpoint must not count what a build saves, as its second run makes none
             build = self._find_build()
         if isinstance(build.outcome, str):
-            raise Refusal(build.outcome)
+            raise build.refusal(build.outcome)
         self._split, self._loop = build.outcome
         self.name, self.place = self._loop.name, self._loop.place
         self.may_lose_gradient = not tracked and any(getattr(x, "requires_grad", False) for x in self._given)
@@ -203,7 +204,7 @@ class CompiledStep:
                 )
         except Exception as error:  # remembered, because a failing compiler is as slow as a working one
             logger.debug("What stopped the compiler:", exc_info=True)
-            build.outcome = explain(error)
+            build.outcome, build.refusal = explain(error), NoGain if isinstance(error, NoGain) else Refusal
         return build
 
     def _difference(self, split: SplitStep, loop: Kernel | Block) -> str | None:
@@ -263,6 +264,8 @@ class CompiledStep:
                 return split, Kernel(
                     split.body, y, *self._examples(split, times, control), self._eager.stops, self._draws
                 )
+            except NoGain:
+                raise
             except Exception as error:  # even with no compiler: Inductor knows some that we do not, such as MSVC
                 why = str(error) if isinstance(error, UnsupportedByKernel) else f"its build failed: {explain(error)}"
                 logger.debug("What stopped the kernel:", exc_info=True)
@@ -274,6 +277,8 @@ class CompiledStep:
             )
         try:
             return least, Block(least.body, y, *self._examples(least, times, control), why)
+        except NoGain:
+            raise
         except Exception:
             find_compiler()  # Inductor's own words for a missing one name its settings, and no fix
             raise

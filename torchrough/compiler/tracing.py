@@ -24,7 +24,7 @@ from ..loops.eager import EagerLoop
 from ..random_state import keeping_random_state
 from ..torch_compat.names import UnsupportedTorch
 from .counters import Counters, IntegersMutated, check_side_effects
-from .graph import HOOK, match_eager_semantics, written_inputs
+from .graph import HOOK, match_eager_semantics, written_inputs, written_storages
 from .methods import Methods
 from .observer import Observer, stack_of
 from .refusals import Refusal
@@ -39,6 +39,7 @@ _SETTINGS = {
 # Without one of these, a step is refused or found more slowly, or a change is noticed by the recording alone.
 _OPTIONAL_SETTINGS = {
     "trace_autograd_ops": True,
+    "enable_trace_load_build_class": True,
     "record_runtime_overhead": False,
     "computed_lazy_constant_max_nodes": 0,  # or the sum in a counter stays out of the graph
     "skip_nnmodule_hook_guards": False,
@@ -155,6 +156,7 @@ class Tracer:
             try:
                 self._traced_step(*arguments)
             except Exception as error:
+                vars(error).setdefault("failed_at", _call.observer.failed_at)
                 raise _call.observer.refusal or error from None
 
 
@@ -207,6 +209,8 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
     match_eager_semantics(graph)
     if written and output.shape_env.guards:  # they are checked once a solve
         raise Refusal("it branches on a tensor's value, and writes into a tensor. Choose with `torch.where`.")
+    if written_storages(graph) & _call.observer.folding.read:
+        raise Refusal("it writes into an array from which Python chooses. Do that outside the field.")
     check_side_effects(output, counters, _call.may_retrace)
     counters.remove_from(graph.graph)
     (detached,) = graph.graph.output_node().all_input_nodes

@@ -100,12 +100,20 @@ INLINE V with_log_special_cases(V x, V found) {
   return select(x > 0, select(x < INFINITE, found, x), select(x == 0, splat(-INFINITE), splat(NOT_A_NUMBER)));
 }
 
-// log(1 + f) = 2 atanh s, for s = f / (2 + f). As 2 s = f - s f, the leading term f is exact.
-INLINE V log(V x) {
-  const auto [n, f] = factored(x);
-  const V s = f / (2 + f), z = s * s;
-  const V rest = fma(s, fma(z, polynomial(z, C::LOG), -f), n * C::LN2_SHORT[1]);
-  return with_log_special_cases(x, fma(n, splat(C::LN2_SHORT[0]), f + rest));
+// log(2^n (1 + f)). log(1 + f) = 2 atanh s, for s = f / (2 + f). As 2 s = f - s f, the leading term f is exact.
+INLINE V log(Factored x) {
+  const V s = x.f / (2 + x.f), z = s * s;
+  const V rest = fma(s, fma(z, polynomial(z, C::LOG), -x.f), x.n * C::LN2_SHORT[1]);
+  return fma(x.n, splat(C::LN2_SHORT[0]), x.f + rest);
+}
+
+INLINE V log(V x) { return with_log_special_cases(x, log(factored(x))); }
+
+// log(1 + e^x) = max(x, 0) + log(1 + e^-|x|), where the last argument is between 1 and 2.
+INLINE V log1p_exp(V x) {
+  const V small = exp(-abs(x));
+  const Mask halves = small > T(0.41421356237309503);
+  return select(x > 0, x, V()) + log(Factored{select(halves, splat(1), V()), select(halves, (small - 1) / 2, small)});
 }
 
 // The logarithm of a positive finite number, with a dozen extra bits: the terms 2 s and 2 s^3 / 3 are double words.

@@ -51,7 +51,7 @@ INLINE V elu(V x, V alpha, V scale, V input_scale) {
 }
 
 INLINE V softplus(V x, V beta, V threshold) {
-  return select(x * beta > threshold, x, math::log1p(math::exp(x * beta)) / beta);
+  return select(x * beta > threshold, x, math::log1p_exp(x * beta) / beta);
 }
 
 }  // namespace aten
