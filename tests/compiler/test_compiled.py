@@ -147,18 +147,18 @@ def test_a_step_that_mixes_paths_never_becomes_a_kernel(mix):
         lower(as_aten(lambda y: (mix(y),), [y], KNOWN_OPERATIONS), [y], 1, range(0), [])
 
 
-def test_wide_layers_are_left_to_torchs_matrix_products(monkeypatch):
-    def unbuilt_blocks(*args):  # Inductor would take many seconds
-        raise RuntimeError(f"blocks, because {args[-1]}")
-
-    monkeypatch.setattr(step, "Block", unbuilt_blocks)
-    first, second = torch.randn(2, 512, dtype=F64), torch.randn(512, 512, dtype=F64)
+@pytest.mark.parametrize("mixes", [False, True])
+def test_wide_layers_are_left_to_torchs_matrix_products(mixes, loops):
+    batch, width = (256, 700) if mixes else (1, 1024)
+    first, second = torch.randn(2, width, dtype=F64), torch.randn(width, width, dtype=F64)
 
     def g(t, y):
-        return ((y @ first).tanh() @ second).tanh() @ first.T
+        return (((y - y.mean(0) if mixes else y) @ first).tanh() @ second).tanh() @ first.T
 
-    with pytest.warns(UserWarning, match="blocks, because its layers are so wide"):
-        torchrough.rdeint(g, ones(1, 2), [0, 1], fbm((1, 2), dt=1.0), "midpoint", compile=True)
+    assert torch.equal(*both(g, start(batch), [0, 1], fbm((batch, 2), dt=1.0), "midpoint"))
+    (message,) = loops()
+    assert message.startswith("The solve runs eagerly")
+    assert "wide" in message
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ class Fields:
         self.coin, self.average = random.Random(0), ones(3, 2)
         self.counts, self.weight = ones(2), ones(2).requires_grad_()
         self.first_count = self.counts[0]
-        self.basis = functools.cache(lambda size: torch.randn(size, dtype=torch.float64))
+        self.basis = functools.cache(lambda time: torch.randn(2, dtype=torch.float64))
         random.seed(0)
         np.random.seed(0)
         torch.manual_seed(0)
@@ -70,7 +70,7 @@ class Fields:
         return y / self.counts.sum()
 
     def caches(self, t, y):
-        return y * self.basis(2)
+        return y * self.basis(t)
 
     def clips_a_gradient(self, t, y):
         y = y * self.weight
@@ -111,7 +111,7 @@ class Fields:
         ("swaps_data", "average.data =", "copy_"),
         ("clips_a_weight", "data.clamp_", "outside the field"),
         ("reads_a_view_of_its_counter", "first_count.add_", "of its own"),
-        ("caches", "self.basis(2)", "outside the field"),
+        ("caches", "self.basis(t)", "outside the field"),
         pytest.param(
             *("clips_a_gradient", "y.register_hook", "autograd.Function"),
             marks=pytest.mark.skipif(TRACES_LESS and torch.__version__ >= "2.11", reason="it traces the hook rightly"),

@@ -14,6 +14,7 @@ from ..times import Array
 from .program import ZERO, Options, Program, UnsupportedByKernel
 
 SHARED = 0  # the path number of a value that all paths share. Real paths count from 1
+_ADDITIVE = ("add", "sub", "where")
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,9 @@ class Arithmetic:
         """The value numbers of one path's entries. Without a batch axis, those of one path's terms of the sums."""
         values, paths = self.decode(labels)
         if batch_axis is None:
-            if ((paths != (self.summed if self.batch > 1 else 1)) & (values != ZERO)).any():
+            if ((paths != (self.summed if self.batch > 1 else 1)) & (paths != SHARED)).any():
                 raise MixesPaths(values)
-            return values.reshape(-1)
+            return self._shared_out(values.reshape(-1), paths.reshape(-1) == SHARED)
         values, paths = (np.moveaxis(x, batch_axis, 0).reshape(self.batch, -1) for x in (values, paths))
         if (values != values[0]).any() or ((paths != SHARED) & (paths != 1 + np.arange(self.batch)[:, None])).any():
             raise MixesPaths(values)
@@ -87,10 +88,12 @@ class Arithmetic:
         values, paths = self.decode(Labels(codes))
         path = self._common_path(values, paths)
         if (is_sum := path == self.summed).any():
-            is_term = dict(zip(places, ((paths == self.summed) | (values == ZERO))[:, is_sum], strict=True))
             sums = dict(zip(places, (paths == self.summed)[:, is_sum], strict=True))
-            if not _is_linear(name, args, dtype, is_term, sums, options):
+            if not _is_linear(name, args, dtype, sums, options):
                 raise MixesPaths(values)
+            if name in _ADDITIVE:
+                terms = slice(name == "where", None)
+                values[terms] = self._shared_out(values[terms], is_sum & (paths[terms] == SHARED))
         rows, inverse = self._distinct_operands(values, path)
         operands = dict(zip(places, rows.T, strict=True))
         args = tuple(operands.get(place, arg) for place, arg in enumerate(args))
@@ -151,6 +154,13 @@ class Arithmetic:
         drawn.varies = paths == self.batch
         return self.encode(drawn.values[None], np.arange(1, paths + 1)[:, None] if drawn.varies else SHARED)
 
+    def _shared_out(self, values: Array, is_shared: Array) -> Array:
+        """With each shared value replaced by one path's part of it, so that it can join a sum over paths."""
+        values, chosen = values.copy(), is_shared & (values != ZERO)
+        if chosen.any():
+            values[chosen] = self.program.pointwise("div", (values[chosen], self.batch), self.program.dtype, {})
+        return values
+
     def _dense(self, vectors: Array, weights: Array) -> Array | None:
         """The products of all rows of the two, if `weights` is a matrix in an input that all paths share."""
         (source, _), *others = self.program.by_source(weights)
@@ -180,10 +190,10 @@ class Arithmetic:
         return self.batch > 1 and bool(((paths == 1).any(0) & (paths == 2).any(0)).any())
 
     def _order_by_path(self, values: Array, paths: Array) -> Array:
-        """The order that sorts each column of terms by path. Each path needs equally many, except in zero columns."""
+        """The order that sorts each column of terms by path. Each path needs equally many, except in shared columns."""
         order = np.argsort(paths, 0, kind="stable")
         expected = 1 + np.arange(len(paths))[:, None] * self.batch // len(paths)
-        is_blank = (values == ZERO).all(0) if values.shape == paths.shape else False
+        is_blank = (paths == SHARED).all(0) if values.shape == paths.shape else False
         if len(paths) % self.batch or ((np.take_along_axis(paths, order, 0) != expected) & ~np.array(is_blank)).any():
             raise MixesPaths(values)
         return order
@@ -220,17 +230,11 @@ class Arithmetic:
 
 
 def _is_linear(
-    name: str,
-    args: tuple[object, ...],
-    dtype: torch.dtype,
-    is_term: dict[int, Array],
-    sums: dict[int, Array],
-    options: Options | None,
+    name: str, args: tuple[object, ...], dtype: torch.dtype, sums: dict[int, Array], options: Options | None
 ) -> bool:
     """Whether the operation on sums over paths is the sum of the operation on their terms."""
-    if name in ("add", "sub", "where"):
-        terms = range(name == "where", len(args))
-        are_terms = all(is_term[place].all() if place in is_term else args[place] == 0 for place in terms)
+    if name in _ADDITIVE:
+        are_terms = all(place in sums or args[place] == 0 for place in range(name == "where", len(args)))
         return are_terms and not (name == "where" and sums[0].any())
     if name == "mul":
         return len(sums) == 1 or not (sums[0] & sums[1]).any()

@@ -51,6 +51,15 @@ class CompiledLoop:
                 logger.info("A block of steps runs eagerly, because Newton's method failed in the kernel.")
         return (self._eager if restarts is None else restarting(self, restarts))(y, intervals, controls, keep)
 
+    @property
+    def is_pure(self) -> bool:
+        """Whether the steps so far were traced, and did nothing but compute."""
+        return bool(self._steps) and all(step is not None and step.is_pure for step in self._steps.values())
+
+    @property
+    def reads_learnt(self) -> bool:
+        return any(step is None or step.reads_learnt for step in self._steps.values())
+
     def restarting(self, restarts: Restarts) -> Loop:
         return functools.partial(self, restarts=restarts)
 

@@ -81,7 +81,12 @@ class CompiledStep:
             raise build.refusal(build.outcome)
         self._split, self._loop = build.outcome
         self.name, self.place = self._loop.name, self._loop.place
-        self.may_lose_gradient = not tracked and any(getattr(x, "requires_grad", False) for x in self._given)
+        self.reads_learnt = any(getattr(x, "requires_grad", False) for x in self._given)
+        self.may_lose_gradient = self.reads_learnt and not tracked
+
+    @property
+    def is_pure(self) -> bool:
+        return not (self._trace.counters or self._trace.written or self._draws)
 
     @property
     def values_in_step(self) -> int | None:

@@ -152,7 +152,7 @@ class Tracer:
             warnings.catch_warnings(),
         ):
             warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo hides it too late for an error filter
-            warnings.filterwarnings("ignore", "Dynamo detected a call to a `functools")  # the observer refuses it
+            warnings.filterwarnings("ignore", "Dynamo ")  # of calls that the observer folds, or that are refused
             try:
                 self._traced_step(*arguments)
             except Exception as error:
@@ -193,7 +193,7 @@ def _step(eager: EagerLoop, times: tuple[Tensor, ...], y: Tensor, control: Tenso
         return None
     # Dynamo lets a field call `requires_grad_` on no input, and lets no result of that out. `_record` undoes `detach`.
     # It would follow a branch on the value of a float64 input and guard on that, though time moves from step to step.
-    return eager.step(tuple([t.detach() for t in times]), y.clone(), control).detach()
+    return eager.step(tuple([t.detach() for t in times]), y.clone(), control.clone()).detach()
 
 
 def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..., Any]:

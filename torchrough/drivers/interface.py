@@ -44,8 +44,8 @@ class Driver(abc.ABC):
         """The times at which the path is known, if there are any such."""
         return None
 
-    def repeatable(self, span: Times, dt: float | None, with_areas: bool) -> "Driver":
-        """A driver of the same law that gives one path however often it is discretised. Nearly all do already."""
+    def repeatable(self, span: Times, dt: float | None, control_type: ControlType) -> "Driver":
+        """A driver of the same law that gives one path however often these controls are read. Nearly all do."""
         return self
 
     def transaction(self) -> AbstractContextManager[None]:

@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from ..times import Array, Times, subdivide
+from .bridged_brownian import BridgedBrownian
 from .discrete_path import ControlType, DiscretePath
 from .increments import Increments
 from .interface import CELLS_PER_STEP, Driver
 from .law import Law
 from .sampler.keys import Keys
 from .sampler.white import white_noise
+from .seeds import new_seed
 from .streams import Streams
 from .torchsde_brownian import TorchsdeBrownian, new_brownian_interval
 
 # Up to this many channels, paths are the last axis in memory, as the kernel wants. Other loops want channels last.
 _FEW_CHANNELS = 16
+_MOST_KEPT = 2**12  # values at one time. Larger paths are drawn again, and not kept
 _STANDARD = Law()
 
 
@@ -65,10 +68,12 @@ class NewBrownian(Driver):
     def grid_key(self) -> Hashable:
         return ()
 
-    def repeatable(self, span: Times, dt: float | None, with_areas: bool) -> Driver:
+    def repeatable(self, span: Times, dt: float | None, control_type: ControlType) -> Driver:
         if dt is None:
             raise ValueError("`dt` is needed, because a new Brownian motion has no grid. Pass `dt`.")
-        return TorchsdeBrownian(new_brownian_interval(self, span, dt, with_areas))
+        if control_type == ControlType() and self.batch * self.channels <= _MOST_KEPT:
+            return BridgedBrownian(self, span.values.item(0), np.random.default_rng(new_seed(2**62)))
+        return TorchsdeBrownian(new_brownian_interval(self, span, dt, control_type))
 
     def with_shape(self, shape: tuple[int, int]) -> Driver:
         return replace(self, shape=shape)

@@ -155,7 +155,7 @@ class PolygonalDriver(Driver):
             return None
         return self.name, self.t0, self.t1, self.single, None if nodes is None else nodes.tobytes()
 
-    def repeatable(self, span: Times, dt: float | None, with_areas: bool) -> Driver:
+    def repeatable(self, span: Times, dt: float | None, control_type: ControlType) -> Driver:
         if self.use is not None:
             self.use.is_adaptive = True
         return self

@@ -79,7 +79,7 @@ class TorchsdeBrownian(Driver):
         return torch.cat([x, (x[:, :, None] * x[:, None] / 2 + area).flatten(1)], dim=1)
 
 
-def new_brownian_interval(like: Driver, span: Times, dt: float, with_areas: bool) -> torchsde.BrownianInterval:
+def new_brownian_interval(like: Driver, span: Times, dt: float, control_type: ControlType) -> torchsde.BrownianInterval:
     """A Brownian motion for steps that are not known in advance, seeded from torch's generator."""
     start, end = span.rising().values[[0, -1]].tolist()
     count_steps(end - start, dt)  # refuses a tree too large to build
@@ -91,5 +91,9 @@ def new_brownian_interval(like: Driver, span: Times, dt: float, with_areas: bool
         device=like.device,
         entropy=new_seed(2**31),
         dt=dt,
-        levy_area_approximation="foster" if with_areas else "none",
+        levy_area_approximation="foster"
+        if control_type.depth > 1
+        else "space-time"
+        if control_type.space_time
+        else "none",
     )

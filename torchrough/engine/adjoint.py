@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.saved_tensors import SuspendedHooks
+from ..drivers.discrete_path import ControlType
 from ..equation.buffers import Buffers
 from ..gradients.adjoint import Adjoint
 from .options import Options
@@ -43,7 +44,7 @@ def solve_with_adjoint(
         raise ValueError('adjoint_method="reversible_heun" cannot reverse the steps of another method. Drop it.')
 
     # Both passes must see the same path.
-    problem = replace(problem, driver=problem.driver.repeatable(problem.times, backward.dt, with_areas=True))
+    problem = replace(problem, driver=problem.driver.repeatable(problem.times, backward.dt, ControlType(depth=2)))
     with problem.driver.transaction():
         before = Buffers(problem.equation.spec.modules)
         with torch.no_grad():

@@ -1,10 +1,9 @@
 """The decisions of a solve: its scheme, its steps and its warnings. They are kept for later calls like it."""
 
-import itertools
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,12 +13,10 @@ from ..compiler.loop import CompiledLoop
 from ..derivatives.forward_mode import inside_forward_mode
 from ..drivers.discrete_path import Inset
 from ..drivers.interface import CELLS_PER_STEP, Driver
-from ..drivers.new_brownian import NewBrownian
 from ..equation.facts import FieldFacts
 from ..equation.recording import value_bytes
 from ..equation.well_posedness import convergence_warnings
-from ..loops.adaptive import adapt
-from ..loops.eager import EagerLoop, Loop
+from ..loops.eager import Loop
 from ..loops.grid import step_times
 from ..schemes.base import Scheme
 from ..schemes.euler import EulerMaruyama
@@ -27,8 +24,9 @@ from ..schemes.holding import Holding
 from ..schemes.ito import ItoFitting
 from ..schemes.milstein import Milstein
 from ..schemes.with_shift import WithShift
-from ..times import Array, Times
+from ..times import Array
 from ..torch_compat.functorch import inside_transform
+from .adaptive import Taken, adaptive_steps
 from .default_method import default_scheme
 from .events import boundary_times
 from .insets import inset_for
@@ -39,12 +37,11 @@ from .stage_bias import stage_bias_warnings, stage_warnings_are_muted
 MOST_PLANS = 128
 # Past these sizes, making a plan costs little beside the solve, and keeping it would cost memory.
 _MOST_TIMES = _MOST_VALUES = 2**14
-_TRIAL_ENTROPY = 2**64  # beyond the seeds of users' drivers
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How to solve a problem. It holds no field, no start and no path."""
+    """How to solve a problem. One that is kept holds no field, no start and no path."""
 
     fitted: Scheme | ItoFitting
     steps: Array  # their ends, rising
@@ -55,6 +52,7 @@ class Plan:
     inset: Inset | None = None
     boundary_times: Array | None = None  # (steps, 2): the times that `stop` and `project` get
     values: list[bytes] | None = None  # of the tensors that the field read, if a fact was read from them
+    taken: Taken | None = None  # by adaptive steps, while they were chosen
 
     def scheme_for(self, problem: Problem) -> Scheme:
         return _bound(self.fitted, problem)
@@ -126,14 +124,14 @@ def _new_plan(problem: Problem, options: Options, facts: FieldFacts) -> tuple[Pl
 
     inset = None if options.exact_times else inset_for(facts, named, located)
     if options.adaptive:
-        driver = driver.repeatable(times, options.dt, has_areas)
-        steps = _adaptive_steps(problem, options, facts, scheme, driver, located, inset)
+        driver = driver.repeatable(times, options.dt, scheme.control_type)
+        steps, taken = adaptive_steps(replace(problem, driver=driver), options, facts, scheme, located, inset)
     else:
-        steps = step_times(driver, located, options.dt)
+        steps, taken = step_times(driver, located, options.dt), None
     warnings += stage_bias_warnings(facts, problem.law, named, steps)
     outputs, rows = _outputs(steps, located.values, times.falling, every_step=problem.divergence is not None)
     boundary = boundary_times(facts, steps, located) if options.has_boundary else None
-    return Plan(fitted, steps, outputs, rows, tuple(warnings), cells_per_step, inset, boundary), driver
+    return Plan(fitted, steps, outputs, rows, tuple(warnings), cells_per_step, inset, boundary, taken=taken), driver
 
 
 def _bound(fitted: Scheme | ItoFitting, problem: Problem) -> Scheme:
@@ -149,28 +147,6 @@ def _outputs(steps: Array, located: Array, falling: bool, every_step: bool) -> t
     if every_step:
         return np.arange(len(steps)), due
     return (due, None) if (due[1:] > due[:-1]).all() else np.unique(due, return_inverse=True)
-
-
-def _adaptive_steps(
-    problem: Problem,
-    options: Options,
-    facts: FieldFacts,
-    scheme: Scheme,
-    driver: Driver,
-    located: Times,
-    inset: Inset | None,
-) -> Array:
-    assert options.adaptive is not None
-    equation, entropies = problem.equation, itertools.count(_TRIAL_ENTROPY)
-
-    def trial_noise(times: Array) -> Driver:
-        return NewBrownian(driver.dtype, driver.device, driver.shape, next(entropies)).drawn_on(times)
-
-    noise: Callable[[Array], Driver] | None = trial_noise if problem.has_ito_integral else None
-    directed = replace(located, values=located.values[:: -1 if problem.times.falling else 1])
-    with facts.trial("adaptive steps"), torch.no_grad():
-        loop, start = EagerLoop(scheme, equation.field), scheme.initial_state(equation, problem.carried)
-        return adapt(loop, driver, noise, start, equation.y.shape[1], directed, options.dt, options.adaptive, inset)
 
 
 class _KeptPlans:

@@ -149,11 +149,14 @@ def _solved(problem: Problem, options: Options, plan: Plan, run: Run, hooks: Sus
         return _by_left_point(problem, options, hooks) or attempt
     if options.compile and problem.is_ito_beside_rough and attempt.loses_a_path:
         # A compiled step cannot raise, so it gives NaN where a rough coefficient moves. The eager step says why.
-        return _attempt(problem, options, plan, replace(run, loop=run.eager, compiled=None), hooks)
+        return _attempt(problem, options, replace(plan, taken=None), replace(run, loop=run.eager, compiled=None), hooks)
     return attempt
 
 
 def _attempt(problem: Problem, options: Options, plan: Plan, run: Run, hooks: SuspendedHooks) -> _Attempt:
+    if plan.taken is not None and isinstance(run.loop, CompiledLoop):
+        run.loop.name = plan.taken.loop
+        return _Attempt(plan, run, plan.taken.states, _ends_finite(plan.taken.states))
     gradient = (options.gradient or "backprop") if torch.is_grad_enabled() else "backprop"
     # `logqp` keeps the state after every step, so stepping back would save nothing.
     mode = Checkpoint if problem.divergence and gradient != "backprop" else _GRADIENT_MODES[gradient]

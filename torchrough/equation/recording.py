@@ -204,6 +204,10 @@ class Recording:
             made |= each.written | {storage_of(x) for made_one in each.made if (x := made_one()) is not None} - read
         return True
 
+    @property
+    def calls_autograd(self) -> bool:
+        return any(call.func is torch.autograd.grad for each in self.evaluations for call in each.calls)
+
     def writes_into(self, tensor: Tensor) -> bool:
         return any(storage_of(tensor) in each.written for each in self.evaluations if each.written)
 

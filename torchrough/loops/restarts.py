@@ -1,4 +1,4 @@
-"""Blocks of steps that go on from stored states, so that one call can take many segments of a backward pass."""
+"""Blocks of steps that go on from stored states, so that one call can take many short runs of steps."""
 
 import itertools
 from typing import NamedTuple
@@ -27,7 +27,9 @@ def restarting(loop: Loop, restarts: Restarts) -> Loop:
     def run(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         parts = [y[None]] if keep[0] == 0 else []
         for index, (low, high) in enumerate(itertools.pairwise([0, *restarts.counts.tolist(), keep.item(-1)])):
-            y = restarts.states[index - 1] + (y - y.detach()).nan_to_num() if index else y
+            if index:
+                stored = restarts.states[index - 1]
+                y = stored + (y - y.detach()).nan_to_num() if y.requires_grad else stored
             due = keep[(low < keep) & (keep <= high)]
             reached = loop(y, intervals[low:high], controls[low:high], np.union1d(due, [high]) - low)
             parts.append(reached[: len(due)])

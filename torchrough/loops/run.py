@@ -20,7 +20,10 @@ _FIRST_VALUES, _FIRST_STEPS = 2**18, (32, 128)
 
 
 class Compiled(Protocol):
-    """What a compiled loop offers to the gradient modes, besides its steps."""
+    """A compiled loop, with what it offers to the gradient modes and to adaptive steps."""
+
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+        """As any `Loop`."""
 
     def steps_within(self, values: int, y: Tensor) -> float:
         """How many steps from `y` keep at most so many values for their gradient; 0 if that is not known."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..checks import as_flag, as_positive
 from ..drivers.adapters import as_driver
+from ..drivers.discrete_path import ControlType
 from ..drivers.torchsde_brownian import new_brownian_interval
 from ..engine.adjoint import solve_with_adjoint
 from ..engine.default_method import default_scheme
@@ -140,7 +141,7 @@ def _by_torchsde(
     """torchsde's own backward pass, after a forward pass of ours or on our driver."""
     arguments = arguments._replace(sde=arguments.sde.for_torchsde(y0.dtype))
     if arguments.bm is None:  # two passes must see one path
-        bm = new_brownian_interval(problem.driver, problem.times, as_positive("dt", arguments.dt), with_areas=True)
+        bm = new_brownian_interval(problem.driver, problem.times, as_positive("dt", arguments.dt), ControlType(depth=2))
         problem = replace(problem, driver=as_driver(bm, y0))
         arguments = arguments._replace(bm=bm, solver=replace(arguments.solver, problem=problem))
     with problem.driver.transaction():
