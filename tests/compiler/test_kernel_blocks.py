@@ -20,7 +20,9 @@ COMPILE = {"compile": True}
 def launches(monkeypatch):
     """The number of steps in each call of a kernel."""
     steps, run = [], Pass.run
-    monkeypatch.setattr(Pass, "run", lambda self, inputs, keep, *more: steps.append(keep[-1]) or run(self, inputs, keep, *more))
+    monkeypatch.setattr(
+        Pass, "run", lambda self, inputs, keep, *more: steps.append(keep[-1]) or run(self, inputs, keep, *more)
+    )
     return steps
 
 

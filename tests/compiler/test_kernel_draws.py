@@ -71,7 +71,9 @@ def test_the_gradient_sees_the_masks_of_the_solve(gradient, in_kernel, monkeypat
     """The solution is linear in its start, so its gradient is its own ratio to that."""
     monkeypatch.setattr("torchrough.gradients.recompute._BLOCK_VALUES", 2**12)
     sde, y0 = sde_of("diagonal", "ito", f=lambda t, y: F.dropout(y, 0.25), g=lambda t, y: 0 * y), leaf(200, 2)
-    solve, options = (torchsde.sdeint_adjoint, {}) if gradient == "adjoint" else (torchsde.sdeint, {"gradient": gradient})
+    solve, options = (
+        (torchsde.sdeint_adjoint, {}) if gradient == "adjoint" else (torchsde.sdeint, {"gradient": gradient})
+    )
     more = {"adjoint_params": ()} if gradient == "adjoint" else {}
     end = solve(sde, y0, [0, 1], method="euler", dt=1 / 40, options={"compile": True, **options}, **more)[-1]
     assert_close(torch.autograd.grad(end.sum(), y0)[0], end / y0)

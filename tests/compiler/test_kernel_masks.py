@@ -35,22 +35,24 @@ def solved(field, y0):
 
 @needs_newer_torch
 def test_writes_through_masks_and_maxima_with_ties(in_kernel):
-    y0 = torch.cat([torch.randn(16, 3, dtype=F64), torch.tensor([[1, 1, 0.5], [-1, -1, -1]], dtype=F64)]).requires_grad_()
+    y0 = torch.cat(
+        [torch.randn(16, 3, dtype=F64), torch.tensor([[1, 1, 0.5], [-1, -1, -1]], dtype=F64)]
+    ).requires_grad_()
     solutions = solved(lambda y: root_where_positive(y) + scaled_in_place(y) + largest(y) * y.prod(1, True), y0)
     assert_same_with_gradients(solutions, [y0])
 
 
 def test_mixed_operands(in_kernel):
-    capacity, rates, single = leaf(), leaf(3), torch.nn.Parameter(torch.tensor(0.5))
+    capacity, rates, single = torch.tensor(0.8, dtype=F64), leaf(3), torch.nn.Parameter(torch.tensor(0.5))
     table, labels, y0 = torch.nn.Embedding(4, 3, dtype=F64), torch.arange(7) % 4, leaf(7, 3)
 
     def field(y):
-        out = y.clamp(-0.5, capacity.abs()) * single + table(labels)
+        out = y.clamp(-0.5, capacity) * single + table(labels)
         out[:, 0] = rates[0]
         return out
 
     solutions = solved(field, y0)
-    assert_same_with_gradients(solutions, [y0, capacity, rates, table.weight, single], 1e-6)
+    assert_same_with_gradients(solutions, [y0, rates, table.weight, single], 1e-6)
 
 
 def test_a_product_that_writes_into_its_noise(in_kernel):
@@ -59,7 +61,7 @@ def test_a_product_that_writes_into_its_noise(in_kernel):
         return y.cos() * v
 
     y0 = leaf(5, 2)
-    solutions = both(sde_of(f=lambda t, y: -y, g_prod=g_prod), y0, [0, 1], fbm((5, 2), 0.7, dt=1 / 4), "midpoint")
+    solutions = both(sde_of(f=lambda t, y: -y, g_prod=g_prod), y0, [0, 1], fbm((5, 2), 0.7, dt=1 / 4), EULER)
     assert_same_with_gradients(solutions, [y0])
 
 

@@ -5,6 +5,7 @@ field's recording shows it.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,11 @@ class Folding:
 
     def __init__(self) -> None:
         self.read: set[StorageKey] = set()
+        self._cached: list[tuple[Callable[[], object], object]] = []
+
+    def changed(self) -> bool:
+        """Whether a cache has another result now. No recording shows that if the field has just filled it again."""
+        return any(call() is not result for call, result in self._cached)
 
     def if_pure(
         self, frame: _Internal, callee: _Internal, args: Sequence[_Internal], kwargs: Mapping[str, _Internal]
@@ -75,6 +81,7 @@ class Folding:
         misses, result = cached.cache_info().misses, cached(*values, **named)
         if cached.cache_info().misses != misses:
             raise NotConstant
+        self._cached.append((partial(cached, *values, **named), result))
         return as_global(frame, result)
 
     def _values(self, args: Sequence[_Internal], kwargs: Mapping[str, _Internal]) -> tuple[list[Any], dict[str, Any]]:

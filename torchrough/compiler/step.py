@@ -139,7 +139,8 @@ class CompiledStep:
     def _find_build(self) -> _Build:
         self._find_trace()
         build = self._trace.built.get(self._roles)
-        if self._trace.methods.changed() or (build is not None and not self._still_holds(build)):
+        has_changed = self._trace.methods.changed() or self._trace.folding.changed()
+        if has_changed or (build is not None and not self._still_holds(build)):
             self._tracer.forget()
             self._find_trace()
             build = None

@@ -24,6 +24,7 @@ from ..loops.eager import EagerLoop
 from ..random_state import keeping_random_state
 from ..torch_compat.names import UnsupportedTorch
 from .counters import Counters, IntegersMutated, check_side_effects
+from .folding import Folding
 from .graph import HOOK, match_eager_semantics, written_inputs, written_storages
 from .methods import Methods
 from .observer import Observer, stack_of
@@ -58,6 +59,7 @@ class Trace:
 
     graph: fx.GraphModule
     methods: Methods
+    folding: Folding
     counters: Counters
     written: list[int]  # the inputs that a step writes into
     built: dict[Hashable, Any] = field(default_factory=dict)
@@ -219,7 +221,7 @@ def _record(graph: fx.GraphModule, example_inputs: Sequence[Any]) -> Callable[..
     detached.replace_all_uses_with(detached.all_input_nodes[0])
     graph.graph.erase_node(detached)
     graph.recompile()
-    trace = Trace(graph, _call.observer.methods, counters, written)
+    trace = Trace(graph, _call.observer.methods, _call.observer.folding, counters, written)
 
     def note(*inputs: Any) -> tuple[Any, ...]:
         counters.check_unread(inputs)
