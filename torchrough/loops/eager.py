@@ -33,8 +33,9 @@ class EagerLoop:
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         step, wanted, states = self.step, set(keep.tolist()), [y] if keep[0] == 0 else []
         rows, y = zip(*intervals.unbind(1), strict=True), y.contiguous()
-        is_kept = True
-        for count, (times, control) in enumerate(zip(rows, own_copy(controls), strict=True), start=1):
+        # Unlike views, these have a version counter each, so a write into one does not spoil another's gradient.
+        own_controls, is_kept = own_copy(controls).flatten(0, 1).unsafe_split(controls.shape[1]), True
+        for count, (times, control) in enumerate(zip(rows, own_controls, strict=True), start=1):
             y = step(times, y.clone() if is_kept else y, control)
             if is_kept := count in wanted:
                 states.append(y)
