@@ -82,6 +82,13 @@ def test_the_gradient_sees_the_masks_of_the_solve(gradient, in_kernel, monkeypat
     assert float(kept.detach().mean()) == pytest.approx(30, abs=4 * math.sqrt(40 * 0.25 * 0.75 / 400))
 
 
+def test_a_gradient_with_a_graph_sees_them_too(in_kernel):
+    sde, y0 = sde_of("diagonal", f=lambda t, y: F.dropout(y, 0.25), g=lambda t, y: 0 * y), leaf(5, 2)
+    options = {"method": "midpoint", "dt": 1 / 40, "options": {"compile": True}, "adjoint_params": ()}
+    end = torchsde.sdeint_adjoint(sde, y0, [0, 1], **options)[-1]
+    assert_close(torch.autograd.grad(end.sum(), y0, create_graph=True)[0], end / y0)
+
+
 def test_newtons_method_refuses_draws():
     with pytest.warns(UserWarning, match="runs eagerly.*draws random numbers"):
         bm = fbm((2, 1), dt=0.5)

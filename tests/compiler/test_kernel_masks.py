@@ -10,6 +10,8 @@ from torch import fx
 
 from torchrough.compiler.masks import WithoutSelections
 from torchrough.compiler.program import UnsupportedByKernel
+from torchrough.compiler.refusals import NoGain
+from torchrough.torch_compat.functorch import inside_transform
 
 
 def root_where_positive(y):
@@ -71,6 +73,32 @@ def test_a_graph_without_selections_equals_the_graph(values):
     y, graph = torch.tensor(values, dtype=F64).view(2, 3).requires_grad_(), fx.symbolic_trace(largest)
     results = WithoutSelections(graph)(y), graph(y)
     assert_same_with_gradients(results, [y])
+
+
+def test_a_deep_graph_that_reads_each_value_twice():
+    def deep(y):
+        for _ in range(200):
+            y = y.sin() + y.cos()
+        return y
+
+    y = leaf(2, 3)
+    assert torch.equal(WithoutSelections(fx.symbolic_trace(deep))(y), deep(y))
+
+
+@needs_newer_torch
+def test_a_refusal_inside_a_transform_leaves_it(monkeypatch):
+    def refuse(*args):
+        raise NoGain("Inductor is left out.")
+
+    def potential(y):
+        energy, is_positive = scale * y**2, y > 0
+        energy[is_positive] = y[is_positive] ** 3
+        return energy.sum()
+
+    monkeypatch.setattr("torchrough.compiler.step.Block", refuse)
+    scale = leaf(1)
+    assert_same_with_gradients(solved(torch.func.grad(potential), leaf(7, 3).detach() / 8), [scale])
+    assert not inside_transform()
 
 
 @pytest.mark.parametrize("field", [lambda y: y[y > 0].sum(), lambda y: y[y > 0] + y[y < 1], lambda y: y[y > 0].max()])

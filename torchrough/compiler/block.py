@@ -8,7 +8,7 @@ from torch.utils._pytree import tree_leaves
 
 from ..times import Array
 from .aten import trace
-from .plain import run_graph
+from .plain import Unwinding, run_graph
 from .prelude import as_module
 from .refusals import NoGain
 
@@ -25,7 +25,9 @@ class Block:
     name = "inductor"
 
     def __init__(self, step: fx.GraphModule, y: Tensor, rows: list[Tensor], constants: list[Tensor], why: str) -> None:
-        if y.is_cpu and _share_of_products(step, [y, *rows, *constants]) > _MOST_SHARE_OF_PRODUCTS:
+        # On any device, since Inductor's own tracing would not unwind after an error.
+        operations = trace(Unwinding(step), [y, *rows, *constants], {}).graph
+        if y.is_cpu and _share_of_products(operations) > _MOST_SHARE_OF_PRODUCTS:
             raise NoGain(f"it misses the kernel, because {why}, and Inductor cannot speed up its wide layers.")
         from . import inductor  # which takes seconds to import
 
@@ -54,10 +56,10 @@ class Block:
         return torch.stack(states)
 
 
-def _share_of_products(step: fx.GraphModule, inputs: list[Tensor]) -> float:
+def _share_of_products(operations: fx.Graph) -> float:
     """An estimate from the shapes alone, so that the same program always takes the same loop."""
     products, rest = 0, 1
-    for node in trace(step, inputs, {}).graph.nodes:
+    for node in operations.nodes:
         if not isinstance(node.target, torch._ops.OpOverload) or node.target.is_view:
             continue
         sizes = (x.numel() for x in tree_leaves(node.meta.get("val")) if isinstance(x, Tensor))

@@ -14,6 +14,7 @@ from torch import Tensor, fx
 
 from .lowering import is_pointwise
 from .observer import callee_of
+from .plain import Unwinding
 from .program import UnsupportedByKernel
 
 _EXTREMES = {torch.max: torch.amax, Tensor.max: torch.amax, torch.min: torch.amin, Tensor.min: torch.amin}
@@ -44,17 +45,15 @@ class _Selection:
         return torch.where(self.mask, value, value.detach())
 
 
-class WithoutSelections(fx.Interpreter):
-    """Call it as the graph."""
-
+class WithoutSelections(Unwinding):
     def __call__(self, *inputs: Tensor) -> Any:
-        self.extra_traceback = False
-        self._keys: dict[fx.Node, Hashable] = {}
-        return self.run(*inputs)
+        self._keys: dict[fx.Node, int] = {}
+        self._numbering: dict[Hashable, int] = {}
+        return super().__call__(*inputs)
 
-    def run_node(self, node: fx.Node) -> Any:
+    def evaluate(self, node: fx.Node) -> Any:
         if node.op not in ("call_function", "call_method"):
-            return super().run_node(node)
+            return super().evaluate(node)
         called, (args, kwargs) = callee_of(node), self.fetch_args_kwargs_from_env(node)
         operands = [self.env[x] for x in node.all_input_nodes]
         indexes = called in (operator.getitem, operator.setitem) and isinstance(args[0], Tensor)
@@ -63,14 +62,15 @@ class WithoutSelections(fx.Interpreter):
         if any(x is _COUNT or isinstance(x, _Selection) for x in operands):
             return self._on_selections(called, args, kwargs, operands)
         if called is operator.getitem or _is_pointwise(called):
-            self._keys[node] = called, repr(fx.node.map_arg((node.args, node.kwargs), self._key))
+            operation = called, repr(fx.node.map_arg((node.args, node.kwargs), self._key))
+            self._keys[node] = self._numbering.setdefault(operation, len(self._numbering))
         has_dim = type(kwargs.get("dim", (*args, None, None)[1])) is int and "out" not in kwargs
         if called in _EXTREMES and has_dim and operands[0].is_floating_point() and operands[0].ndim:
             return _extreme(called, *args, **kwargs)
-        return super().run_node(node)
+        return super().evaluate(node)
 
     def _key(self, node: fx.Node) -> Any:
-        """By common subexpression elimination. A tensor that has been written into gets a new key."""
+        """By value numbering. A tensor that has been written into gets a new key."""
         return self._keys.get(node, node.name), getattr(self.env[node], "_version", None)
 
     def _selection(self, tensor: Tensor, index: Any, node: fx.Node) -> _Selection | None:

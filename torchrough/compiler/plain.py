@@ -1,4 +1,4 @@
-"""The PyTorch twin of the compiled loops, which runs a step's graph uncompiled."""
+"""Runs a step's graph uncompiled: as the PyTorch twin of the compiled loops, and to trace it again."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ from torch import Tensor, fx
 from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
 from ..times import Array
 from .draws import Step
+
+_FAILED = object()
 
 
 def run_graph(step: Step, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
@@ -21,6 +23,32 @@ def run_graph(step: Step, y: Tensor, rows: list[Tensor], constants: list[Tensor]
         if count in wanted:
             states.append(y)
     return torch.stack(states)
+
+
+class Unwinding(fx.Interpreter):
+    """Call it as the graph. After an error it runs the nodes that need no failed one, and then raises.
+
+    A graph has no `finally`. The nodes that leave a `torch.func` transform or autocast are among those that follow,
+    and without them all later code of this thread would run inside it.
+    """
+
+    def __call__(self, *inputs: Tensor) -> Any:
+        self._errors: list[BaseException] = []
+        results = self.run(*inputs)
+        if self._errors:
+            raise self._errors[0]
+        return results
+
+    def run_node(self, node: fx.Node) -> Any:
+        if not any(self.env[x] is _FAILED for x in node.all_input_nodes):
+            try:
+                return self.evaluate(node)
+            except BaseException as error:
+                self._errors.append(error)
+        return _FAILED
+
+    def evaluate(self, node: fx.Node) -> Any:
+        return super().run_node(node)
 
 
 class _WithNewton(fx.Interpreter):

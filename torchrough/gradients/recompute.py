@@ -229,7 +229,8 @@ def _through_whole_graph(
     controls = [held.clone()] if held is not None and held.requires_grad else []
     path = run.path.holding(controls[0]) if controls else run.path
     with first_step.field_state.restored(), first_step.autocast():
-        ys = integrate(run.eager, path, y, 0, run.outputs, run.has_ended)
+        # The kernel must draw a random field's numbers again. No other compiled loop has second derivatives.
+        ys = integrate(run.loop if mode.steps_in_block else run.eager, path, y, 0, run.outputs, run.has_ended)
     mode.check_rebuilt(ys[-1].detach(), end)
     with stop_gradients_at(inputs := [y, *controls, *tensors]):
         grad_y, *found = torch.autograd.grad(ys, inputs, grad_ys, create_graph=True, allow_unused=True)
