@@ -56,7 +56,7 @@ def unit_normals():
     # The sampler adds a row's key to a series' key. With these, the sum is 0 just where the normal is 1.
     def make_keys(self, streams):
         nonlocal batch
-        batch = streams
+        batch, self.shape = streams, (streams.paths, streams.channels)
         self.series = (np.arange(streams.channels) - np.arange(streams.paths)[:, None]).astype(np.uint64)
 
     def rows(self, start, stop):

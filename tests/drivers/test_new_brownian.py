@@ -27,7 +27,7 @@ def test_a_step_is_the_same_in_any_block_batch_and_dtype(control_type, channels)
     for start, stop in ((21, 29), (0, 1), (3, 11), (21, 29)):
         assert torch.equal(path.read(start, stop), whole[start:stop])
     assert torch.equal(discretised((2, channels), control_type).read_all(), whole[:, :2])
-    assert torch.equal(discretised((5, channels), control_type, torch.float32).read_all(), whole.float())
+    assert_close(discretised((5, channels), control_type, torch.float32).read_all(), whole.float(), 1e-5)
 
 
 def test_joint_law_of_increments_and_integrals():

@@ -4,6 +4,7 @@
 #include "operations.h"
 #include "threads.h"
 #include "threefry.h"
+#include "tiles.h"
 
 constexpr bool BACKWARD = $backward;
 constexpr int64_t STATE = $state;
@@ -133,9 +134,11 @@ struct Layers {
   $layers
 };
 
+constexpr int64_t SCRATCH_BYTES = (sizeof(V) * (WORK + SUMS + STEP_SUMS + TILE * STATE) + sizeof(Layers) + 63) / 64 * 64;
+
 EXPORTED int64_t count_lanes() { return LANES; }
 EXPORTED int64_t count_group() { return GROUP; }
-EXPORTED int64_t scratch_bytes() { return sizeof(V) * (WORK + SUMS + STEP_SUMS + TILE * STATE) + sizeof(Layers); }
+EXPORTED int64_t scratch_bytes() { return SCRATCH_BYTES; }
 EXPORTED int64_t weights_bytes() { return __is_empty(Weights) ? 0 : sizeof(Weights); }
 
 EXPORTED void pack(const T* const* inputs, Weights* weights) {
@@ -143,16 +146,21 @@ EXPORTED void pack(const T* const* inputs, Weights* weights) {
 }
 
 // inputs, gradients: an address for each input, with any steps first. Any paths are last, unless source.py says otherwise.
+// sampler: null, or what draws the controls, for at most `most_paths` at once. Its memory follows the kernel's.
 // keep: increasing counts of steps, the last being all of them. kept: (len(keep), batch, STATE), the states or their
 // gradients. start: (batch, STATE), likewise. trail: null, or (steps, STATE, batch), for the state before each step.
 // activations: (saved_steps, vectors of paths, SAVED, LANES).
 // restarts: increasing counts of steps, ended by -1, after which the state becomes the next one of `restart_states`.
 // totals: (tasks, SUMS + steps * STEP_SUMS). failed: set if Newton's method finds no root.
 static void solve(Tasks& tasks, const T* const* inputs, const Strides* strides, T* const* gradients,
-                  const Weights* weights, const int64_t* keep, int64_t rows, T* kept, T* start, T* trail, T* activations,
-                  int64_t saved_steps, const int64_t* restarts, const T* restart_states, double* all_totals,
-                  int64_t* failed, int64_t batch, int64_t steps, int64_t paths_in_task) {
-  V* const __restrict work = tasks.scratch<V>();
+                  const Weights* weights, tiles::Sampler sampler, const void* sampler_arguments, int64_t most_paths,
+                  const int64_t* keep, int64_t rows, T* kept, T* start, T* trail, T* activations, int64_t saved_steps,
+                  const int64_t* restarts, const T* restart_states, double* all_totals, int64_t* failed, int64_t batch,
+                  int64_t steps, int64_t paths_in_task) {
+  char* const scratch = tasks.scratch<char>();
+  V* const __restrict work = reinterpret_cast<V*>(scratch);
+  tiles::Memory& sampler_memory = *reinterpret_cast<tiles::Memory*>(scratch + SCRATCH_BYTES) = {};
+  const int64_t paths_in_tile = least(TILE * LANES, most_paths);
   V *const sums = work + WORK, *const step_sums = sums + SUMS, *const tile = step_sums + STEP_SUMS;
   [[maybe_unused]] Layers& layers = *reinterpret_cast<Layers*>(tile + TILE * STATE);
   for (V* sum = sums; sum < tile; ++sum) *sum = V();
@@ -162,8 +170,8 @@ static void solve(Tasks& tasks, const T* const* inputs, const Strides* strides, 
     double* const totals = all_totals + task * (SUMS + steps * STEP_SUMS);
     for (int64_t i = 0; i < SUMS + steps * STEP_SUMS; ++i) totals[i] = 0;
     const int64_t end = least(batch, (task + 1) * paths_in_task);
-    for (int64_t first = task * paths_in_task; first < end; first += TILE * LANES) {
-      const int64_t paths = least(TILE * LANES, end - first);
+    for (int64_t first = task * paths_in_task; first < end; first += paths_in_tile) {
+      const int64_t paths = least(paths_in_tile, end - first);
       for (int64_t i = 0; BACKWARD && i < matrices::vectors_for(paths) * STATE; ++i) tile[i] = -V();  // -0 + x is x
       if (!BACKWARD) load_tile<false>(tile, start + first * STATE, paths);
       const bool keeps_start = keep[0] == 0;
@@ -175,6 +183,10 @@ static void solve(Tasks& tasks, const T* const* inputs, const Strides* strides, 
         if (!BACKWARD && restarts[restart] == step)
           load_tile<false>(tile, restart_states + (restart++ * batch + first) * STATE, paths);
         if (BACKWARD && row >= 0 && keep[row] == step + 1) load_tile<true>(tile, kept + (row-- * batch + first) * STATE, paths);
+        // Like any input, these controls are indexed by a path's place in the batch.
+        [[maybe_unused]] const T* const drawn =
+            sampler ? static_cast<const T*>(sampler(sampler_arguments, sampler_memory, step, first, paths)) - first : nullptr;
+        [[maybe_unused]] const int64_t control_stride = sampler ? paths : batch;
         $for_all_paths
         const auto move_gradients = [&] {
           $move_gradients

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, fx
 
 from ..derivatives.strong_zeros import use_strong_zeros
+from ..drivers.undrawn import Controls, Undrawn, as_drawn
 from ..loops.restarts import Restarts, restarting
 from ..native.pages import on_huge_pages
 from ..times import Array
@@ -64,22 +65,22 @@ class Kernel:
         self.activations_in_step = saved.size * -(-len(y) // self._forward.lanes) * self._forward.lanes
 
     def __call__(
-        self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array, restarts: Restarts | None = None
+        self, y: Tensor, rows: list[Any], constants: list[Tensor], keep: Array, restarts: Restarts | None = None
     ) -> Tensor:
-        """Raises `NotConverged` if Newton's method fails."""
-        inputs = [*self._with_keys(rows), *constants]
+        """The first of the `rows` may be undrawn. Raises `NotConverged` if Newton's method fails."""
+        inputs = [*self._with_keys(rows, y), *constants]
         if self._backward is None:
             return self.forward(keep, restarts, y, inputs, None)
-        # What gets no gradient stays out of autograd's graph, as it does eagerly.
-        inputs = [x if i in self._backward.gradients else x.detach() for i, x in enumerate(inputs, start=2)]
+        wanted = self._backward.gradients  # the rest stays out of autograd's graph, as it does eagerly
+        inputs = [x.detach() if x.requires_grad and i not in wanted else x for i, x in enumerate(inputs, start=2)]
         return _Differentiable.apply(self, keep, restarts, y, *inputs)
 
     def plain(self, y: Tensor, rows: list[Tensor], constants: list[Tensor], keep: Array) -> Tensor:
         """The same steps in PyTorch, with the same random numbers."""
-        return run_graph(self._step, y, self._with_keys(rows), constants, keep)
+        return run_graph(self._step, y, self._with_keys(rows, y), constants, keep)
 
-    def _with_keys(self, rows: list[Tensor]) -> list[Tensor]:
-        return [*rows, new_keys(len(rows[0]), rows[0].dtype)] if self._draws else rows
+    def _with_keys(self, rows: list[Tensor], y: Tensor) -> list[Tensor]:
+        return [*rows, new_keys(len(rows[0]), y.dtype)] if self._draws else rows
 
     def new_trail(self, steps: int, y: Tensor) -> Trail:
         saved_steps = min(steps, _MOST_ACTIVATIONS // self.activations_in_step) if self.activations_in_step else 0
@@ -87,23 +88,23 @@ class Kernel:
         return Trail(*(on_huge_pages(y.new_empty(shape)) for shape in shapes))
 
     def forward(
-        self, keep: Array, restarts: Restarts | None, y: Tensor, inputs: Sequence[Tensor], trail: Trail | None
+        self, keep: Array, restarts: Restarts | None, y: Tensor, inputs: Sequence[Controls], trail: Trail | None
     ) -> Tensor:
         kept = on_huge_pages(y.new_empty(len(keep), *y.shape))
         self._forward.run(inputs, keep, kept, y.contiguous(), trail, restarts)
         return kept
 
-    def backward(self, keep: Array, gradient: Tensor, trail: Trail, inputs: Sequence[Tensor]) -> list[Any]:
+    def backward(self, keep: Array, gradient: Tensor, trail: Trail, inputs: Sequence[Controls]) -> list[Any]:
         assert self._backward is not None
         in_start = gradient.new_empty(gradient.shape[1:])
         found = self._backward.run([trail.states.mT, *inputs], keep, gradient.contiguous(), in_start, trail, None)
         return [in_start, *found[1:]]
 
     def differentiable_backward(
-        self, keep: Array, restarts: Restarts | None, gradient: Tensor, inputs: Sequence[Tensor]
+        self, keep: Array, restarts: Restarts | None, gradient: Tensor, given: Sequence[Controls]
     ) -> list[Any]:
         """For `create_graph=True`. Views, so that an input that was computed from another is not counted twice."""
-        y, *others = inputs = [x.view_as(x) for x in inputs]
+        y, *others = inputs = [x.view_as(x) for x in map(as_drawn, given)]
         if not y.requires_grad:
             y = y.detach().requires_grad_()
 
@@ -123,15 +124,17 @@ class _Differentiable(torch.autograd.Function):
     """The autograd node of a block of steps. It keeps the state before each, from which the backward step starts."""
 
     @staticmethod
-    def forward(ctx: Any, kernel: Kernel, keep: Array, restarts: Restarts | None, y: Tensor, *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, kernel: Kernel, keep: Array, restarts: Restarts | None, y: Tensor, *inputs: Any) -> Tensor:
         ctx.kernel, ctx.keep, ctx.restarts, trail = kernel, keep, restarts, kernel.new_trail(keep.item(-1), y)
         kept = kernel.forward(keep, restarts, y, inputs, trail)
-        ctx.save_for_backward(*trail, y, *inputs)
+        ctx.undrawn = inputs[:1] if isinstance(inputs[0], Undrawn) else ()
+        ctx.save_for_backward(*trail, y, *inputs[len(ctx.undrawn) :])
         return kept
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        states, activations, *inputs = ctx.saved_tensors
+        states, activations, y, *others = ctx.saved_tensors
+        inputs = [y, *ctx.undrawn, *others]
         if torch.is_grad_enabled() and ctx.kernel.has_custom_function:
             raise RuntimeError("A compiled `autograd.Function` has no second derivative. Drop `compile=True`.")
         if torch.is_grad_enabled() or not _has_storage(gradients[0]):  # the latter under `vmap`

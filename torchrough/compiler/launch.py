@@ -3,16 +3,18 @@
 import ctypes
 from array import array
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..drivers.undrawn import Undrawn
 from ..loops.restarts import Restarts
 from ..native import threads
 from ..native.build import build
 from ..native.pages import on_huge_pages
+from ..native.tiles import MEMORY_BYTES
 from ..schemes.newton import NotConverged
 from ..times import Array
 from .activations import Activations
@@ -38,7 +40,7 @@ class Pass:
         self._inputs, self.gradients, self._dtype = program.inputs, program.gradients, program.dtype
         source, needed = Source(program, backward, saved), program.needed()
         self._offsets, self._sums, self._read = source.offsets, source.sums, source.inputs_read
-        self._strided, self._writes_rows = source.strided, source.writes_rows
+        self._strided, self._writes_rows, self._control = source.strided, source.writes_rows, source.control
         self._per_path = [place for place in self.gradients if place not in self._offsets]
         self._work = sum(_COSTS.get(x.name, 8) * x.operations for x in needed)
         self._library = build(source.text, program.dtype, reproducible=True)
@@ -49,7 +51,7 @@ class Pass:
 
     def run(
         self,
-        inputs: Sequence[Tensor],
+        inputs: Sequence[Any],
         keep: Array,
         kept: Tensor,
         start: Tensor,
@@ -58,14 +60,16 @@ class Pass:
     ) -> list[Tensor | None]:
         """The gradient of each input, or None. The other results are written to the tensors given."""
         batch, steps = start.shape[0], keep.item(-1)
-        arrays = {place: self._readable(place, inputs[place - 1]) for place in self._read}
+        read = [place for place in self._read if not isinstance(inputs[place - 1], Undrawn)]
+        arrays = {place: self._readable(place, inputs[place - 1]) for place in read}
+        sampler = inputs[self._control - 1].sampler() if len(read) < len(self._read) else None
         strides = array("q", [0] * 3 * len(self._inputs))
-        for place in self._strided:
+        for place in self._strided & arrays.keys():
             strides[3 * place : 3 * place + 3] = array("q", (0, *arrays[place].stride())[-3:])
         shapes = (self._moved(place, inputs[place - 1], place in self._writes_rows).shape for place in self._per_path)
         per_path = dict(zip(self._per_path, (on_huge_pages(start.new_empty(x)).zero_() for x in shapes), strict=True))
         vectors = -(-batch // self.lanes)
-        work = self._work * steps * vectors * self.lanes
+        work = self._work * steps * vectors * self.lanes + (sampler.work if sampler else 0)
         # The tasks, and so the order of each sum, depend on nothing but the sizes and the number of threads.
         team, sums, failed = threads.thread_count(work), self._sums[False] + steps * self._sums[True], array("q", [0])
         tasks_in_thread = max(1, min(4, int(work / team / max(1, sums * _COST_OF_A_TOTAL)))) if team > 1 else 1
@@ -80,8 +84,12 @@ class Pass:
         outputs = np.ascontiguousarray(keep, np.int64), len(keep), kept
         saved = (None, None, 0) if trail is None else (*trail, len(trail.activations))
         again = (np.append(restarts.counts, -1), restarts.states.contiguous()) if restarts else (_NO_RESTARTS, None)
-        arguments = *tables, *outputs, start, *saved, *again, totals, failed, batch, steps, paths_in_task
-        threads.run(self._library.solve, tasks, *arguments, work=work, scratch=self._scratch)
+        drawing = (
+            (sampler.address, threads.as_words(sampler.arguments), sampler.most_paths) if sampler else (0, 0, batch)
+        )
+        arguments = *tables, *drawing, *outputs, start, *saved, *again, totals, failed, batch, steps, paths_in_task
+        scratch = self._scratch + MEMORY_BYTES + (sampler.scratch if sampler else 0)
+        threads.run(self._library.solve, tasks, *arguments, work=work, scratch=scratch)
         if failed[0]:
             raise NotConverged("Newton's method did not converge in the kernel.")
         found: list[Tensor | None] = [None] * len(inputs)

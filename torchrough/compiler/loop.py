@@ -12,9 +12,11 @@ from torch import Tensor
 from ..checks import warn
 from ..derivatives.forward_mode import inside_forward_mode
 from ..drivers.discrete_path import DiscretePath
+from ..drivers.undrawn import Controls, Undrawn, as_drawn
 from ..equation.recording import Recording
 from ..loops.eager import EagerLoop, Loop
 from ..loops.restarts import Restarts, restarting
+from ..loops.run import in_blocks
 from ..random_state import keeping_random_state
 from ..schemes.newton import NotConverged
 from ..times import Array
@@ -39,17 +41,25 @@ class CompiledLoop:
         self._steps: dict[tuple[bool, bool], CompiledStep | None] = {}
 
     def __call__(
-        self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, restarts: Restarts | None = None
+        self, y: Tensor, intervals: Tensor, controls: Controls, keep: Array, restarts: Restarts | None = None
     ) -> Tensor:
         step = self._step_for(y, intervals, controls)
-        if step is not None and (restarts is None or step.name == "kernel"):
+        if step is not None and (step.name == "kernel" or (restarts is None and isinstance(controls, Tensor))):
             try:
                 states = step(y, intervals, controls, keep, restarts)
                 self.name = step.name
                 return states
             except NotConverged:  # the eager loop names the step and the paths
                 logger.info("A block of steps runs eagerly, because Newton's method failed in the kernel.")
+        if isinstance(controls, Undrawn):
+            return self._drawing(y, intervals, controls, keep)
         return (self._eager if restarts is None else restarting(self, restarts))(y, intervals, controls, keep)
+
+    def _drawing(self, y: Tensor, intervals: Tensor, controls: Undrawn, keep: Array) -> Tensor:
+        def read(low: int, high: int, _: Tensor) -> tuple[Tensor, Tensor]:
+            return intervals[low:high], as_drawn(controls[low:high])
+
+        return in_blocks(self, read, self._path.blocks(0, len(controls)), y, keep)
 
     @property
     def is_pure(self) -> bool:
@@ -69,7 +79,7 @@ class CompiledLoop:
             return 0
         return values // kept if kept else math.inf
 
-    def _step_for(self, y: Tensor, intervals: Tensor, controls: Tensor) -> "CompiledStep | None":
+    def _step_for(self, y: Tensor, intervals: Tensor, controls: Controls) -> "CompiledStep | None":
         tracked = torch.is_grad_enabled() and (self._field_requires_grad or y.requires_grad or controls.requires_grad)
         mode = (tracked, tracked and controls.requires_grad)
         if mode not in self._steps:
@@ -77,12 +87,13 @@ class CompiledLoop:
         if (step := self._steps[mode]) is not None and step.may_lose_gradient and torch.is_grad_enabled():
             # The first evaluation of the field does not show all that a step reads, such as a learnt tableau.
             with keeping_random_state(y.device):
-                self._field_requires_grad = self._eager(y, intervals[:1], controls[:1], np.array([1])).requires_grad
+                after_a_step = self._eager(y, intervals[:1], as_drawn(controls[:1]), np.array([1]))
+            self._field_requires_grad = after_a_step.requires_grad
             step.may_lose_gradient = False
             return self._step_for(y, intervals, controls)
         return step
 
-    def _compiled(self, y: Tensor, intervals: Tensor, controls: Tensor, tracked: bool) -> "CompiledStep | None":
+    def _compiled(self, y: Tensor, intervals: Tensor, controls: Controls, tracked: bool) -> "CompiledStep | None":
         if eager_stance.is_on_in_this_thread:  # this solve is inside a field, whose operations must be seen
             return None
         try:

@@ -63,9 +63,9 @@ class SplitStep:
         self.signature = len(needed), len(tables)
         self.values_in_row = _count_values([example_of(node) for node in tables])
 
-    def inputs(self, intervals: Tensor, controls: Tensor, given: Sequence[object]) -> tuple[list[Tensor], list[Tensor]]:
-        """The rows of these steps, as tensors with the steps first, and the constants."""
-        return [controls, intervals, *self._tables(intervals, given)], list(self._prepare(*_NO_TIMES, *given))
+    def inputs(self, intervals: Tensor, given: Sequence[object]) -> tuple[list[Tensor], list[Tensor]]:
+        """The rows of these steps that follow the control, as tensors with the steps first, and the constants."""
+        return [intervals, *self._tables(intervals, given)], list(self._prepare(*_NO_TIMES, *given))
 
     def _tables(self, intervals: Tensor, given: Sequence[object]) -> list[Tensor]:
         if (tabulate := self._tabulate) is None:

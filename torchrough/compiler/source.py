@@ -29,6 +29,7 @@ class Source:
 
     def __init__(self, program: Program, backward: bool, saved: Activations) -> None:
         self._program, self._saved, self._workspace = program, saved, Workspace()
+        self.control = 2 if backward else 1  # its place among the inputs
         self._starts: dict[Instruction, int] = {}  # of the values that are in the workspace
         self._temporaries: list[int] = []
         self._tables: dict[str, str] = {}
@@ -91,7 +92,8 @@ class Source:
         for place, given in enumerate(self._program.inputs):
             row = f" + step * {given.entries}{'' if given.batch_axis is None else ' * batch'}" if given.per_step else ""
             if place in self.inputs_read:
-                lines.append(f"const T* const input{place} = inputs[{place}]{row};")
+                drawn = "drawn ? drawn : " if place == self.control else ""
+                lines.append(f"const T* const input{place} = {drawn}inputs[{place}]{row};")
             if place in self._program.gradients and given.batch_axis is not None:
                 lines.append(f"T* const gradient{place} = gradients[{place}]{row};")
         return lines
@@ -116,20 +118,20 @@ class Source:
     def _write(self, instruction: Instruction, others: list[Instruction]) -> None:
         name, args, count = instruction.name, instruction.args, instruction.count
         if name == "input" and args[0] in self.strided:
-            source = f"inputs[{args[0]}], {count}, strides[{args[0]}], step, path, lanes"
+            rows = f"inputs[{args[0]}], {count}, strides[{args[0]}]"
+            if args[0] == self.control:
+                rows = (
+                    f"drawn ? drawn : inputs[{args[0]}], {count}, drawn ? Strides{{0, 1, paths}} : strides[{args[0]}]"
+                )
+            source = f"{rows}, step, path, lanes"
             self._lines.append(f"load_all({self._allocate(instruction)}, {source});")
         elif name == "input":
             if instruction.varies:
                 place, first = args
-                given, address = (
-                    self._program.inputs[place],
-                    f"input{place} + ({first} + {{}}) * batch + path + k * LANES",
-                )
-                load = (
-                    f"load_row({address}, lanes, {given.entries} * batch)"
-                    if given.per_step
-                    else f"load({address}, lanes)"
-                )
+                given, stride = self._program.inputs[place], "control_stride" if place == self.control else "batch"
+                address = f"input{place} + ({first} + {{}}) * {stride} + path + k * LANES"
+                ahead = f"{given.entries} * {stride}"
+                load = f"load_row({address}, lanes, {ahead})" if given.per_step else f"load({address}, lanes)"
                 self._assign(instruction, (load if place else f"carried[k * STATE + {first} + {{}}]").format)
         elif name in ("sin", "cos") and count == 1 and any(_is_sincos_pair(instruction, x) for x in others):
             if self._sincos_pairs.setdefault(angle := int(args[0][0]), instruction) is instruction:

@@ -17,6 +17,7 @@ from ..derivatives.saved_tensors import SuspendedHooks
 from ..derivatives.strong_zeros import use_strong_zeros
 from ..derivatives.transforms import outside_inference_mode
 from ..drivers.discrete_path import DiscretePath
+from ..drivers.undrawn import Controls, Undrawn, as_drawn
 from ..equation.recording import Recording
 from ..loops.eager import EagerLoop, Loop
 from ..loops.restarts import Restarts
@@ -40,7 +41,7 @@ from .verification import Comparison, Point
 _SMALL = 2**16  # values, in placeholders that are worth keeping
 _TABLE_VALUES = 2**22
 _TRIAL_TIMES = (0.382, 0.944, 0.618)  # shares of the solve's steps
-_Runner = Callable[[Tensor, list[Tensor], list[Tensor], Array], Tensor]
+_Runner = Callable[[Tensor, list[Any], list[Tensor], Array], Tensor]
 
 
 @dataclass
@@ -68,11 +69,11 @@ class CompiledStep:
         path: DiscretePath,
         y: Tensor,
         intervals: Tensor,
-        controls: Tensor,
+        controls: Controls,
         tracked: bool,
     ) -> None:
         self._eager, self._recording, self._path, self._tracked = eager, recording, path, tracked
-        self._first_block = [x.detach() if x.requires_grad else x for x in (y, intervals, controls)]
+        self._first_block = y.detach(), intervals, controls
         self._control_is_tracked = tracked and controls.requires_grad
         self._tracer = tracer_for(recording.key)
         with SuspendedHooks():  # an outer checkpoint must not count what a build saves, as its second run makes none
@@ -99,9 +100,9 @@ class CompiledStep:
         return y.numel() + math.prod(controls.shape[1:]) + self._split.values_in_row + kernel.activations_in_step
 
     def __call__(
-        self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, restarts: Restarts | None = None
+        self, y: Tensor, intervals: Tensor, controls: Controls, keep: Array, restarts: Restarts | None = None
     ) -> Tensor:
-        """Only the kernel takes `restarts`."""
+        """Only the kernel takes `restarts`, or undrawn controls."""
         loop: Any = self._loop if restarts is None else partial(self._loop, restarts=restarts)  # type: ignore[call-arg]
         states = self._run(self._split, loop, y, intervals, controls, keep, whole=restarts is not None)
         if self._trace.counters:
@@ -115,16 +116,18 @@ class CompiledStep:
         loop: _Runner,
         y: Tensor,
         intervals: Tensor,
-        controls: Tensor,
+        controls: Controls,
         keep: Array,
         whole: bool = False,
     ) -> Tensor:
-        def run_section(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+        def run_section(y: Tensor, intervals: Tensor, controls: Controls, keep: Array) -> Tensor:
+            if isinstance(controls, Undrawn) and not controls.suits_tiles(len(controls), self._tracked):
+                controls = as_drawn(controls)
             first_node = next_node() if self._eager.stops else 0
-            rows, constants = split.inputs(intervals, controls, self._given)
+            rows, constants = split.inputs(intervals, self._given)
             if self._eager.stops:  # a table may be singular for a path after its end
                 use_strong_zeros([*rows, *constants], first_node)
-            return loop(y, rows, constants, keep)
+            return loop(y, [controls, *rows], constants, keep)
 
         most = 1 << max(2, (_TABLE_VALUES // max(1, split.values_in_row)).bit_length() - 1)
         with torch.set_grad_enabled(self._tracked):
@@ -171,7 +174,7 @@ class CompiledStep:
     @property
     def _start(self) -> Point:
         y, intervals, controls = self._first_block
-        return Point(y, intervals[0], controls[0])
+        return Point(y, intervals[0].detach(), as_drawn(controls[:1])[0].detach())
 
     def _example(self) -> Point:
         y, times, control = self._start
@@ -251,7 +254,7 @@ class CompiledStep:
         """Undoes all that a traced field can change: the generators, the tensors that it writes, and its counters."""
         written = [(self._inputs[place], self._inputs[place].detach().clone()) for place in self._trace.written]
         try:
-            with keeping_random_state(self._start.y.device):
+            with keeping_random_state(self._first_block[0].device):
                 yield
         finally:
             for tensor, before in written:
@@ -290,12 +293,13 @@ class CompiledStep:
             raise
 
     def _examples(self, split: SplitStep, times: Tensor, control: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        rows, constants = split.inputs(times[None].clone(), control[None], self._given)
+        rows, constants = split.inputs(times[None].clone(), self._given)
+        rows = [control[None], *rows]
         return [_fresh(row[0], row.requires_grad) for row in rows], [_leaf(x) for x in constants]
 
 
 def _placeholders(
-    state: torch.Size, control: torch.Size, times: int, dtype: torch.dtype, device: torch.device, *tracked: bool
+    state: torch.Size, control: tuple[int, ...], times: int, dtype: torch.dtype, device: torch.device, *tracked: bool
 ) -> tuple[Tensor, ...]:
     """The state, the control and the times for Dynamo, which reads their layout and none of their values."""
     ones = partial(torch.ones, dtype=dtype, device=device)

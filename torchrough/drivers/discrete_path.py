@@ -11,6 +11,7 @@ from torch import Tensor
 from ..limits import MAX_VALUES, check_limit
 from ..signatures.words import count_words, reverse_path
 from ..times import Array, as_tensor_like
+from .undrawn import Undrawn
 
 _BLOCK_VALUES = 2**23
 _BLOCK_STEPS = 2**13
@@ -61,6 +62,7 @@ class DiscretePath:
     block: int  # the most steps to read at once
     held: Tensor | None = None  # all controls, if they are kept in one tensor
     inset: Inset | None = None  # for a field that may jump where two steps meet
+    undrawn: Undrawn | None = None  # all controls, if the kernel may draw them
 
     @classmethod
     def reading(
@@ -81,24 +83,29 @@ class DiscretePath:
     def blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         return ((low, min(low + self.block, stop)) for low in range(start, stop, self.block))
 
+    def in_long_blocks(self) -> "DiscretePath":
+        """For a loop that takes the controls undrawn, when their size sets no limit."""
+        return replace(self, block=_BLOCK_STEPS)
+
     def read_all(self) -> Tensor:
         return torch.cat([self.read(low, high) for low, high in self.blocks(0, self.steps)])
 
     def holding(self, controls: Tensor) -> "DiscretePath":
-        return replace(self, read=lambda start, stop: controls[start:stop], held=controls)
+        return replace(self, read=lambda start, stop: controls[start:stop], held=controls, undrawn=None)
 
     def section(self, start: int, stop: int) -> "DiscretePath":
         def read(low: int, high: int) -> Tensor:
             return self.read(start + low, start + high)
 
         held = None if self.held is None else self.held[start:stop]
-        return replace(self, times=self.times[start : stop + 1], read=read, held=held)
+        undrawn = None if self.undrawn is None else self.undrawn[start:stop]
+        return replace(self, times=self.times[start : stop + 1], read=read, held=held, undrawn=undrawn)
 
     def backwards(self) -> "DiscretePath":
         def read(start: int, stop: int) -> Tensor:
             return self.reverse(self.read(self.steps - stop, self.steps - start).flip(0))
 
-        path = replace(self, times=self.times[::-1], read=read)
+        path = replace(self, times=self.times[::-1], read=read, undrawn=None)
         return path if self.held is None else path.holding(read(0, self.steps))
 
     def intervals(self, start: int, stop: int, like: Tensor) -> Tensor:

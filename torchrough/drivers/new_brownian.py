@@ -1,6 +1,5 @@
 """The driver of a call without `bm`: a Brownian motion that is drawn as the steps are taken."""
 
-import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -8,20 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..native.tiles import TileSampler
 from ..times import Array, Times, subdivide
 from .bridged_brownian import BridgedBrownian
 from .discrete_path import ControlType, DiscretePath
 from .increments import Increments
 from .interface import CELLS_PER_STEP, Driver
 from .law import Law
+from .sampler import library
+from .sampler.brownian import BrownianSteps
 from .sampler.keys import Keys
-from .sampler.white import white_noise
 from .seeds import new_seed
 from .streams import Streams
 from .torchsde_brownian import TorchsdeBrownian, new_brownian_interval
+from .undrawn import LEAST_PATHS, LEAST_VALUES, Undrawn
 
-# Up to this many channels, paths are the last axis in memory, as the kernel wants. Other loops want channels last.
-_FEW_CHANNELS = 16
 _MOST_KEPT = 2**12  # values at one time. Larger paths are drawn again, and not kept
 _STANDARD = Law()
 
@@ -36,31 +36,31 @@ class NewBrownian(Driver):
     entropy: int | None = None  # by default from torch's generator
 
     def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
-        def increments(start: int, stop: int) -> Tensor:
-            return _increments(keys, steps[start : stop + 1], start, self.dtype).to(self.device)
+        def between(start: int, stop: int) -> BrownianSteps:
+            return BrownianSteps(keys, steps[start : stop + 1], start, control_type.space_time)
 
-        def with_integrals(start: int, stop: int) -> Tensor:
-            # The integral over a step is h (W + B / √3) / 2, with B an independent copy of the increment W.
-            times = steps[start : stop + 1]
-            both = _increments(keys, times, start, torch.float64)
-            moves, copies = both.chunk(2, dim=2)
-            copies.div_(math.sqrt(3)).add_(moves).mul_(torch.from_numpy(np.diff(times) / 2)[:, None, None])
-            return both.to(self.dtype).to(self.device)
+        def read(start: int, stop: int) -> Tensor:
+            return torch.from_numpy(between(start, stop).drawn(real)).to(self.device)
+
+        def in_tiles(start: int, stop: int) -> TileSampler:
+            assert native is not None
+            return between(start, stop).in_tiles(native, real)
 
         def lifts(start: int, stop: int) -> Tensor:
             times = steps[start : stop + 1]
             cells = subdivide(times, np.full(stop - start, CELLS_PER_STEP))
             return self._polygon(keys, cells, start * CELLS_PER_STEP).discretise(times, control_type).read_all()
 
-        values = control_type.count_values(self.batch, self.channels)
-        if control_type.space_time:
-            read, channels, cells = with_integrals, 2 * self.channels, 2
-        elif control_type.depth > 1:
-            read, channels, cells = lifts, self.channels, CELLS_PER_STEP
-        else:
-            read, channels, cells = increments, self.channels, 1
-        keys = self._keys(channels)
-        return DiscretePath.reading(read, steps, control_type, self.channels, values + cells * self.batch * channels)
+        keys, real = self._keys(), np.float32 if self.dtype == torch.float32 else np.float64
+        values, series = control_type.count_values(self.batch, self.channels), self.batch * self.channels
+        if control_type.depth > 1:
+            return DiscretePath.reading(lifts, steps, control_type, self.channels, values + CELLS_PER_STEP * series)
+        width, count = self.channels * (1 + control_type.space_time), len(steps) - 1
+        path = DiscretePath.reading(read, steps, control_type, self.channels, values + self.batch * width)
+        is_large = self.device.type == "cpu" and self.batch >= LEAST_PATHS and count * series >= LEAST_VALUES
+        if not (native := library.for_draw(count * series) if is_large else None):
+            return path
+        return replace(path, undrawn=Undrawn(range(count), (self.batch, width), read, in_tiles, lambda *_: True))
 
     def law(self) -> Law:
         return _STANDARD
@@ -80,20 +80,11 @@ class NewBrownian(Driver):
 
     def drawn_on(self, times: Array) -> Driver:
         """One path, as the polygon through these times."""
-        return self._polygon(self._keys(self.channels), times, 0)
+        return self._polygon(self._keys(), times, 0)
 
-    def _keys(self, channels: int) -> Keys:
-        return Keys(Streams.seeded(self.entropy, 0, (self.batch, channels)))
+    def _keys(self) -> Keys:
+        return Keys(Streams.seeded(self.entropy, 0, (self.batch, self.channels)))
 
     def _polygon(self, keys: Keys, times: Array, first_cell: int) -> Driver:
-        cells = _increments(keys, times, first_cell, torch.float64)
+        cells = torch.from_numpy(BrownianSteps(keys, times, first_cell).drawn(np.float64))
         return Increments(times, cells, self.dtype, self.device)
-
-
-def _increments(keys: Keys, times: Array, first_cell: int, dtype: torch.dtype) -> Tensor:
-    """Shape (cells, batch, channels), on the host."""
-    rows, scales = keys.rows(first_cell, first_cell + len(times) - 1), np.sqrt(times[1:] - times[:-1])
-    real = np.float32 if dtype == torch.float32 else np.float64
-    if keys.series.shape[1] <= _FEW_CHANNELS:
-        return torch.from_numpy(white_noise(rows, keys.series.T, scales, real)).mT.to(dtype)
-    return torch.from_numpy(white_noise(rows, keys.series, scales, real)).to(dtype)

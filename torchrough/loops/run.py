@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..derivatives.transforms import is_unrecorded
 from ..drivers.discrete_path import DiscretePath
+from ..drivers.undrawn import Controls
 from ..native.pages import LARGE_BYTES, on_huge_pages
 from ..times import Array
 from .eager import EagerLoop, Loop
@@ -17,13 +18,15 @@ from .restarts import Restarts
 
 # In a solve that may end early. A small batch takes more steps, or each block would cost more than its work.
 _FIRST_VALUES, _FIRST_STEPS = 2**18, (32, 128)
+_Controls = TypeVar("_Controls", bound=Controls)
 
 
+@runtime_checkable
 class Compiled(Protocol):
     """A compiled loop, with what it offers to the gradient modes and to adaptive steps."""
 
-    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-        """As any `Loop`."""
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Controls, keep: Array) -> Tensor:
+        """As any `Loop`, but the controls may be undrawn."""
 
     def steps_within(self, values: int, y: Tensor) -> float:
         """How many steps from `y` keep at most so many values for their gradient; 0 if that is not known."""
@@ -59,17 +62,18 @@ def integrate(
 ) -> Tensor:
     """From the state `y` after `start` steps, the states after each of the rising counts `stops`, stacked."""
 
-    def read(low: int, high: int, y: Tensor) -> tuple[Tensor, Tensor]:
-        return path.intervals(low, high, y), path.read(low, high)
+    def read(low: int, high: int, y: Tensor) -> tuple[Tensor, Any]:
+        return path.intervals(low, high, y), path.read(low, high) if undrawn is None else undrawn[low:high]
 
-    last = stops.item(-1)
+    last, undrawn = stops.item(-1), path.undrawn if path.undrawn is not None and isinstance(loop, Compiled) else None
+    path = path if undrawn is None else path.in_long_blocks()
     blocks = path.blocks(start, last) if has_ended is None else _growing_blocks(path, start, last, y.numel())
     return in_blocks(loop, read, blocks, y, stops, has_ended)
 
 
 def in_blocks(
-    loop: Loop,
-    read: Callable[[int, int, Tensor], tuple[Tensor, Tensor]],
+    loop: Callable[[Tensor, Tensor, _Controls, Array], Tensor],
+    read: Callable[[int, int, Tensor], tuple[Tensor, _Controls]],
     blocks: Iterable[tuple[int, int]],
     y: Tensor,
     stops: Array,

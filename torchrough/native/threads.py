@@ -9,7 +9,7 @@ import os
 import struct
 import threading
 from array import array
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, SimpleQueue
@@ -65,13 +65,17 @@ def run(function: Callable[..., object], count: int, *args: Argument, work: floa
         memory = np.empty(threads * tasks.bytes_each + _ALIGNMENT, np.uint8)
         tasks.memory = -(-address_of(memory) // _ALIGNMENT) * _ALIGNMENT
     tasks.seats = threads
-    # Not a ctypes array, whose class is made anew for each length after a garbage collection.
-    words = array("q", [ctypes.addressof(tasks), *[x if isinstance(x, int) else _as_word(x) for x in args]])
+    words = as_words((ctypes.addressof(tasks), *args))
     argument, is_brief = ctypes.c_void_p(words.buffer_info()[0]), work <= _BRIEF_WORK * threads
     if is_brief and threads == 1:
         function(argument)
     elif not (is_brief and openmp.run_on_team(function, argument)):
         _Team(lambda: function(argument), tasks, (args, words, memory)).run(threads, caller_joins=is_brief)
+
+
+def as_words(args: Iterable[Argument]) -> "array[int]":
+    # Not a ctypes array, whose class is made anew for each length after a garbage collection.
+    return array("q", [x if isinstance(x, int) else _as_word(x) for x in args])
 
 
 def _as_word(arg: Argument) -> int:

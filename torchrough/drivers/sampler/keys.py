@@ -1,5 +1,7 @@
 """The 64-bit keys of rows and series, from Steele, Lea and Flood's SplitMix64."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ...times import Array
@@ -51,16 +53,21 @@ class Keys:
     """The keys of a batch's noise. A series is one channel of one path, and a row is one normal of every series."""
 
     def __init__(self, streams: Streams) -> None:
-        self._row_seed, seed = _seeds(streams.entropy, 0)
+        self._streams, self.shape = streams, (streams.paths, streams.channels)
+        self.row_seed, self.series_seed = _seeds(streams.entropy, 0)
+
+    @cached_property
+    def series(self) -> Array:
+        """Shape (paths, channels)."""
+        streams, parts = self._streams, []
         start, count = streams.first_path * streams.channels, streams.paths * streams.channels
-        parts = []
         for run in range(start // _RUN, (start + count - 1) // _RUN + 1):
             low, high = max(start, run * _RUN), min(start + count, (run + 1) * _RUN)
-            parts.append(splitmix(_seeds(streams.entropy, run)[1] if run else seed, low, high - low))
-        self.series = (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(streams.paths, streams.channels)
+            parts.append(splitmix(_seeds(streams.entropy, run)[1] if run else self.series_seed, low, high - low))
+        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(self.shape)
 
     def rows(self, start: int, stop: int) -> Array:
-        return splitmix(self._row_seed, start, stop - start)
+        return splitmix(self.row_seed, start, stop - start)
 
 
 def _seeds(entropy: int, run: int) -> list[int]:

@@ -1,5 +1,6 @@
 // The C++ implementations of white.py and circulant.py. library.py prepends ziggurat.h and fourier.h.
 #include "threads.h"
+#include "tiles.h"
 
 INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 

@@ -12,6 +12,9 @@ INLINE uint64_t mix(uint64_t word) {
   return word ^ word >> 31;
 }
 
+// The generator's output number `index`, as in keys.py.
+INLINE uint64_t splitmix(uint64_t seed, uint64_t index) { return mix(seed + (index + 1) * GOLDEN); }
+
 // A uniform number in [-1, 1), from the bits that do not choose the layer.
 INLINE double position(uint64_t word) { return bit_cast<double>(word >> 12 | 0x4000000000000000) - 3; }
 
