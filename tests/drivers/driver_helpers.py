@@ -39,7 +39,7 @@ def make(kind, **options):
 def unit_normals():
     """Give path i the i-th unit vector for all its normals. Summing products over paths then gives the
     exact covariance, since a sample is linear in its normals. A stream that is used twice shows up too."""
-    offsets, used, batch = {}, 0, None
+    offsets, used = {}, 0
 
     def first_path_of(key, count, paths):
         nonlocal used
@@ -55,12 +55,12 @@ def unit_normals():
 
     # The sampler adds a row's key to a series' key. With these, the sum is 0 just where the normal is 1.
     def make_keys(self, streams):
-        nonlocal batch
-        batch, self.shape = streams, (streams.paths, streams.channels)
+        self.streams, self.shape = streams, (streams.paths, streams.channels)
         self.series = (np.arange(streams.channels) - np.arange(streams.paths)[:, None]).astype(np.uint64)
 
     def rows(self, start, stop):
-        first = first_path_of("rows", stop * batch.channels, batch.paths)
+        batch = self.streams
+        first = first_path_of(batch.entropy, stop * batch.channels, batch.paths)
         return (first + np.arange(start, stop) * batch.channels).astype(np.uint64)
 
     def ziggurat(counters):

@@ -16,6 +16,7 @@ from scipy import fft
 from torchrough.drivers.sampler import library
 from torchrough.drivers.sampler.circulant import Circulant
 from torchrough.drivers.sampler.keys import Keys
+from torchrough.drivers.sampler.stationary import laws_by_channel, stationary_noise
 from torchrough.drivers.sampler.white import white_noise
 from torchrough.drivers.streams import Streams
 from torchrough.native.build import BuildError
@@ -65,7 +66,8 @@ def test_white_noise(flags, streams, count, dtype):
 def test_circulant_noise(flags, streams, count, own_laws):
     keys, length = Keys(streams), fft.next_fast_len(count, real=True)
     eigenvalues = np.random.default_rng(0).random((streams.channels if own_laws else 1, length + 1))
-    fast, plain = both_ways(lambda: Circulant(eigenvalues).noise(keys, count), flags)
+    laws = laws_by_channel(keys, len(eigenvalues))
+    fast, plain = both_ways(lambda: stationary_noise(Circulant(eigenvalues), keys, laws, count), flags)
     assert np.array_equal(fast, plain)
     white = white_noise(keys.rows(0, 2 * length), keys.series.T, np.ones(2 * length))
     expected = fft.irfft(fft.rfft(white, axis=0) * eigenvalues.T[..., None], axis=0)[:count]

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..data import as_real_tensor
 from ..derivatives.transforms import is_learnable, is_tracked
 from ..limits import MAX_VALUES, check_limit
+from ..times import Array
 
 
 def check_covariance(name: str, matrix: Tensor, scale: float, eps: float = 2.0**-52) -> None:
@@ -60,12 +61,12 @@ def correlation_matrix(correlation: Tensor, channels: int) -> Tensor:
     return matrix
 
 
-def correlation_root(correlation: Tensor, hurst: list[float]) -> Tensor:
-    """The float64 matrix that mixes independent channels with these Hurst indices into correlated ones."""
-    matrix = correlation_matrix(correlation, len(hurst))
-    indices = torch.tensor(hurst, dtype=torch.float64, device="cpu")
-    if (unequal := (matrix != 0) & (indices != indices[:, None])).any():
-        i, j = (int(index) for index in unequal.nonzero()[0])
+def correlation_root(correlation: Tensor, hursts: Array, channels: int) -> Tensor:
+    """The float64 matrix that mixes independent channels into correlated ones. `hursts` has a row for any paths."""
+    matrix, indices = correlation_matrix(correlation, channels), torch.from_numpy(hursts)
+    if (unequal := (matrix != 0) & (indices[:, None] != indices[..., None])).any():
+        path, i, j = (int(index) for index in unequal.nonzero()[0])
+        hurst = hursts[path]
         raise ValueError(
             f"`correlation` couples channels {i} and {j}, whose Hurst indices {hurst[i]} and {hurst[j]} "
             "differ: their mixture would be no fBm. Give them one index, or correlation 0, or use `VolterraDriver`."

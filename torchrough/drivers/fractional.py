@@ -1,6 +1,7 @@
 """Fractional Brownian motion as a torchsde driver."""
 
 import copy
+import functools
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
@@ -13,18 +14,21 @@ from torch import Tensor
 from ..checks import as_integer, as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_STEPS, MAX_VALUES, check_limit
+from ..native.tiles import TileSampler
 from ..times import Array, Reals, Time, Times, scalar_times
+from .discrete_path import ControlType, DiscretePath
 from .factor import correlation_root
 from .fbm import complex_step
 from .fbm.areas import Areas, check_matched, count_pairs
-from .fbm.hurst import hurst_values, with_gradient
+from .fbm.hurst import hurst_rows, hurst_values, varies_by_path, with_gradient
 from .fbm.level import Level
-from .fbm.noise import is_cheap_to_redraw
+from .fbm.noise import fits_in_tiles, is_cheap_to_redraw, noise_in_tiles
 from .fbm.sample import Sample
 from .hurst_path import HurstDriver, HurstPath
 from .polygon import Polygon, antisymmetric
 from .polygonal import Device
 from .streams import Streams, paths_and_channels
+from .undrawn import LEAST_PATHS, Undrawn
 
 _MOST_CELLS_FOR_A_STRAY_QUERY = 1024
 _COARSENED = 2**31 + 2  # the purpose of a seed
@@ -37,7 +41,7 @@ class _Record:
     levels: tuple[Level, ...] = ()
     sample: Sample | None = None
     areas: Areas | None = None  # of the last level
-    given_away: bool = False  # whether a sample has been handed to the user and not kept
+    given_away: bool = False  # whether a sample has been used and not kept
 
 
 class FractionalDriver(HurstDriver):
@@ -77,10 +81,17 @@ class FractionalDriver(HurstDriver):
             self._drawn()
 
     def _mixing(self) -> Tensor | None:
-        return None if self._correlation is None else correlation_root(self._correlation, self._hursts())
+        if self._correlation is None:
+            return None
+        return correlation_root(self._correlation, hurst_rows(self.hurst), self.last_axis)
+
+    def _require_shared_hurst(self, what: str, fix: str) -> None:
+        if varies_by_path(self.hurst):
+            raise ValueError(f"A driver with a `hurst` for each path {what}. {fix}")
 
     def _check_matched(self) -> None:
         if self.levy_area_approximation == "matched":
+            self._require_shared_hurst("has no matched areas", 'Drop levy_area_approximation="matched".')
             check_matched(self._hursts(), self.shape)
 
     @property
@@ -89,7 +100,7 @@ class FractionalDriver(HurstDriver):
             check_matched(self._hursts(), self.shape)
         except ValueError:
             return False
-        return self.last_axis > 1 and not self.has_matched_areas
+        return self.last_axis > 1 and not self.has_matched_areas and not varies_by_path(self.hurst)
 
     def _nodes(self) -> Array | None:
         return self._record.levels[-1].nodes if self._record.levels else None
@@ -104,6 +115,10 @@ class FractionalDriver(HurstDriver):
         levels = self._record.levels
         if levels and factor == 1:
             return
+        if levels:
+            cells, fine = levels[-1].cells, levels[-1].spacing / factor
+            fix = f"Make it with dt={fine!r}, or keep to its grid, as a solve with dt={levels[-1].spacing!r} does."
+            self._require_shared_hurst(f"cannot be refined, here from {cells} to {cells * factor} cells", fix)
         level = levels[-1].refined(factor) if levels else Level(self.t0, self.t1, factor)
         # Points that become nodes must be conditioned on too.
         self._check_size(replace(level, points=levels[-1].points) if levels else level)
@@ -142,9 +157,13 @@ class FractionalDriver(HurstDriver):
 
     def _snap(self, times: Times) -> Times:
         times = super()._snap(times)  # which refuses a driver that has no grid
+        if varies_by_path(self.hurst):
+            fix = "Take times from `bm.grid`, or make the driver with a `dt` that divides every time and step."
+            self._require_nodes(times, "A driver with a `hurst` for each path", fix)
         return self._record.levels[-1].snap_to_points(times)
 
     def _polygon(self, times: Times) -> Polygon:
+        times = self._snap(times) if varies_by_path(self.hurst) else times  # a solve's step times are not snapped yet
         if (level := self._record.levels[-1].with_times(times)) is not self._record.levels[-1]:
             self._check_size(level)
             self._record.levels = (*self._record.levels[:-1], level)
@@ -173,13 +192,51 @@ class FractionalDriver(HurstDriver):
         areas = with_gradient(self._drawn_areas().values[cells], hurst, (self.shape[0], len(rows)))
         return areas if mixing is None else (mixing @ antisymmetric(areas, channels) @ mixing.T)[..., rows, columns]
 
+    @property
+    def _is_unused(self) -> bool:
+        record = self._record
+        is_drawn = record.sample is not None or record.given_away
+        return not is_drawn and len(record.levels) == 1 and not len(record.levels[0].points)
+
+    def discretise(self, steps: Array, control_type: ControlType) -> DiscretePath:
+        """A first solve along the whole grid may draw its noise in the kernel, and then keeps none."""
+        if not (control_type == ControlType() and self._may_stay_undrawn(steps)):
+            return super().discretise(steps, control_type)
+
+        def read(start: int, stop: int) -> Tensor:
+            return drawn().read(start, stop)
+
+        def in_tiles(start: int, stop: int) -> TileSampler:
+            self._record.given_away, real = True, np.float32 if self.dtype == torch.float32 else np.float64
+            return noise_in_tiles(self._hurst_to_draw(), level.cells, level.spacing, self.streams, real)
+
+        def suits_tiles(count: int, is_drawn_again: bool) -> bool:
+            return count == level.cells and not is_drawn_again and self._is_unused
+
+        drawn, (level,) = (
+            functools.cache(functools.partial(super().discretise, steps, control_type)),
+            self._record.levels,
+        )
+        path = DiscretePath.reading(read, steps, control_type, self.channels, 2 * self.batch * self.channels)
+        return replace(
+            path, undrawn=Undrawn(range(level.cells), (self.batch, self.channels), read, in_tiles, suits_tiles)
+        )
+
+    def _may_stay_undrawn(self, steps: Array) -> bool:
+        is_plain = self._correlation is None and self.use is None and len(self.shape) == 2 and self.device.type == "cpu"
+        return (
+            self.batch >= LEAST_PATHS
+            and is_plain
+            and self._is_unused
+            and fits_in_tiles(self._hurst_to_draw(), self._record.levels[0].cells, self.streams)
+            and np.array_equal(steps, self._record.levels[0].nodes)
+        )
+
     def own_increments(self, times: Times) -> Tensor:
         """A first use that takes the whole grid is often the only use. It gets the sample itself, and not a copy."""
         record = self._record
         if not (
-            record.sample is None
-            and not record.given_away
-            and len(record.levels) == 1
+            self._is_unused
             and self.dtype == torch.float64
             and np.array_equal(self._snap_to_nodes(times).values, record.levels[0].nodes)
             and is_cheap_to_redraw(record.levels[0].cells, self.streams)
@@ -191,8 +248,12 @@ class FractionalDriver(HurstDriver):
 
     def _hurst_to_draw(self) -> Array:
         self._check_matched()
-        values = hurst_values(self.hurst)
-        hurst = np.array(values if len(values) == 1 else values * (self.streams.channels // len(values)))
+        if varies_by_path(self.hurst):
+            hurst = hurst_rows(self.hurst).T
+        else:
+            hurst = np.array(hurst_values(self.hurst))
+        if len(hurst) not in (1, self.streams.channels):  # there are further axes before the last
+            hurst = np.concatenate([hurst] * (self.streams.channels // len(hurst)))
         if isinstance(self.hurst, Tensor) and is_tracked(self.hurst):
             hurst = complex_step.seed(hurst)
         return hurst
@@ -221,6 +282,7 @@ class FractionalDriver(HurstDriver):
             raise
 
     def other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "FractionalDriver":
+        self._require_shared_hurst("has no paths beyond its batch", "Take a mean for one `hurst` at a time.")
         other = copy.copy(self)
         other.shape = (paths, *self.shape[1:])
         other.streams = replace(self.streams, entropy=entropy, first_path=first_path, paths=paths)
@@ -276,7 +338,8 @@ class FractionalBrownianInterval(HurstPath[FractionalDriver]):
             torch's generator.
         dt: The largest spacing of the grid. Without it, the first use fixes the grid.
         hurst: The Hurst index H in (0, 1). Brownian motion has 1/2, and less is rougher. It is a number, a list with
-            one for each channel, or a tensor of shape () or (channels,), which may require grad. A tensor is read at
+            one for each channel, or a tensor of shape () or (channels,), which may require grad. The shapes
+            (batch, 1) and (batch, channels) give each path its own, on the first grid alone. A tensor is read at
             each use: after an optimiser's step the same random numbers give the path for the new H.
         correlation: A number or a (channels, channels) matrix that couples channels of equal H.
         levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it; or "matched", which gives

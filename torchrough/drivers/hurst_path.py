@@ -25,7 +25,7 @@ class HurstDriver(PolygonalDriver):
     _is_fbm = False
 
     def _set_law(self, hurst: object, correlation: object) -> None:
-        self.hurst = as_hurst(hurst, self.last_axis)
+        self.hurst = as_hurst(hurst, self.last_axis, self.shape[0] if self._is_fbm and self.shape else None)
         self._correlation = None if correlation is None else as_correlation(correlation, self.last_axis)
         self._mixing()  # refuses a bad correlation at once
 

@@ -14,6 +14,7 @@ class Law:
     """The law of a driver at one moment, since a learnt one moves. The defaults are a standard Brownian motion's."""
 
     hursts: tuple[float, ...] | None = (0.5,)  # one for all, or one for each place on the last axis; None for data
+    # If paths differ, that is the roughest one's which is not Brownian. So 0.5 means that every path is Brownian there.
     is_brownian: bool = True  # whether it has an Itô integral in every channel
     description: str = "the driver is a Brownian motion"  # a clause for an error message
     mixing: Tensor | None = None  # a square root of the correlation matrix along the last axis, if there is one

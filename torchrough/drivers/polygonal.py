@@ -26,7 +26,7 @@ from .streams import Streams
 
 Device = torch.device | str | int | None
 _Self = TypeVar("_Self", bound="PolygonalDriver")
-_FORMAT = 2
+_FORMAT = 3
 _TEMPORARIES = 8  # of a lift in torch, for each value. Blocks that are small enough reuse their memory
 _MOST_NODES_IN_A_KEY = 2**14
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,13 +10,13 @@ import torch
 from numpy.typing import DTypeLike
 
 from ..checks import as_integer
-from ..native.threads import address_of
+from ..native.threads import address_of, share
 from ..times import Array
 from .seeds import new_seed
 
 _BLOCK_VALUES = 2**19  # a block of paths and its FFT stay in the last-level cache
 _MOST_PATHS_IN_A_BLOCK = 4096  # a batch that starts inside a block must draw the paths before it too
-_LEAST_VALUES_FOR_A_THREAD = 2**17
+_OPERATIONS = 16  # at least, for each normal
 _CACHE_LINE = 64
 
 
@@ -30,13 +29,14 @@ class Streams:
     paths: int
     channels: int
     keyed: bool = False  # whether `sampler/` may draw. Format 1 lacks this field, and keeps to NumPy's normals
+    keyed_throughout: bool = False  # whether it may draw long and refined grids too. Format 2 lacks this field
 
     @classmethod
     def seeded(cls, entropy: object, first_path: object, size: tuple[int, ...]) -> "Streams":
         first_path = as_integer("first_path", first_path, minimum=0)
         if entropy is None:
             entropy = new_seed(2**62)
-        return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size), keyed=True)
+        return cls(as_integer("entropy", entropy, minimum=0), first_path, *paths_and_channels(size), True, True)
 
     def derived(self, *key: int) -> "Streams":
         """The same paths of another seed, which is independent of this one and of those of other keys."""
@@ -50,7 +50,8 @@ class Streams:
         per_block = 1 << (per_block.bit_length() - 1)  # so that blocks fill whole cache lines of the result
         stop = self.first_path + self.paths
 
-        def run(block: int) -> None:
+        def run(indices: slice) -> None:
+            block = blocks[indices.start]
             origin = block * per_block
             low, high = max(origin, self.first_path), min(origin + per_block, stop)
             seed = np.random.SeedSequence(self.entropy, spawn_key=(*key, block))
@@ -58,13 +59,7 @@ class Streams:
             use(slice(low - self.first_path, high - self.first_path), normals[low - origin :])
 
         blocks = range(self.first_path // per_block, (stop - 1) // per_block + 1)
-        workers = min(torch.get_num_threads(), len(blocks), self.paths * per_path // _LEAST_VALUES_FOR_A_THREAD)
-        if workers <= 1:
-            for block in blocks:
-                run(block)
-        else:
-            with ThreadPoolExecutor(workers) as pool:
-                list(pool.map(run, blocks))
+        share(run, len(blocks), 1, _OPERATIONS * self.paths * per_path)
 
     def empty(self, length: int, dtype: np.dtype[Any]) -> Array:
         """Shape (length, channels, paths)."""

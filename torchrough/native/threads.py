@@ -12,6 +12,7 @@ from array import array
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import ContextVar
 from queue import Empty, SimpleQueue
 
 import numpy as np
@@ -25,6 +26,7 @@ _WORK_FOR_A_THREAD = 2_000_000  # about 0.2 ms. Less does not repay waking one, 
 _BRIEF_WORK = 200_000_000  # for each thread: it ends well within a second, so the caller can join in and miss signals
 _PATIENCE = 0.05  # seconds between looks at the signals, as not every signal ends a wait
 _ALIGNMENT = 64
+_is_sharing = ContextVar("is_sharing", default=False)  # in the threads of `share`, which start no more
 
 
 class _Tasks(ctypes.Structure):
@@ -48,7 +50,20 @@ class Pointer(int):
 
 def thread_count(work: float) -> int:
     """How many threads `run` gives to this much work, if there are tasks enough."""
-    return 1 if work < 2 * _WORK_FOR_A_THREAD else min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD))
+    if work < 2 * _WORK_FOR_A_THREAD or _is_sharing.get():
+        return 1
+    return min(torch.get_num_threads(), int(work // _WORK_FOR_A_THREAD))
+
+
+def share(function: Callable[[slice], object], length: int, each: int, work: float) -> None:
+    """Has threads call `function` on the runs of `each` among `length` indices. It must mostly release the GIL."""
+    runs = [slice(start, min(start + each, length)) for start in range(0, length, each)]
+    if (threads := min(len(runs), thread_count(work))) <= 1:
+        for indices in runs:
+            function(indices)
+        return
+    with ThreadPoolExecutor(threads, initializer=_is_sharing.set, initargs=(True,)) as pool:
+        list(pool.map(function, runs))
 
 
 def run(function: Callable[..., object], count: int, *args: Argument, work: float, scratch: int = 0) -> None:

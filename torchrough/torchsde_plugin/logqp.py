@@ -10,6 +10,7 @@ from torchsde._core import base_sde, misc
 
 from ..checks import warn
 from ..drivers.interface import Driver
+from ..drivers.fbm.hurst import varies_by_path
 from ..drivers.law import RESCALE, Law
 from ..equation.contract import check_shape
 from ..equation.spec import SDESpec, unbound
@@ -51,6 +52,8 @@ def has_brownian_logqp(spec: SDESpec, y0: Tensor, law: Law) -> bool:
             f"logqp=True has Girsanov's formula for standard Brownian motion and for fBm alone, but {reason} and it "
             "is no fBm. Drop `logqp`, or use a `FractionalBrownianInterval`."
         )
+    if not is_standard and law.fbm_hurst is not None and varies_by_path(law.fbm_hurst):
+        raise ValueError("logqp=True cannot take a `hurst` for each path. Give all paths one, or drop `logqp`.")
     if law.doubt:
         warn(f"logqp=True assumes standard Brownian motion, but {law.doubt}. {RESCALE}")
     return is_standard

@@ -11,6 +11,7 @@ from scipy import fft
 from ...times import Array
 from ..sampler.circulant import Circulant
 from ..sampler.keys import Keys
+from ..sampler.stationary import laws_by_channel, stationary_noise
 from ..sampler.white import white_noise
 from ..streams import Streams
 from . import complex_step
@@ -32,7 +33,8 @@ class Areas(NamedTuple):
         make = _circulants if level.cells <= _MOST_CACHED_CELLS else _circulants.__wrapped__
         roots = make(float(hurst[0].real), np.iscomplexobj(hurst), _half_order(level.cells), level.spacing)
         keys = _keys(streams, level.cells)
-        return cls(hurst, complex_step.joined(*(root.noise(keys, level.cells) for root in roots)))
+        parts = (stationary_noise(root, keys, laws_by_channel(keys, 1), level.cells) for root in roots)
+        return cls(hurst, complex_step.joined(*parts))
 
     @classmethod
     def drawn_from_finer_grid(cls, hurst: Array, level: Level, streams: Streams) -> "Areas":

@@ -29,11 +29,29 @@ def joined(values: Array, slopes: Array | None = None) -> Array:
 
 def is_reusable_for(drawn: Array, wanted: Array) -> bool:
     """Whether a sample for the Hurst index `drawn` can be reused: it equals `wanted`, and has any derivative needed."""
-    return (drawn.dtype.kind == "c" or wanted.dtype.kind != "c") and drawn.real.tolist() == wanted.real.tolist()
+    return (drawn.dtype.kind == "c" or wanted.dtype.kind != "c") and np.array_equal(drawn.real, wanted.real)
+
+
+def parts(values: Array) -> tuple[Array, ...]:
+    return (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+
+
+def from_parts(real: Array, imaginary: Array | None = None) -> Array:
+    if imaginary is None:
+        return real
+    values = np.empty(real.shape, complex)
+    values.real, values.imag = real, imaginary
+    return values
+
+
+def exp(values: Array) -> Array:
+    """Several times quicker than NumPy's on complex numbers, and with the real part that it gives on real ones."""
+    real: Array = np.exp(values.real)
+    return from_parts(real, real * values.imag) if np.iscomplexobj(values) else real
 
 
 def linear(operator: Callable[[Array], Array], values: Array) -> Array:
-    return operator(values.real) + 1j * operator(values.imag) if np.iscomplexobj(values) else operator(values)
+    return from_parts(*map(operator, parts(values)))
 
 
 def inverse_of_lower(lower: Array) -> Array:

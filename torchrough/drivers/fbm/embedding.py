@@ -1,4 +1,4 @@
-"""Unconditional fractional Gaussian noise by circulant embedding (Davies and Harte), in O(n log n)."""
+"""Fractional Gaussian noise from NumPy's normals, by Davies and Harte's method, for drivers of formats 1 and 2."""
 
 import numpy as np
 from scipy import fft
@@ -8,21 +8,13 @@ from . import complex_step
 from .law import autocovariance
 
 
-def eigenvalues(hurst: Array, cells: int) -> Array:
-    """The eigenvalues (len(hurst), n + 1) of a circulant of order 2n that embeds the covariance of `cells` steps."""
-    # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
-    half = fft.next_fast_len(cells, real=True)
-    spectrum = complex_step.linear(lambda row: fft.dct(row, type=1), autocovariance(hurst, half + 1))
-    spectrum[spectrum.real < 0] = 0  # caused by rounding, when H is within 1e-12 of 0 or 1
-    return spectrum
-
-
 class Embedding:
     """Maps `self.normals` independent normals to `cells` increments with standard deviation `scale`."""
 
     def __init__(self, hurst: Array, cells: int, scale: Array) -> None:
-        spectrum = eigenvalues(hurst, cells)
-        half = spectrum.shape[1] - 1
+        half = fft.next_fast_len(cells, real=True)
+        spectrum = complex_step.linear(lambda row: fft.dct(row, type=1), autocovariance(hurst, half + 1))
+        spectrum[spectrum.real < 0] = 0  # caused by rounding, when H is within 1e-12 of 0 or 1
         spectrum[:, [0, -1]] *= 2  # the two real coefficients have one normal each
         amplitudes = np.sqrt(spectrum / (4 * half)) * scale[:, None]
         self._amplitudes = np.repeat(amplitudes, 2, axis=1)

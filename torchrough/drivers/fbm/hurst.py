@@ -1,6 +1,6 @@
 """The Hurst index as users give it, and its link to autograd."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -13,30 +13,56 @@ from ..streams import as_driver_shape
 from . import complex_step
 
 
-def as_hurst(hurst: object, channels: int) -> float | Tensor:
+def as_hurst(hurst: object, channels: int, paths: int | None = None) -> float | Tensor:
+    """`paths` is the batch size, if each path may have its own."""
     if hurst is None:
         raise ValueError("`hurst` must be a number in (0, 1), but got None. Brownian motion has hurst=0.5.")
     if type(hurst) is float:
         return hurst_values(hurst)[0]
     tensor = as_real_tensor("hurst", hurst)
-    if tensor.shape not in ((), (1,), (channels,)):
+    if tensor.shape not in ((), (1,), (channels,), (paths, 1), (paths, channels)):
         raise ValueError(
             f"`hurst` must be one value, or one for each of the {channels} channel(s), but has shape "
-            f"{tuple(tensor.shape)}."
+            f"{tuple(tensor.shape)}.{_advice(tensor, channels, paths)}"
         )
     values = hurst_values(tensor)
     return tensor if isinstance(hurst, Tensor) or tensor.ndim else values[0]
 
 
+def _advice(hurst: Tensor, channels: int, paths: int | None) -> str:
+    if paths is None:
+        return " Only a batched FractionalBrownianInterval takes one for each path." if hurst.ndim > 1 else ""
+    shapes = " or ".join(map(str, dict.fromkeys([(paths, 1), (paths, channels)])))
+    return f" One for each path has shape {shapes}{': write `hurst[:, None]`' if hurst.shape == (paths,) else ''}."
+
+
+def varies_by_path(hurst: float | Tensor) -> bool:
+    return isinstance(hurst, Tensor) and hurst.ndim == 2
+
+
+def hurst_rows(hurst: float | Tensor) -> Array:
+    """Shape (1 or paths, 1 or channels). The values are checked at each use, as training may change them."""
+    rows = np.array(hurst.tolist() if isinstance(hurst, Tensor) else hurst, np.float64, ndmin=2)
+    if not (is_valid := (rows > 0) & (rows < 1)).all():
+        _refuse(rows[~is_valid][0])
+    return rows
+
+
 def hurst_values(hurst: float | Tensor) -> list[float]:
-    values = [float(value) for value in hurst.detach().reshape(-1)] if isinstance(hurst, Tensor) else [hurst]
-    for value in values:
-        if not 0 < value < 1:
-            raise ValueError(
-                f"`hurst` must lie strictly between 0 and 1, but got {value}. To learn it, pass the sigmoid "
-                "of a parameter, or clamp it after each step."
-            )
+    """One for all channels, or one for each. Among paths it is the roughest that is not Brownian, if there is any."""
+    if not isinstance(hurst, Tensor):
+        return [hurst] if 0 < hurst < 1 else _refuse(hurst)
+    rows = hurst_rows(hurst)
+    least = rows.min(0, where=rows != 0.5, initial=1)
+    values: list[float] = np.where(least == 1, 0.5, least).tolist()
     return values
+
+
+def _refuse(value: float) -> NoReturn:
+    raise ValueError(
+        f"`hurst` must lie strictly between 0 and 1, but got {value}. To learn it, pass the sigmoid "
+        "of a parameter, or clamp it after each step."
+    )
 
 
 def with_gradient(array: Array, hurst: float | Tensor, size: tuple[int, ...]) -> Tensor:
@@ -48,7 +74,8 @@ def with_gradient(array: Array, hurst: float | Tensor, size: tuple[int, ...]) ->
     if not (isinstance(hurst, Tensor) and is_tracked(hurst)):
         return values
     slopes = as_driver_shape(torch.from_numpy(complex_step.derivative(array)), size)
-    return values + slopes * _Displacement.apply(hurst.cpu().double().squeeze())
+    shape = (len(hurst), *[1] * (len(size) - 2), -1)[: len(size)] if varies_by_path(hurst) else (-1,)[: len(size)]
+    return values + slopes * _Displacement.apply(hurst.cpu().double().reshape(shape))
 
 
 class _Displacement(torch.autograd.Function):

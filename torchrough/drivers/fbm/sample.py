@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...native.threads import share
 from ...times import Array
 from ..streams import Streams
 from . import complex_step
@@ -17,6 +18,8 @@ from .toeplitz import GridCovariance
 
 # What a stream of random numbers is for.
 _GRID, _POINT, _TRIAL_POINT = range(3)
+_BLOCK_VALUES = 2**17
+_OPERATIONS = 200  # to refine, for each value
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,7 @@ class Sample:
         if uses_native_sampler(level.cells, streams):
             cells = fractional_noise(hurst, level.cells, level.spacing, streams)
         else:
-            embedding = Embedding(hurst, level.cells, level.spacing**hurst)
-            cells = streams.empty(level.cells, hurst.dtype)
-            streams.for_each_block(
-                (_GRID, 0), embedding.normals, lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T)
-            )
+            cells = _from_numpy_normals(hurst, level, streams, 0)
         return cls(0, cells, Points.none(GridCovariance(hurst, level.cells), cells))
 
     @property
@@ -78,21 +77,25 @@ class Sample:
     def _refined(self, coarse: Level, fine: Level, streams: Streams) -> "Sample":
         """Matheron's rule: an unconditional fine path, plus the kriging of its misfit to the coarse one."""
         factor, grid = fine.cells // coarse.cells, GridCovariance(self.hurst, fine.cells)
-        embedding = Embedding(self.hurst, fine.cells, fine.spacing**self.hurst)
-        cells = streams.empty(fine.cells, self.cells.dtype)
+        if streams.keyed_throughout:
+            cells = fractional_noise(self.hurst, fine.cells, fine.spacing, streams.derived(_GRID, self.depth + 1))
+        else:
+            cells = _from_numpy_normals(self.hurst, fine, streams, self.depth + 1)
         coarse_variance = (factor ** (2 * self.hurst))[:, None]
 
-        def refine_block(paths: slice, normals: Array) -> None:
-            def misfit(trial: Array) -> Array:
-                return self.cells[..., paths].T - trial.reshape(*trial.shape[:2], -1, factor).sum(-1)
+        def refine_block(paths: slice) -> None:
+            def misfit() -> Array:
+                return wanted - np.einsum("...i->...", trial.reshape(*wanted.shape, factor))
 
-            trial = embedding(normals)
-            dual = self.points.grid.solve(misfit(trial)) / coarse_variance
-            trial = trial + grid.multiply(np.repeat(dual, factor, axis=-1))
-            trial += np.repeat(misfit(trial) / factor, factor, axis=-1)  # the solver's rounding
+            trial, wanted = cells[..., paths].T.copy(), self.cells[..., paths].T.copy()
+            dual = self.points.grid.solve(misfit()) / coarse_variance
+            trial += grid.multiply(np.repeat(dual, factor, axis=-1))
+            trial += np.repeat(misfit() / factor, factor, axis=-1)  # the solver's rounding
             cells[..., paths] = trial.T
 
-        streams.for_each_block((_GRID, self.depth + 1), embedding.normals, refine_block)
+        _ = self.points.grid.inverse_factors, grid.matrices  # once, and not in each thread
+        each = max(1, _BLOCK_VALUES // (fine.cells * streams.channels))
+        share(refine_block, streams.paths, each, work=_OPERATIONS * cells.size)
         refined = Sample(self.depth + 1, cells, Points.none(grid, cells))
         return self._pass_points_to(refined, coarse, fine, streams) if len(self.points) else refined
 
@@ -121,6 +124,14 @@ class Sample:
         cells = refined.cells + (cross.swapaxes(1, 2) @ dual).swapaxes(0, 1)
         detours = wanted[kept] - _between_polygons(self.cells, cells, positions[kept])
         return Sample(refined.depth, cells, trial.points.fixed_at(detours, cells))
+
+
+def _from_numpy_normals(hurst: Array, level: Level, streams: Streams, depth: int) -> Array:
+    embedding, cells = Embedding(hurst, level.cells, level.spacing**hurst), streams.empty(level.cells, hurst.dtype)
+    streams.for_each_block(
+        (_GRID, depth), embedding.normals, lambda paths, normals: np.copyto(cells[..., paths], embedding(normals).T)
+    )
+    return cells
 
 
 def _between_polygons(coarse: Array, fine: Array, positions: Array) -> Array:

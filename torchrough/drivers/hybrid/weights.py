@@ -4,32 +4,44 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...native.threads import share
 from ...times import Array
 from ..fbm import complex_step
 from ..sampler.causal import SHORT_LAGS, CausalFilter
+from ..sampler.four_step import LONGEST_SHORT_SERIES
+from ..sampler.long_causal import LongCausalFilter
 
 _TERMS = 56  # enough for a series in which each term is at most half the one before
 _MOST_CACHED_VALUES = 2**17
+_BLOCK_LAGS = 2**15
+Filter = CausalFilter | LongCausalFilter
 
 
-def filters(hurst: Array, cells: int, spacing: float) -> list[CausalFilter]:
+def filters(hurst: Array, cells: int, spacing: float) -> list[Filter]:
     """The filter that gives the increments, and then its derivative in H if H has a complex step."""
     make = _filters if len(hurst) * cells <= _MOST_CACHED_VALUES else _filters.__wrapped__
     return make(tuple(hurst.tolist()), hurst.dtype, cells, spacing)
 
 
 @lru_cache(maxsize=8)
-def _filters(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: float) -> list[CausalFilter]:
+def _filters(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: float) -> list[Filter]:
     hurst = np.array(hursts, dtype)[:, None]
-    singular = _singular_weights(hurst)
-    long, short = (
-        np.diff(weights, prepend=0) * spacing**hurst
-        for weights in (_increment_weights(hurst, singular, cells), singular)
+    singular, scale, long = _singular_weights(hurst), spacing**hurst, np.empty((len(hurst), cells), dtype)
+
+    def fill(lags: slice) -> None:
+        weights = _increment_weights(hurst, singular, max(0, lags.start - 1), lags.stop)
+        np.multiply(np.diff(weights) if lags.start else np.diff(weights, prepend=0), scale, out=long[:, lags])
+
+    share(fill, cells, _BLOCK_LAGS, work=200 * long.size)
+    short, kind = (
+        np.diff(singular, prepend=0) * scale,
+        LongCausalFilter if cells > LONGEST_SHORT_SERIES else CausalFilter,
     )
     brownian = hurst.real[:, 0] == 0.5  # these channels get exact weights, free of rounding errors
-    long.real[brownian], short.real[brownian] = np.sqrt(spacing) * (np.arange(cells) == 0), 0
-    slopes = [CausalFilter(*map(complex_step.derivative, (long, short)))] if np.iscomplexobj(hurst) else []
-    return [CausalFilter(long.real, short.real), *slopes]
+    long.real[brownian], short.real[brownian] = 0, 0
+    long.real[brownian, 0] = np.sqrt(spacing)
+    slopes = [kind(*map(complex_step.derivative, (long, short)))] if np.iscomplexobj(hurst) else []
+    return [kind(long.real, short.real), *slopes]
 
 
 def _singular_weights(hurst: Array) -> Array:
@@ -42,9 +54,11 @@ def _singular_weights(hurst: Array) -> Array:
     return np.concatenate([power / (power + 1), 2 * hurst * lags**power * series, 0 * hurst], axis=1)
 
 
-def _increment_weights(hurst: Array, singular: Array, cells: int) -> Array:
-    """Shape (channels, cells). They slightly exceed the projection, so that each cell's variance is exact."""
-    lags = np.arange(2.0, cells + 1)
+def _increment_weights(hurst: Array, singular: Array, start: int, stop: int) -> Array:
+    """Shape (channels, stop - start). They slightly exceed the projection, so that each cell's variance is exact."""
+    lags = np.arange(max(start, 1) + 1.0, stop + 1)
     variances = -(lags ** (2 * hurst)) * np.expm1(2 * hurst * np.log1p(-1 / lags))
-    variances[:, : SHORT_LAGS - 1] -= singular[:, 1:cells] ** 2
+    if start:  # which is far beyond the singular weights
+        return np.sqrt(variances)
+    variances[:, : SHORT_LAGS - 1] -= singular[:, 1:stop] ** 2
     return np.concatenate([np.sqrt(2 * hurst) / (hurst + 0.5), np.sqrt(variances)], axis=1)

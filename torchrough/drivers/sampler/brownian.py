@@ -15,7 +15,7 @@ from ...times import Array
 from ..streams import aligned_empty
 from . import library
 from .box_muller import box_muller
-from .keys import Keys
+from .keys import Keys, as_signed
 
 # Up to this many channels, paths are the last axis in memory, as the kernel wants. Other loops want channels last.
 _FEW_CHANNELS = 16
@@ -49,7 +49,7 @@ class BrownianSteps:
     def in_tiles(self, native: ctypes.CDLL, real: type[np.floating]) -> TileSampler:
         (rows, factors, skipped), (paths, channels) = self._pairs(), self.keys.shape
         most = max(1, _TILE_SERIES // channels // PATHS_IN_A_GROUP) * PATHS_IN_A_GROUP
-        seed = int(np.uint64(self.keys.series_seed).view(np.int64))
+        seed = as_signed(self.keys.series_seed)
         arguments = real is np.float32, rows, factors, seed, channels, 1 if self.space_time else 2, skipped
         work = _OPERATIONS * len(rows) * paths * channels
         return TileSampler(native.brownian_tile, arguments, most, 24 * most * channels, work)

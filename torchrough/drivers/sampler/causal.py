@@ -23,8 +23,6 @@ from .white import white_noise
 from .ziggurat import edges
 
 SHORT_LAGS = 8  # as in causal.cpp
-# With more steps, there are too few paths to fill a SIMD vector, and SciPy's FFT of each path is faster.
-_MOST_STEPS = 2**16
 _OPERATIONS = 50  # for one value
 
 Source = Keys | Array  # the keys of the normals, or the normals themselves as (steps, 2, series, paths)
@@ -60,7 +58,7 @@ class CausalFilter:
         """
         series, paths = source.series.T.shape if isinstance(source, Keys) else source.shape[2:]
         out, mixing = aligned_empty((self.steps, series, paths), dtype), mixing * self._factors[..., None]
-        if self.steps <= _MOST_STEPS and (native := library.for_draw(2 * out.size)):
+        if native := library.for_draw(2 * out.size):
             self._fill_natively(native, out, source, np.ascontiguousarray(mixing))
         else:
             self._fill_with_numpy(out, source, mixing)
@@ -93,11 +91,11 @@ class CausalFilter:
             channel, first = index % channels, index - index % group
             for left in range(0, paths, width):
                 block = white[:, :, first : first + group, left : left + width]
-                result = _mixed(block[:, 0], mixing[channel, 0])
+                result = mixed(block[:, 0], mixing[channel, 0])
                 if self._has_memory[channel] and mixing[channel, 0].any():
                     result = self._convolved(result, self._gains[channel])
                 if mixing[channel, 1].any():
-                    second = _mixed(block[:, 1], mixing[channel, 1])
+                    second = mixed(block[:, 1], mixing[channel, 1])
                     for lag, weight in enumerate(self._short[channel, :steps]):
                         result[lag:] += second[: steps - lag] * weight
                 out[:, index, left : left + width] = result
@@ -107,15 +105,13 @@ class CausalFilter:
         points = np.zeros((self._length, values.shape[1]), complex)
         points.real[:steps], points.imag[:steps] = values * twist.real, values * twist.imag
         # The inverse transform is a forward transform with its input and output conjugated.
-        if steps > _MOST_STEPS:
-            points = fft.fft((fft.fft(points, axis=0, overwrite_x=True) * gains).conj(), axis=0, overwrite_x=True)
-        else:
-            points = _fourier(self._length).in_frequency(points)
-            points = _fourier(self._length).in_time((points * gains.real + points * (gains.imag * 1j)).conj())
+        points = _fourier(self._length).in_frequency(points)
+        points = _fourier(self._length).in_time((points * gains.real + points * (gains.imag * 1j)).conj())
         return points.real[:steps] * twist.real - points.imag[:steps] * twist.imag
 
 
-def _mixed(block: Array, weights: Array) -> Array:
+def mixed(block: Array, weights: Array) -> Array:
+    """The weighted sum over axis 1."""
     total = np.zeros_like(block[:, 0])
     for member in weights.nonzero()[0]:
         total += block[:, member] * weights[member]

@@ -33,20 +33,20 @@ def mix_in_place(words: Array) -> Array:
     return words
 
 
-def splitmix(seed: int, start: int, count: int) -> Array:
-    """The generator's outputs from number `start` on. They differ from each other."""
+def as_signed(word: int) -> int:
+    """With the same 64 bits, as native code takes its arguments."""
+    return word - (word >> 63 << 64)
+
+
+def splitmix(seed: int, start: int, count: int, stride: int = 1) -> Array:
+    """The generator's outputs from number `start` on, `stride` apart. They differ from each other."""
+    first, step = (seed + (start + 1) * GOLDEN) & MASK, stride * GOLDEN & MASK
     if count <= _FEW:
-        return np.array([mix((seed + n * GOLDEN) & MASK) for n in range(start + 1, start + count + 1)], np.uint64)
-    offsets = _FIRST_OFFSETS[:count] if count <= len(_FIRST_OFFSETS) else _offsets(count)
-    return mix_in_place(offsets + np.uint64((seed + start * GOLDEN) & MASK))
-
-
-def _offsets(count: int) -> Array:
-    """From the seed to each of the generator's first states."""
-    return np.arange(1, count + 1, dtype=np.uint64) * np.uint64(GOLDEN)
-
-
-_FIRST_OFFSETS = _offsets(2**12)
+        return np.array([mix((first + n * step) & MASK) for n in range(count)], np.uint64)
+    states = np.arange(count, dtype=np.uint64)
+    states *= np.uint64(step)
+    states += np.uint64(first)
+    return mix_in_place(states)
 
 
 class Keys:
@@ -66,8 +66,8 @@ class Keys:
             parts.append(splitmix(_seeds(streams.entropy, run)[1] if run else self.series_seed, low, high - low))
         return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(self.shape)
 
-    def rows(self, start: int, stop: int) -> Array:
-        return splitmix(self.row_seed, start, stop - start)
+    def rows(self, start: int, stop: int, stride: int = 1) -> Array:
+        return splitmix(self.row_seed, start, len(range(start, stop, stride)), stride)
 
 
 def _seeds(entropy: int, run: int) -> list[int]:

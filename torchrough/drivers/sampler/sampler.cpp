@@ -79,39 +79,99 @@ static void store_tiles(Real* out, int64_t row_count, int64_t width, int64_t col
     }
 }
 
-// Column j of `out` is the start of series j's 2 * length normals, filtered with the gains of law j / per_law.
+// The tables of `Circulant`, and the keys of the rows.
+struct Filter {
+  const uint64_t* rows;
+  int64_t length;
+  const double* edges;
+  const int64_t* radices;
+  const Root* roots;
+  const int64_t* pairs;
+  const double* gains;
+
+  int64_t tile_size() const { return length + 1; }  // tiles start on different cache sets
+
+  // In each of `lanes` lanes of `z`, the 2 * length normals of a series, filtered with the gains of its law.
+  void draw(Complex* z, const uint64_t* series, const int64_t* laws, int64_t lanes) const {
+    const double* own[LANES];
+    bool is_shared = true;
+    for (int64_t i = 0; i < LANES; ++i) {
+      own[i] = gains + laws[least(i, lanes - 1)] * 4 * (length / 2 + 1);
+      is_shared &= own[i] == own[0];
+    }
+    draw_tile(reinterpret_cast<double*>(z), edges, rows, 2 * length, series, lanes);
+    transform<IN_FREQUENCY>(z, length, {length, 1, radices, roots});
+    if (is_shared) {
+      apply_gains(z, length, pairs, [&](int64_t i) { return splat(own[0][i]); });
+    } else {
+      apply_gains(z, length, pairs, [&](int64_t i) {
+        V gain = {};
+        for (int64_t j = 0; j < LANES; ++j) set_lane(gain, j, own[j][i]);
+        return gain;
+      });
+    }
+    transform<IN_TIME>(z, length, {length, 1, radices, roots});
+  }
+};
+
+// Column j of `out` is the start of series j, filtered. Its rows lie `stride` apart.
 // A task is `each` columns, a multiple of LANES. They are written together, as long runs are faster to store.
-static void filtered(Tasks& tasks, int64_t each, double* out, int64_t row_count, const uint64_t* rows,
-                     const uint64_t* series, int64_t width, int64_t length, const double* edges,
-                     const int64_t* radices, const Root* roots, const int64_t* pairs, const double* gains,
-                     int64_t per_law) {
-  const int64_t tile_size = length + 1, gain_count = 4 * (length / 2 + 1);  // tiles start on different cache sets
+static void filtered(Tasks& tasks, int64_t each, const Filter* filter, double* out, int64_t row_count, int64_t width,
+                     int64_t stride, const uint64_t* series, const int64_t* laws) {
   Complex* const tiles = tasks.scratch<Complex>();
   for (int64_t task; tasks.take(task);) {
     const int64_t start = task * each, columns = least(each, width - start);
-    for (int64_t column = 0; column < columns; column += LANES) {
-      Complex* const z = tiles + column / LANES * tile_size;
-      const int64_t lanes = least(LANES, columns - column);
-      const double* laws[LANES];
-      for (int64_t i = 0; i < LANES; ++i)
-        laws[i] = gains + (start + column + least(i, lanes - 1)) / per_law * gain_count;
-      draw_tile(reinterpret_cast<double*>(z), edges, rows, 2 * length, series + start + column, lanes);
-      transform<IN_FREQUENCY>(z, length, {length, 1, radices, roots});
-      if (laws[0] == laws[LANES - 1]) {
-        apply_gains(z, length, pairs, [&](int64_t i) { return splat(laws[0][i]); });
-      } else {
-        apply_gains(z, length, pairs, [&](int64_t i) {
-          V gain = {};
-          for (int64_t j = 0; j < LANES; ++j) set_lane(gain, j, laws[j][i]);
-          return gain;
-        });
-      }
-      transform<IN_TIME>(z, length, {length, 1, radices, roots});
-    }
-    store_tiles(out + start, row_count, width, columns, reinterpret_cast<V*>(tiles), 2 * tile_size);
+    for (int64_t i = 0; i < columns; i += LANES)
+      filter->draw(tiles + i / LANES * filter->tile_size(), series + start + i, laws + start + i, least(LANES, columns - i));
+    store_tiles(out + start, row_count, stride, columns, reinterpret_cast<V*>(tiles), 2 * filter->tile_size());
   }
 }
 EXPORT_TASKS(filtered)
+
+// `series` and `laws` are (channels, batch).
+struct FilteredTiles {
+  Filter filter;
+  int64_t single, steps, channels, batch;
+  const uint64_t* series;
+  const int64_t* laws;
+};
+
+// The memory holds the transform of one vector of series, and then all steps of the tile, as (steps, channels, paths).
+template <typename Real>
+static const void* filtered_tile_in(const FilteredTiles& given, tiles::Memory& memory, int64_t step, int64_t first,
+                                    int64_t paths) {
+  Complex* const z = memory.values<Complex>();
+  Real* const cells = reinterpret_cast<Real*>(z + given.filter.tile_size());
+  const int64_t width = given.channels * paths;
+  if (memory.moves_to(first))
+    for (int64_t channel = 0; channel < given.channels; ++channel)
+      for (int64_t path = 0; path < paths; path += LANES) {
+        const int64_t column = channel * given.batch + first + path, lanes = least(LANES, paths - path);
+        given.filter.draw(z, given.series + column, given.laws + column, lanes);
+        store_tiles(cells + channel * paths + path, given.steps, width, lanes, reinterpret_cast<V*>(z), 0);
+      }
+  return cells + step * width;
+}
+
+EXPORTED const void* filtered_tile(const FilteredTiles& given, tiles::Memory& memory, int64_t step, int64_t first,
+                                   int64_t paths) {
+  return (given.single ? filtered_tile_in<float> : filtered_tile_in<double>)(given, memory, step, first, paths);
+}
+
+// `gains` is (laws, count, 2), for the `count` frequencies in the order in which `apply_gains` reads them.
+static void find_gains(Tasks& tasks, double* __restrict gains, const double* eigenvalues, int64_t length, int64_t count,
+                       const int64_t* frequencies, const Root* roots) {
+  const double scale = 0.5 / double(length);
+  for (int64_t law; tasks.take(law);) {
+    const double* const row = eigenvalues + law * (length + 1);
+    for (int64_t i = 0; i < count; ++i) {
+      const double own = row[frequencies[i]], mirror = row[length - frequencies[i]], gap = own - mirror;
+      gains[2 * (law * count + i)] = (own + mirror - gap * roots[i].im) * scale;
+      gains[2 * (law * count + i) + 1] = gap * roots[i].re * scale;
+    }
+  }
+}
+EXPORT_TASKS(find_gains)
 
 // Writes to every page to fault it in. A task is `each` bytes.
 static void touch(Tasks& tasks, int64_t each, char* memory, int64_t bytes) {
