@@ -74,7 +74,9 @@ def compare_lengths() -> None:
     for kind in (torchrough.FractionalBrownianInterval, torchrough.VolterraDriver):
         for paths in (64, 8, 1):
             short, long = (partial(sample, n, 2**23 // n, kind=kind) for n in (2048, paths))
-            print_ratio(f"{kind.__name__}, 4096 cells", f"{paths} × {2**23 // paths:,}", *alternate(short, long, rounds=7))
+            print_ratio(
+                f"{kind.__name__}, 4096 cells", f"{paths} × {2**23 // paths:,}", *alternate(short, long, rounds=7)
+            )
 
 
 def compare_hursts() -> None:

@@ -1,5 +1,6 @@
 """fBm has the exact joint law on its grid, off it, and after refinement."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import mpmath
@@ -28,11 +29,11 @@ def test_grid_covariance_is_exact(hurst, cells):
 
 
 @pytest.mark.parametrize("hurst", [0.1, 0.5, 0.9])
-def test_the_way_of_very_long_grids_is_exact(hurst, monkeypatch):
-    monkeypatch.setattr("torchrough.drivers.fbm.noise._MOST_CELLS", 12)
+def test_the_sampler_of_stored_formats_is_exact(hurst):
     with unit_normals():
         bm = fbm((100, 1), hurst, dt=1 / 13)
-        assert_law_between(bm, hurst, bm.grid.tolist())
+        bm._driver.streams = replace(bm._driver.streams, keyed=False, keyed_throughout=False)
+        assert_law_between(bm.refine(2), hurst, bm.grid.tolist())
 
 
 @pytest.mark.parametrize("hurst", [0.5, [0.5, 0.5], [0.5, 0.3]])

@@ -1,5 +1,6 @@
 """Grids of more than 65,536 cells, whose transforms take four steps."""
 
+import itertools
 import pickle
 from dataclasses import replace
 
@@ -79,7 +80,7 @@ def test_exact_law_through_a_refinement(hurst, all_are_long, monkeypatch):
     with unit_normals():
         bm = fbm((520, 1), hurst, dt=1 / 4).refine(3)
         times = bm.grid.tolist()
-        assert_fbm_law(bm.increments(times)[..., 0], hurst, list(zip(times, times[1:], strict=False)))
+        assert_fbm_law(bm.increments(times)[..., 0], hurst, list(itertools.pairwise(times)))
 
 
 @pytest.mark.parametrize("hurst", [0.1, 0.5, 0.7])

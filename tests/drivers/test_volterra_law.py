@@ -9,8 +9,6 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 from volterra_helpers import cells_of, covariance_of, exact_covariance, volterra
 
-from torchrough.drivers.sampler import causal
-
 HURSTS = np.array([0.001, 0.01, 0.04, 0.07, 0.12, 0.2, 0.3, 0.49, 0.5, 0.6, 0.75, 0.9, 0.9999])
 LAWS = [
     ([0.07, 0.5], -0.9),
@@ -86,12 +84,6 @@ def test_a_longer_span_goes_on_with_the_same_path():
 def test_a_perfect_correlation_gives_one_path():
     cells = cells_of(volterra(hurst=[0.1, 0.1], correlation=-1))
     assert_close(cells[..., 0], -cells[..., 1], rtol=0)
-
-
-def test_a_long_grid_gives_the_same_path_by_another_transform(monkeypatch):
-    expected = cells_of(volterra(dt=1 / 77))
-    monkeypatch.setattr(causal, "_MOST_STEPS", 10)
-    assert_close(cells_of(volterra(dt=1 / 77)), expected, rtol=0)
 
 
 def test_drawn_normals_give_the_law_too():

@@ -84,12 +84,9 @@ class Pass:
         outputs = np.ascontiguousarray(keep, np.int64), len(keep), kept
         saved = (None, None, 0) if trail is None else (*trail, len(trail.activations))
         again = (np.append(restarts.counts, -1), restarts.states.contiguous()) if restarts else (_NO_RESTARTS, None)
-        drawing = (
-            (sampler.address, threads.as_words(sampler.arguments), sampler.most_paths) if sampler else (0, 0, batch)
-        )
+        drawing, memory = sampler.for_kernel(self._group * self.lanes) if sampler else ((None, None, batch), 0)
         arguments = *tables, *drawing, *outputs, start, *saved, *again, totals, failed, batch, steps, paths_in_task
-        scratch = self._scratch + MEMORY_BYTES + (sampler.scratch if sampler else 0)
-        threads.run(self._library.solve, tasks, *arguments, work=work, scratch=scratch)
+        threads.run(self._library.solve, tasks, *arguments, work=work, scratch=self._scratch + MEMORY_BYTES + memory)
         if failed[0]:
             raise NotConverged("Newton's method did not converge in the kernel.")
         found: list[Tensor | None] = [None] * len(inputs)

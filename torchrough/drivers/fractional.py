@@ -15,7 +15,7 @@ from ..checks import as_integer, as_positive
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_STEPS, MAX_VALUES, check_limit
 from ..native.tiles import TileSampler
-from ..times import Array, Reals, Time, Times, scalar_times
+from ..times import Array, Reals, Time, Times, are_nodes, scalar_times
 from .discrete_path import ControlType, DiscretePath
 from .factor import correlation_root
 from .fbm import complex_step
@@ -143,7 +143,7 @@ class FractionalDriver(HurstDriver):
     def _prepare_query(self, times: Times) -> None:
         windows, length = len(times.values) - 1, times.values[-1] - times.values[0]
         levels = self._record.levels
-        if length == 0 or (levels and windows == 1):
+        if length == 0 or (levels and (windows == 1 or are_nodes(levels[-1].nodes, times.values))):
             return
         cells = max(1, round(min((self.t1 - self.t0) * windows / length, 2 * MAX_STEPS)))
         fits = cells <= MAX_STEPS and Level(self.t0, self.t1, cells).holds(times)
@@ -238,7 +238,8 @@ class FractionalDriver(HurstDriver):
         if not (
             self._is_unused
             and self.dtype == torch.float64
-            and np.array_equal(self._snap_to_nodes(times).values, record.levels[0].nodes)
+            and len((times := self._as_grid(times)).values) == record.levels[0].cells + 1
+            and self._as_grid(self._snap_to_nodes(times)).values is record.levels[0].nodes
             and is_cheap_to_redraw(record.levels[0].cells, self.streams)
         ):
             return super().own_increments(times)
@@ -248,10 +249,7 @@ class FractionalDriver(HurstDriver):
 
     def _hurst_to_draw(self) -> Array:
         self._check_matched()
-        if varies_by_path(self.hurst):
-            hurst = hurst_rows(self.hurst).T
-        else:
-            hurst = np.array(hurst_values(self.hurst))
+        hurst = hurst_rows(self.hurst).T if varies_by_path(self.hurst) else np.array(hurst_values(self.hurst))
         if len(hurst) not in (1, self.streams.channels):  # there are further axes before the last
             hurst = np.concatenate([hurst] * (self.streams.channels // len(hurst)))
         if isinstance(self.hurst, Tensor) and is_tracked(self.hurst):

@@ -72,7 +72,8 @@ class Polygon:
             return replace(self, cells=self.cells.mT, detours=detours).increments().mT
         count = len(self.times) - 1
         stride = max(1, len(self.cells) // max(count, 1))
-        if len(self.cells) == count * stride and np.array_equal(self.nodes[::stride], self.times):
+        is_even = len(self.cells) == count * stride
+        if is_even and (self.nodes is self.times or np.array_equal(self.nodes[::stride], self.times)):
             return self.deliver(self.cells if stride == 1 else _sum_pieces(self.cells.unflatten(0, (count, -1))))
         total = self._map_pieces(lambda windows, durations, moves: _sum_pieces(moves))
         if self.detours is not None and self.detour_rows is not None:

@@ -177,6 +177,7 @@ class PolygonalDriver(Driver):
 
     def query(self, times: Times) -> Polygon:
         """The polygon over any rising times that a user asks for."""
+        times = self._as_grid(times)
         meant = time_drift.corrected(times.values, self._readings) if self._readings else times.values
         node = self._follow_clock(times, meant)
         if node is None:
@@ -184,6 +185,13 @@ class PolygonalDriver(Driver):
         polygon = self._polygon_at(Times(np.array([meant[0], node]), times.single))
         self._readings[float(times.values[1])] = node
         return polygon
+
+    def _as_grid(self, times: Times) -> Times:
+        """With the grid's own array if it is equal, which later checks then know without reading it."""
+        nodes = self._nodes()
+        if nodes is None or times.values is nodes or not np.array_equal(times.values, nodes):
+            return times
+        return Times(nodes, times.single)
 
     def _follow_clock(self, times: Times, meant: Array) -> float | None:
         """The node that a query ends on, if it is one more step of a float32 clock that has drifted."""

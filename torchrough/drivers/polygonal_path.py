@@ -91,7 +91,7 @@ class PolygonalPath(torchsde.BaseBrownian, Generic[_Driver]):
     def grid(self) -> Tensor | None:
         """The grid's times as a float64 tensor of shape (cells + 1,), or None before first use fixes it."""
         grid = self._driver.grid()
-        return None if grid is None else torch.tensor(grid.values, device="cpu")
+        return None if grid is None else torch.from_numpy(grid.values.copy())
 
     def __call__(self, ta: Time, tb: Time | None = None, return_U: bool = False, return_A: bool = False) -> Any:
         """The increment X(tb) - X(ta), of shape `size`; with one time, X(ta) - X(t0).

@@ -100,7 +100,7 @@ class HybridDriver(HurstDriver):
         times = self._snap(times)  # a solve's step times have not been snapped yet
         (nodes, rows), (hurst, mixing) = self._crop(times), self._parameters()
         # float32 cells are enough if none are summed, and they save a float32 solve a second copy.
-        is_whole = np.array_equal(times.values, self.fixed_nodes())
+        is_whole = self._as_grid(times).values is self.fixed_nodes()
         sample = self._drawn(hurst, mixing, np.float32 if is_whole and self.dtype == torch.float32 else np.float64)
         cells = torch.from_numpy(sample.cells[rows])
         parameters = torch.cat([hurst[:, None], *([mixing.flatten(1)] if is_tracked(mixing) else [])], dim=1)

@@ -23,7 +23,7 @@ from . import openmp
 
 Argument = Tensor | np.ndarray | array | float | None
 _WORK_FOR_A_THREAD = 2_000_000  # about 0.2 ms. Less does not repay waking one, which on a busy machine takes long
-_BRIEF_WORK = 200_000_000  # for each thread: it ends well within a second, so the caller can join in and miss signals
+_BRIEF_WORK = 1_000_000_000  # for each thread: it ends well within a second, so the caller can join in and miss signals
 _PATIENCE = 0.05  # seconds between looks at the signals, as not every signal ends a wait
 _ALIGNMENT = 64
 _is_sharing = ContextVar("is_sharing", default=False)  # in the threads of `share`, which start no more

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsde._core import base_sde, misc
 
 from ..checks import warn
-from ..drivers.interface import Driver
 from ..drivers.fbm.hurst import varies_by_path
+from ..drivers.interface import Driver
 from ..drivers.law import RESCALE, Law
 from ..equation.contract import check_shape
 from ..equation.spec import SDESpec, unbound

@@ -44,12 +44,6 @@ def from_parts(real: Array, imaginary: Array | None = None) -> Array:
     return values
 
 
-def exp(values: Array) -> Array:
-    """Several times quicker than NumPy's on complex numbers, and with the real part that it gives on real ones."""
-    real: Array = np.exp(values.real)
-    return from_parts(real, real * values.imag) if np.iscomplexobj(values) else real
-
-
 def linear(operator: Callable[[Array], Array], values: Array) -> Array:
     return from_parts(*map(operator, parts(values)))
 

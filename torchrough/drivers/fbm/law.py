@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from ...native.threads import share
 from ...times import Array
+from ..sampler.power_law import MOST_TERMS, PowerLaws
 from . import complex_step
 
 # For intervals more than this many lengths apart, three terms of the asymptotic expansion are exact up to rounding.
 _ASYMPTOTIC_DISTANCE = 128
-# From each of these lags on, so many terms of the autocovariance's series are exact up to rounding.
-_TERMS = {2: 27, 16: 7, 128: 4, 2**14: 2}
-_BLOCK_VALUES = 2**16
 
 
 def increment_covariance(hurst: Array, a: Array, b: Array, c: Array, d: Array) -> Array:
@@ -40,31 +37,14 @@ def increment_covariance(hurst: Array, a: Array, b: Array, c: Array, d: Array) -
 
 def autocovariance(hurst: Array, length: int) -> Array:
     """The autocovariance of unit increments at lags 0 to length - 1, of shape (len(hurst), length)."""
-    power, orders = 2 * hurst[:, None], np.arange(1, 2 * max(_TERMS.values()) + 1)
-    # Half the second difference of k^p is the sum of C(p, 2j) k^(p - 2j) over j >= 1, whose terms all have one sign.
-    binomials = np.cumprod((power - (orders - 1)) / orders, axis=1)[:, 1::2]
-    out = np.empty((len(hurst), length), hurst.dtype)
-    out[:, :1], out[:, 1:2] = 1, np.expm1((power - 1) * np.log(2))
-
-    def fill(block: slice) -> None:
-        for (low, terms), high in zip(_TERMS.items(), [*_TERMS, length][1:], strict=True):
-            if (low := max(low, block.start)) < (high := min(high, block.stop)):
-                lags = np.arange(low, high, dtype=np.float64)
-                series = _polynomials(binomials[:, :terms], 1 / (lags * lags))
-                np.multiply(complex_step.exp((power - 2) * np.log(lags)), series, out=out[:, low:high])
-
-    share(fill, length, _BLOCK_VALUES, work=100 * out.size)
-    return out
+    return complex_step.from_parts(*as_power_laws(hurst, 1.0).covariances(length))
 
 
-def _polynomials(coefficients: Array, x: Array) -> Array:
-    """Shape (len(coefficients), len(x)), by Horner's rule."""
-    total: Array = coefficients[:, -1:] * x
-    for column in coefficients.T[-2:0:-1, :, None]:
-        total += column
-        total *= x
-    total += coefficients[:, :1]
-    return total
+def as_power_laws(hurst: Array, spacing: float) -> PowerLaws:
+    """Half the second difference of k^p is the sum of C(p, 2j) k^(p - 2j) over j >= 1, whose terms have one sign."""
+    power, orders = 2 * hurst[:, None], np.arange(1, 2 * MOST_TERMS + 1)
+    binomials = np.cumprod((power - (orders - 1)) * (1 / orders), axis=1)[:, 1::2]
+    return PowerLaws(power - 2, np.expm1((power - 1) * np.log(2)), spacing ** hurst[:, None], binomials)
 
 
 def covariance_with_cells(hurst: Array, starts: Array, ends: Array, cells: int) -> Array:

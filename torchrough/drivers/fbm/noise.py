@@ -9,12 +9,11 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from ...native.threads import share
-from ...native.tiles import PATHS_IN_A_GROUP, TileSampler
+from ...native.tiles import TileSampler
 from ...times import Array
 from ..sampler import library
-from ..sampler.circulant import OPERATIONS, Circulant
-from ..sampler.four_step import LONGEST_SHORT_SERIES, LongCirculant
+from ..sampler.circulant import Circulant
+from ..sampler.four_step import LONGEST_SHORT_SERIES
 from ..sampler.four_step_plan import count_points
 from ..sampler.keys import Keys
 from ..sampler.stationary import Roots, empty_noise, laws_by_channel, stationary_noise
@@ -22,12 +21,11 @@ from ..sampler.tasks import MOST_LANES
 from ..sampler.white import white_noise
 from ..streams import Streams
 from . import complex_step
-from .law import autocovariance
+from .law import as_power_laws
 
 _MANY_VALUES = 2**20
 _MOST_CACHED_VALUES = 2**17
-_MOST_TILE_VALUES = 2**20  # which stay in the last-level cache
-_BLOCK_VALUES = 2**17
+_MOST_TILE_VALUES = 2**14  # of a path, so that a tile stays in the last-level cache
 
 
 def uses_native_sampler(cells: int, streams: Streams) -> bool:
@@ -56,7 +54,7 @@ def fractional_noise(hurst: Array, cells: int, spacing: float, streams: Streams)
 
 def fits_in_tiles(hurst: Array, cells: int, streams: Streams) -> bool:
     is_filtered = hurst.ndim == 1 and not np.iscomplexobj(hurst) and not (hurst == 0.5).all()
-    fits = cells * streams.channels * PATHS_IN_A_GROUP <= _MOST_TILE_VALUES
+    fits = cells * streams.channels <= _MOST_TILE_VALUES
     return is_filtered and fits and is_cheap_to_redraw(cells, streams)
 
 
@@ -69,21 +67,20 @@ def noise_in_tiles(hurst: Array, cells: int, spacing: float, streams: Streams, r
 
 
 def _for_each_path(hurst: Array, cells: int, spacing: float, keys: Keys) -> Array:
-    """In blocks of paths, whose roots stay in the cache until they are used."""
     (paths, channels), series = keys.shape, keys.series.T.copy()
     parts = [empty_noise(keys, cells) for _ in complex_step.parts(hurst)]
-
-    def fill(block: slice) -> None:
-        distinct, laws = np.unique(hurst[:, block], return_inverse=True)
-        laws = np.broadcast_to(laws.astype(np.int64).reshape(len(hurst), -1), series[:, block].shape)
+    if cells <= LONGEST_SHORT_SERIES and (native := library.for_draw(parts[0].size)):
+        laws, indices = as_power_laws(hurst.ravel(), spacing), np.arange(series.size, dtype=np.int64) % hurst.size
+        for part, out in enumerate(parts):
+            laws.fill(native, out.reshape(cells, -1), keys, indices, fft.next_fast_len(cells, real=True), part)
+        return complex_step.from_parts(*parts)
+    each = max(MOST_LANES, _MOST_CACHED_VALUES // (cells * len(hurst)))
+    for block in (slice(first, first + each) for first in range(0, paths, each)):
+        distinct, indices = np.unique(hurst[:, block], return_inverse=True)
+        indices = np.broadcast_to(indices.astype(np.int64).reshape(len(hurst), -1), series[:, block].shape)
         for out, roots in zip(parts, _roots(distinct, cells, spacing), strict=True):
             for channel in range(channels):
-                roots.fill(out[:, channel, block], keys, series[channel, block], laws[channel])
-
-    each = max(1, _BLOCK_VALUES // (cells * len(hurst) * MOST_LANES)) * MOST_LANES
-    # NumPy's twin holds the GIL, and a long transform has threads of its own.
-    is_shared = cells <= LONGEST_SHORT_SERIES and library.for_draw(0)
-    share(fill, paths, each, work=OPERATIONS * parts[0].size if is_shared else 0)
+                roots.fill(out[:, channel, block], keys, series[channel, block], indices[channel])
     return complex_step.from_parts(*parts)
 
 
@@ -102,24 +99,6 @@ def _cached_roots(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spac
 def _roots(hurst: Array, cells: int, spacing: float) -> Sequence[Roots]:
     """The square root for each H, and then its imaginary part if H is complex."""
     # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
-    is_long = cells > LONGEST_SHORT_SERIES
-    half = count_points(cells) if is_long else fft.next_fast_len(cells, real=True)
-    spectra = [
-        LongCirculant.of_columns(part, half, symmetric=True).real if is_long else fft.dct(part, 1, overwrite_x=True)
-        for part in complex_step.parts(autocovariance(hurst, half + 1))
-    ]
-    _take_roots(spectra, complex_step.exp(hurst * np.log(spacing))[:, None])
-    return [LongCirculant(half, root) if is_long else Circulant(root) for root in spectra]
-
-
-def _take_roots(spectra: list[Array], scales: Array) -> None:
-    """In place, the parts of `scales` times the square root of the spectrum that has these parts."""
-
-    def take(block: slice) -> None:
-        real, *imaginary = (part[:, block] for part in spectra)
-        np.sqrt(np.maximum(real, 0, out=real), out=real)  # rounding makes some negative, if H is within 1e-12 of 0 or 1
-        for slope in imaginary:
-            slope[:] = slope * scales.real / np.where(real > 0, 2 * real, np.inf) + real * scales.imag
-        real *= scales.real
-
-    share(take, spectra[0].shape[1], _BLOCK_VALUES, work=20 * spectra[0].size)
+    if cells > LONGEST_SHORT_SERIES:
+        return as_power_laws(hurst, spacing).long_roots(count_points(cells))
+    return as_power_laws(hurst, spacing).roots(fft.next_fast_len(cells, real=True))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...native.threads import run
-from ...native.tiles import PATHS_IN_A_GROUP, TileSampler
+from ...native.tiles import TileSampler
 from ...times import Array
 from ..streams import aligned_empty
 from . import library
@@ -21,7 +21,7 @@ from .keys import Keys, as_signed
 _FEW_CHANNELS = 16
 _TWIN_PAIRS = 2**13  # the twin's block size, chosen so that its temporaries stay in the cache
 _TASK_PAIRS = 2**14
-_TILE_SERIES = 2**9  # so that a tile's keys, noise and states share the first-level cache
+_TILE_BYTES = 2**14  # so that a tile's keys, noise and states share the first-level cache
 _OPERATIONS = 20  # for one pair
 
 
@@ -48,11 +48,12 @@ class BrownianSteps:
 
     def in_tiles(self, native: ctypes.CDLL, real: type[np.floating]) -> TileSampler:
         (rows, factors, skipped), (paths, channels) = self._pairs(), self.keys.shape
-        most = max(1, _TILE_SERIES // channels // PATHS_IN_A_GROUP) * PATHS_IN_A_GROUP
         seed = as_signed(self.keys.series_seed)
         arguments = real is np.float32, rows, factors, seed, channels, 1 if self.space_time else 2, skipped
         work = _OPERATIONS * len(rows) * paths * channels
-        return TileSampler(native.brownian_tile, arguments, most, 24 * most * channels, work)
+        return TileSampler(
+            native.brownian_tile, arguments, _TILE_BYTES, 0, (8 + 2 * np.dtype(real).itemsize) * channels, work
+        )
 
     def _pairs(self) -> tuple[Array, Array, int]:
         """The keys of the pairs, the factors of each, and how many values of the first belong to an earlier step."""

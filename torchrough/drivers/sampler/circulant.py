@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ...native.threads import Argument, Pointer, as_words, run, thread_count
-from ...native.tiles import PATHS_IN_A_GROUP, TileSampler
+from ...native.tiles import TileSampler
 from ...times import Array
 from ..streams import aligned_empty
 from . import library
@@ -19,10 +19,9 @@ from .tasks import FEW_POINTS, MOST_LANES, columns_for_a_task
 from .ziggurat import edges, ziggurat
 
 OPERATIONS = 60  # for one point
-_TILE_VALUES = 2**16
+_TILE_BYTES = 2**18  # which the second-level cache holds beside a transform
 
 
-@lru_cache(maxsize=4)
 class _Plan:
     """What depends on the length alone."""
 
@@ -33,11 +32,25 @@ class _Plan:
         # Each k and -k, in the order of the native code's memory, and their places there.
         half = np.argsort(self.fourier.places[: length // 2 + 1])
         pairs = np.stack([half, self.negated[half]], axis=1)
-        self.tables = tuple(
-            map(Pointer, (edges(), self.fourier.radices, self.fourier.roots, self.fourier.places[pairs]))
-        )
         self.gain_order = pairs[:, ::-1].ravel()  # negated, as in `_twin_gains`
-        self.ordered_roots = self.roots[self.gain_order]
+        tables = self.fourier.radices, self.fourier.roots, self.fourier.places[pairs]
+        self.tables = tuple(map(Pointer, (edges(), *tables, self.gain_order, self.roots[self.gain_order])))
+
+
+plan_of = lru_cache(maxsize=4)(_Plan)
+
+
+def fill_natively(
+    native: ctypes.CDLL, out: Array, rows: Array, series: Array, laws: Array, gains: Argument, power_laws: Argument
+) -> None:
+    """With the `gains` of each law, or else with the fields of the C++ `PowerLaws`."""
+    length, width = len(rows) // 2, len(series)
+    work = OPERATIONS * length * width
+    each = columns_for_a_task(length, width, thread_count(work))
+    layout: tuple[Argument, ...] = (out, len(out), width, out.strides[0] // out.itemsize, series, laws)
+    scratch = 8 * (length + 1) * (2 * each + (MOST_LANES if gains is None else 0))
+    words = as_words([rows, length, *plan_of(length).tables, gains, power_laws])
+    run(native.filtered, -(-width // each), each, words, *layout, work=work, scratch=scratch)
 
 
 class Circulant:
@@ -48,39 +61,36 @@ class Circulant:
 
     def __init__(self, eigenvalues: Array) -> None:
         self._eigenvalues, self._length = np.ascontiguousarray(eigenvalues), eigenvalues.shape[1] - 1
-        self._plan = _Plan(self._length)
+        self._plan = plan_of(self._length)
         self._gains: Pointer | None = None
 
     def fill(self, out: Array, keys: Keys, series: Array, laws: Array) -> None:
         """Column j of `out` becomes the start of matrix `laws[j]` times the normals of the key `series[j]`."""
-        length, width, rows = self._length, len(series), keys.rows(0, 2 * self._length)
-        if not (native := library.for_draw(len(rows) * width)):
-            return self._fill_with_numpy(out, rows, series, laws)
-        work = OPERATIONS * length * width
-        each = columns_for_a_task(length, width, thread_count(work))
-        arguments = each, as_words(self._filter(native, rows)), out, *out.shape, out.strides[0] // 8, series, laws
-        return run(native.filtered, -(-width // each), *arguments, work=work, scratch=16 * (length + 1) * each)
+        rows = keys.rows(0, 2 * self._length)
+        if native := library.for_draw(len(rows) * len(series)):
+            fill_natively(native, out, rows, series, laws, self._native_gains(native), None)
+        else:
+            self._fill_with_numpy(out, rows, series, laws)
 
     def in_tiles(
         self, native: ctypes.CDLL, keys: Keys, laws: Array, count: int, real: type[np.floating]
     ) -> TileSampler:
         """The first `count` entries of all series, which `laws` lists by channels."""
         (paths, channels), length = keys.shape, self._length
+        fields = keys.rows(0, 2 * length), length, *self._plan.tables, self._native_gains(native), None
         layout = real is np.float32, count, channels, paths, keys.series.T.ravel(), laws
-        most = max(1, _TILE_VALUES // (count * channels * PATHS_IN_A_GROUP)) * PATHS_IN_A_GROUP
-        scratch, work = 16 * MOST_LANES * (length + 1) + 8 * count * channels * most, OPERATIONS * length * len(laws)
-        arguments = *self._filter(native, keys.rows(0, 2 * length)), *layout
-        return TileSampler(native.filtered_tile, arguments, most, scratch, work)
+        scratch = 16 * MOST_LANES * (length + 1), np.dtype(real).itemsize * count * channels
+        return TileSampler(
+            native.filtered_tile, (*fields, *layout), _TILE_BYTES, *scratch, OPERATIONS * length * len(laws)
+        )
 
-    def _filter(self, native: ctypes.CDLL, rows: Array) -> tuple[Argument, ...]:
-        """The fields of the C++ `Filter`."""
-        plan, laws = self._plan, len(self._eigenvalues)
+    def _native_gains(self, native: ctypes.CDLL) -> Pointer:
         if self._gains is None:
-            gains = aligned_empty((laws, count := len(plan.gain_order), 2), np.float64)
-            arguments = gains, self._eigenvalues, self._length, count, plan.gain_order, plan.ordered_roots
-            run(native.find_gains, laws, *arguments, work=gains.size)
+            gains = aligned_empty((len(self._eigenvalues), count := len(self._plan.gain_order), 2), np.float64)
+            arguments = gains, self._eigenvalues, self._length, count, *self._plan.tables[-2:]
+            run(native.find_gains, len(gains), *arguments, work=gains.size)
             self._gains = Pointer(gains)
-        return rows, self._length, *plan.tables, self._gains
+        return self._gains
 
     @cached_property
     def _twin_gains(self) -> Array:

@@ -108,8 +108,6 @@ class _Passes:
     def finish(self, matrices: LongCirculant, out: Array, laws: Array, sign: float) -> None:
         series, strides = len(out), (stride // out.itemsize for stride in out.strides)
         self.rows(series, matrices.real, matrices.imaginary, np.ascontiguousarray(laws, np.int64), sign)
-        tasks, arguments = (
-            self._plan.width // RUN,
-            (self._plan.words, self._memory, series, out, out.shape[1], *strides),
-        )
+        arguments: tuple[Argument, ...] = (self._plan.words, self._memory, series, out, out.shape[1], *strides)
+        tasks = self._plan.width // RUN
         run(self._native.columns_back, tasks, *arguments, work=series * self._cost, scratch=series * self._column_bytes)

@@ -78,7 +78,7 @@ __attribute__((noinline)) static void transform(Complex* z, int64_t count, Stage
   if (stage.length == 1) return;
   const Stage next = stage.next();
   const auto parts = [&] {
-    const int64_t together = count * sizeof(Complex) <= 16384 ? count : next.length;
+    const int64_t together = count * sizeof(Complex) <= 32768 ? count : next.length;
     if (next.length > 1)
       for (int64_t i = 0; i < count; i += together) transform<DECIMATION>(z + i, together, next);
   };

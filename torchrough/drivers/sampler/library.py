@@ -8,7 +8,16 @@ import torch
 
 from ...native.build import BuildError, build, is_built
 
-_FILES = ("ziggurat.h", "box_muller.h", "fourier.h", "sampler.cpp", "brownian.cpp", "causal.cpp", "four_step.cpp")
+_FILES = (
+    "ziggurat.h",
+    "box_muller.h",
+    "fourier.h",
+    "power_law.h",
+    "sampler.cpp",
+    "brownian.cpp",
+    "causal.cpp",
+    "four_step.cpp",
+)
 # -O3 vectorises the ziggurat's loops. SLP vectorisation is off, as in GCC 12 it fuses complex products.
 _FLAGS = ("-O3", "-fno-tree-slp-vectorize")
 # Both count normals. Drawing this many in NumPy takes a good part of the time of a build, which later processes reuse.

@@ -1,4 +1,4 @@
-// The C++ implementations of white.py and circulant.py. library.py prepends ziggurat.h and fourier.h.
+// The C++ implementations of white.py and circulant.py. library.py prepends the headers of this folder.
 #include "threads.h"
 #include "tiles.h"
 
@@ -53,6 +53,12 @@ static void draw_tile(double* tile, const double* edges, const uint64_t* rows, i
   }
 }
 
+// The straight or else the crossed gain of a frequency, from its eigenvalue, its mirror's, and its root.
+template <typename Value>
+INLINE Value gain_of(Value own, Value mirror, Root root, int64_t length, bool is_crossed) {
+  return (is_crossed ? (own - mirror) * root.re : own + mirror - (own - mirror) * root.im) * (0.5 / double(length));
+}
+
 // Between the two transforms, frequencies k and -k mix. `gain(i)` is entry i of each lane's gains.
 template <typename Gain>
 static void apply_gains(Complex* z, int64_t length, const int64_t* pairs, Gain gain) {
@@ -79,38 +85,51 @@ static void store_tiles(Real* out, int64_t row_count, int64_t width, int64_t col
     }
 }
 
-// The tables of `Circulant`, and the keys of the rows.
+// The keys of the rows, and the tables of circulant.py. There are `gains` for each law, or else `power_laws`.
 struct Filter {
   const uint64_t* rows;
   int64_t length;
   const double* edges;
   const int64_t* radices;
   const Root* roots;
-  const int64_t* pairs;
+  const int64_t *pairs, *gain_order;
+  const Root* ordered_roots;
   const double* gains;
+  const PowerLaws* power_laws;
 
   int64_t tile_size() const { return length + 1; }  // tiles start on different cache sets
 
   // In each of `lanes` lanes of `z`, the 2 * length normals of a series, filtered with the gains of its law.
-  void draw(Complex* z, const uint64_t* series, const int64_t* laws, int64_t lanes) const {
+  // With `power_laws`, `eigenvalues` is scratch memory for a tile_size() of them.
+  void draw(Complex* z, V* eigenvalues, const uint64_t* series, const int64_t* laws, int64_t lanes) const {
+    const Stage whole = {length, 1, radices, roots};
+    if (power_laws) power_laws->find_roots(eigenvalues, z, whole, laws, lanes);
+    draw_tile(reinterpret_cast<double*>(z), edges, rows, 2 * length, series, lanes);
+    transform<IN_FREQUENCY>(z, length, whole);
+    if (power_laws) {
+      apply_gains(z, length, pairs, [&](int64_t i) {
+        const int64_t k = gain_order[i / 2];
+        return gain_of(eigenvalues[k], eigenvalues[length - k], ordered_roots[i / 2], length, i % 2);
+      });
+    } else {
+      apply_stored_gains(z, laws, lanes);
+    }
+    transform<IN_TIME>(z, length, whole);
+  }
+
+  void apply_stored_gains(Complex* z, const int64_t* laws, int64_t lanes) const {
     const double* own[LANES];
     bool is_shared = true;
     for (int64_t i = 0; i < LANES; ++i) {
       own[i] = gains + laws[least(i, lanes - 1)] * 4 * (length / 2 + 1);
       is_shared &= own[i] == own[0];
     }
-    draw_tile(reinterpret_cast<double*>(z), edges, rows, 2 * length, series, lanes);
-    transform<IN_FREQUENCY>(z, length, {length, 1, radices, roots});
-    if (is_shared) {
-      apply_gains(z, length, pairs, [&](int64_t i) { return splat(own[0][i]); });
-    } else {
-      apply_gains(z, length, pairs, [&](int64_t i) {
-        V gain = {};
-        for (int64_t j = 0; j < LANES; ++j) set_lane(gain, j, own[j][i]);
-        return gain;
-      });
-    }
-    transform<IN_TIME>(z, length, {length, 1, radices, roots});
+    if (is_shared) return apply_gains(z, length, pairs, [&](int64_t i) { return splat(own[0][i]); });
+    apply_gains(z, length, pairs, [&](int64_t i) {
+      V gain = {};
+      for (int64_t j = 0; j < LANES; ++j) set_lane(gain, j, own[j][i]);
+      return gain;
+    });
   }
 };
 
@@ -119,11 +138,13 @@ struct Filter {
 static void filtered(Tasks& tasks, int64_t each, const Filter* filter, double* out, int64_t row_count, int64_t width,
                      int64_t stride, const uint64_t* series, const int64_t* laws) {
   Complex* const tiles = tasks.scratch<Complex>();
+  const int64_t size = filter->tile_size();
+  V* const eigenvalues = reinterpret_cast<V*>(tiles + each / LANES * size);
   for (int64_t task; tasks.take(task);) {
     const int64_t start = task * each, columns = least(each, width - start);
     for (int64_t i = 0; i < columns; i += LANES)
-      filter->draw(tiles + i / LANES * filter->tile_size(), series + start + i, laws + start + i, least(LANES, columns - i));
-    store_tiles(out + start, row_count, stride, columns, reinterpret_cast<V*>(tiles), 2 * filter->tile_size());
+      filter->draw(tiles + i / LANES * size, eigenvalues, series + start + i, laws + start + i, least(LANES, columns - i));
+    store_tiles(out + start, row_count, stride, columns, reinterpret_cast<V*>(tiles), 2 * size);
   }
 }
 EXPORT_TASKS(filtered)
@@ -147,7 +168,7 @@ static const void* filtered_tile_in(const FilteredTiles& given, tiles::Memory& m
     for (int64_t channel = 0; channel < given.channels; ++channel)
       for (int64_t path = 0; path < paths; path += LANES) {
         const int64_t column = channel * given.batch + first + path, lanes = least(LANES, paths - path);
-        given.filter.draw(z, given.series + column, given.laws + column, lanes);
+        given.filter.draw(z, nullptr, given.series + column, given.laws + column, lanes);
         store_tiles(cells + channel * paths + path, given.steps, width, lanes, reinterpret_cast<V*>(z), 0);
       }
   return cells + step * width;
@@ -158,20 +179,33 @@ EXPORTED const void* filtered_tile(const FilteredTiles& given, tiles::Memory& me
   return (given.single ? filtered_tile_in<float> : filtered_tile_in<double>)(given, memory, step, first, paths);
 }
 
-// `gains` is (laws, count, 2), for the `count` frequencies in the order in which `apply_gains` reads them.
+// Fills `gains`, which is (laws, count, 2), in the order in which `apply_gains` reads them.
 static void find_gains(Tasks& tasks, double* __restrict gains, const double* eigenvalues, int64_t length, int64_t count,
-                       const int64_t* frequencies, const Root* roots) {
-  const double scale = 0.5 / double(length);
+                       const int64_t* gain_order, const Root* ordered_roots) {
   for (int64_t law; tasks.take(law);) {
     const double* const row = eigenvalues + law * (length + 1);
-    for (int64_t i = 0; i < count; ++i) {
-      const double own = row[frequencies[i]], mirror = row[length - frequencies[i]], gap = own - mirror;
-      gains[2 * (law * count + i)] = (own + mirror - gap * roots[i].im) * scale;
-      gains[2 * (law * count + i) + 1] = gap * roots[i].re * scale;
+    for (int64_t i = 0; i < 2 * count; ++i) {
+      const int64_t k = gain_order[i / 2];
+      gains[2 * law * count + i] = gain_of(row[k], row[length - k], ordered_roots[i / 2], length, i % 2);
     }
   }
 }
 EXPORT_TASKS(find_gains)
+
+// `out` is (count, length + 1), for the `laws`. A task is 8 of them.
+static void power_law_roots(Tasks& tasks, const PowerLaws* given, double* out, const int64_t* laws, int64_t count,
+                            int64_t length, const int64_t* radices, const Root* roots) {
+  Complex* const z = tasks.scratch<Complex>();
+  V* const found = reinterpret_cast<V*>(z + length);
+  for (int64_t task; tasks.take(task);)
+    for (int64_t first = 8 * task; first < least(8 * task + 8, count); first += LANES) {
+      const int64_t lanes = least(LANES, count - first);
+      given->find_roots(found, z, {length, 1, radices, roots}, laws + first, lanes);
+      for (int64_t i = 0; i < lanes; ++i)
+        for (int64_t k = 0; k <= length; ++k) out[(first + i) * (length + 1) + k] = lane(found[k], i);
+    }
+}
+EXPORT_TASKS(power_law_roots)
 
 // Writes to every page to fault it in. A task is `each` bytes.
 static void touch(Tasks& tasks, int64_t each, char* memory, int64_t bytes) {
