@@ -71,12 +71,16 @@ def compare_with_jax() -> None:
 
 def compare_lengths() -> None:
     """Each side draws 2²³ values. The ratio is the cost of a value over that on 4096 cells."""
+
+    def with_new_hurst(paths: int, kind: Any) -> object:
+        return sample(paths, 2**23 // paths, 0.25 + 0.1 * float(torch.rand(())), kind)
+
     for kind in (torchrough.FractionalBrownianInterval, torchrough.VolterraDriver):
         for paths in (64, 8, 1):
-            short, long = (partial(sample, n, 2**23 // n, kind=kind) for n in (2048, paths))
-            print_ratio(
-                f"{kind.__name__}, 4096 cells", f"{paths} × {2**23 // paths:,}", *alternate(short, long, rounds=7)
-            )
+            short, same = (partial(sample, n, 2**23 // n, kind=kind) for n in (2048, paths))
+            for law, long in (("the same H", same), ("a new H", partial(with_new_hurst, paths, kind))):
+                times = alternate(short, long, rounds=7)
+                print_ratio(f"{kind.__name__}, 4096 cells", f"{paths} × {2**23 // paths:,}, {law} each time", *times)
 
 
 def compare_hursts() -> None:

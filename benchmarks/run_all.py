@@ -14,6 +14,7 @@ BENCHMARKS = (
     "layer_widths",
     "ito",
     "sampling",
+    "noise",
     "rough_bergomi",
     "means",
     "matched_areas",

@@ -34,7 +34,7 @@ LONG = 70_001
 def all_are_long(monkeypatch):
     for module in (noise, toeplitz, weights):
         monkeypatch.setattr(module, "LONGEST_SHORT_SERIES", 0)
-        monkeypatch.setattr(module, "_MOST_CACHED_VALUES", 0, raising=False)
+    monkeypatch.setattr("torchrough.drivers.sampler.kept._MOST_VALUES", 0)
 
 
 @WIDTHS

@@ -4,7 +4,6 @@ That root is the identity at H = 1/2, so Brownian motion needs no transform and 
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -15,6 +14,7 @@ from ..sampler import library
 from ..sampler.circulant import Circulant
 from ..sampler.four_step import LONGEST_SHORT_SERIES
 from ..sampler.four_step_plan import count_points
+from ..sampler.kept import kept
 from ..sampler.keys import Keys
 from ..sampler.stationary import Roots, empty_noise, laws_by_channel, stationary_noise
 from ..sampler.tasks import MOST_LANES
@@ -24,7 +24,7 @@ from . import complex_step
 from .law import as_power_laws
 
 _MANY_VALUES = 2**20
-_MOST_CACHED_VALUES = 2**17
+_BLOCK_VALUES = 2**17
 _MOST_TILE_VALUES = 2**14  # of a path, so that a tile stays in the last-level cache
 
 
@@ -74,7 +74,7 @@ def _for_each_path(hurst: Array, cells: int, spacing: float, keys: Keys) -> Arra
         for part, out in enumerate(parts):
             laws.fill(native, out.reshape(cells, -1), keys, indices, fft.next_fast_len(cells, real=True), part)
         return complex_step.from_parts(*parts)
-    each = max(MOST_LANES, _MOST_CACHED_VALUES // (cells * len(hurst)))
+    each = max(MOST_LANES, _BLOCK_VALUES // (cells * len(hurst)))
     for block in (slice(first, first + each) for first in range(0, paths, each)):
         distinct, indices = np.unique(hurst[:, block], return_inverse=True)
         indices = np.broadcast_to(indices.astype(np.int64).reshape(len(hurst), -1), series[:, block].shape)
@@ -84,21 +84,12 @@ def _for_each_path(hurst: Array, cells: int, spacing: float, keys: Keys) -> Arra
     return complex_step.from_parts(*parts)
 
 
-def _kept_roots(hurst: Array, cells: int, spacing: float) -> Sequence[Roots]:
-    """Small ones are cached, as training makes many drivers."""
-    if len(hurst) * cells > _MOST_CACHED_VALUES:
-        return _roots(hurst, cells, spacing)
-    return _cached_roots(tuple(hurst.tolist()), hurst.dtype, cells, spacing)
-
-
-@lru_cache(maxsize=4)
-def _cached_roots(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: float) -> Sequence[Roots]:
-    return _roots(np.array(hursts, dtype), cells, spacing)
-
-
 def _roots(hurst: Array, cells: int, spacing: float) -> Sequence[Roots]:
     """The square root for each H, and then its imaginary part if H is complex."""
     # The smallest embedding of fGn is non-negative for every H and length, so the length may be padded.
     if cells > LONGEST_SHORT_SERIES:
         return as_power_laws(hurst, spacing).long_roots(count_points(cells))
     return as_power_laws(hurst, spacing).roots(fft.next_fast_len(cells, real=True))
+
+
+_kept_roots = kept(_roots)

@@ -1,7 +1,5 @@
 """The weights of each cell's two normals, by lag. H may carry a complex step."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from ...native.threads import share
@@ -9,24 +7,19 @@ from ...times import Array
 from ..fbm import complex_step
 from ..sampler.causal import SHORT_LAGS, CausalFilter
 from ..sampler.four_step import LONGEST_SHORT_SERIES
+from ..sampler.kept import kept
 from ..sampler.long_causal import LongCausalFilter
 
 _TERMS = 56  # enough for a series in which each term is at most half the one before
-_MOST_CACHED_VALUES = 2**17
 _BLOCK_LAGS = 2**15
 Filter = CausalFilter | LongCausalFilter
 
 
+@kept
 def filters(hurst: Array, cells: int, spacing: float) -> list[Filter]:
     """The filter that gives the increments, and then its derivative in H if H has a complex step."""
-    make = _filters if len(hurst) * cells <= _MOST_CACHED_VALUES else _filters.__wrapped__
-    return make(tuple(hurst.tolist()), hurst.dtype, cells, spacing)
-
-
-@lru_cache(maxsize=8)
-def _filters(hursts: tuple[complex, ...], dtype: np.dtype, cells: int, spacing: float) -> list[Filter]:
-    hurst = np.array(hursts, dtype)[:, None]
-    singular, scale, long = _singular_weights(hurst), spacing**hurst, np.empty((len(hurst), cells), dtype)
+    hurst = hurst[:, None]
+    singular, scale, long = _singular_weights(hurst), spacing**hurst, np.empty((len(hurst), cells), hurst.dtype)
 
     def fill(lags: slice) -> None:
         weights = _increment_weights(hurst, singular, max(0, lags.start - 1), lags.stop)

@@ -5,26 +5,28 @@ constexpr int64_t RUN = 16;        // the columns of a task, so that it reads an
 constexpr int64_t BAND = 8;        // the rows of a task. It is the widest vector, so that the gains have one layout
 constexpr int64_t PARTS = RUN / LANES;
 
-// The tables of four_step_plan.py. `work` is (series, height, width + RUN) points, with LANES neighbours in each `Complex`.
+// The tables of four_step_plan.py. `work` is (series, runs, height + 1, RUN) points, with LANES neighbours in each
+// `Complex`. So a run of columns is contiguous, and so is each run's part of a band of rows.
 struct FourStep {
   int64_t height, width;
   const int64_t* column_radices;
   const Root* column_roots;
   const int64_t* row_radices;
   const Root* row_roots;
-  const int64_t *frequencies, *mirrors;
+  const int64_t *places, *mirrors;
   const Root* coarse_twiddles;
   const double *fine_twiddles, *band_roots;
   const Root* place_roots;
 
   Stage column() const { return {height, 1, column_radices, column_roots}; }
   Stage row() const { return {width, 1, row_radices, row_roots}; }
-  int64_t row_stride() const { return (width + RUN) / LANES; }  // so that a column does not lie in one cache set
-  Complex* row_of(Complex* work, int64_t series, int64_t row) const { return work + (series * height + row) * row_stride(); }
+  int64_t runs() const { return width / RUN; }
+  int64_t run_stride() const { return (height + 1) * PARTS; }  // so that a row does not lie in one cache set
+  Complex* run_of(Complex* work, int64_t series, int64_t run) const { return work + (series * runs() + run) * run_stride(); }
 
-  Complex twiddle(int64_t run, int64_t place, int64_t part) const {
-    const double* const fine = fine_twiddles + 2 * RUN * place + part * LANES;
-    return Complex{load(fine), load(fine + RUN)} * coarse_twiddles[run * height + place];
+  Complex twiddle(int64_t run, int64_t row, int64_t part) const {
+    const double* const fine = fine_twiddles + 2 * RUN * row + part * LANES;
+    return Complex{load(fine), load(fine + RUN)} * coarse_twiddles[run * height + row];
   }
 };
 
@@ -56,7 +58,7 @@ static void read_values(double* __restrict out, const double* __restrict values,
 static void columns_forward(Tasks& tasks, const FourStep* plan, Complex* work, const double* values,
                             int64_t count, int64_t even, uint64_t row_seed, const uint64_t* keys, const double* edges) {
   constexpr int64_t ROWS = CHUNK / (2 * RUN);
-  const int64_t height = plan->height, order = 2 * height * plan->width, runs = plan->width / RUN;
+  const int64_t height = plan->height, order = 2 * height * plan->width, runs = plan->runs();
   Complex* const z = tasks.scratch<Complex>();
   alignas(64) uint64_t counters[CHUNK];
   alignas(64) double block[CHUNK];
@@ -78,13 +80,11 @@ static void columns_forward(Tasks& tasks, const FourStep* plan, Complex* work, c
       for (int64_t i = 0; i < ROWS * PARTS; ++i) z[i % PARTS * (height + 1) + top + i / PARTS] = load_points(block + 2 * LANES * i);
     }
     for (int64_t part = 0; part < PARTS; ++part) transform<IN_FREQUENCY>(z + part * (height + 1), height, plan->column());
-    for (int64_t place = 0; place < height; ++place) {
-      Complex* const target = plan->row_of(work, series, plan->frequencies[place]) + run * PARTS;
-      const Complex* const later = plan->row_of(work, series, plan->frequencies[least(place + 8, height - 1)]) + run * PARTS;
-      for (int64_t part = 0; part < PARTS; ++part) {
+    Complex* target = plan->run_of(work, series, run);
+    for (int64_t row = 0; row < height; ++row, target += PARTS) {
+      for (int64_t part = 0, place = plan->places[row]; part < PARTS; ++part) {
         asm volatile("");  // as in `butterflies`
-        __builtin_prefetch(later + part, 1);
-        target[part] = z[part * (height + 1) + place] * plan->twiddle(run, place, part);
+        target[part] = z[part * (height + 1) + place] * plan->twiddle(run, row, part);
       }
     }
   }
@@ -93,16 +93,19 @@ EXPORT_TASKS(columns_forward)
 
 // Between LANES rows and one row in each lane. A row that is given twice keeps the value of the later lane.
 template <bool TO_LANES>
-static void transpose_rows(Complex* z, Complex* const* rows, int64_t width) {
-  for (int64_t column = 0; column < width; column += LANES) {
-    V re[LANES], im[LANES];
-    for (int64_t i = 0; i < LANES; ++i) {
-      const Complex& from = TO_LANES ? rows[i][column / LANES] : z[column + i];
-      re[i] = from.re, im[i] = from.im;
+static void transpose_rows(Complex* z, const FourStep& plan, Complex* run, const int64_t* rows) {
+  for (int64_t left = plan.runs(); left--; run += plan.run_stride())
+    for (int64_t part = 0; part < PARTS; ++part, z += LANES) {
+      V re[LANES], im[LANES];
+      for (int64_t i = 0; i < LANES; ++i) {
+        const Complex* const later = run + least(2, left) * plan.run_stride() + rows[i] * PARTS + part;
+        __builtin_prefetch(&later->re), __builtin_prefetch(&later->im);
+        const Complex& from = TO_LANES ? run[rows[i] * PARTS + part] : z[i];
+        re[i] = from.re, im[i] = from.im;
+      }
+      matrices::transpose(re), matrices::transpose(im);
+      for (int64_t i = 0; i < LANES; ++i) (TO_LANES ? z[i] : run[rows[i] * PARTS + part]) = {re[i], im[i]};
     }
-    matrices::transpose(re), matrices::transpose(im);
-    for (int64_t i = 0; i < LANES; ++i) (TO_LANES ? z[column + i] : rows[i][column / LANES]) = {re[i], im[i]};
-  }
 }
 
 // The second step, for one band of rows and their mirror rows. Without `laws`, it writes each series' spectrum to `real`
@@ -115,13 +118,12 @@ static void rows_both_ways(Tasks& tasks, const FourStep* plan, Complex* work, in
   for (int64_t task; tasks.take(task);) {
     const int64_t band = task / series_count, series = task % series_count;
     const bool is_first_row = band == bands - 1;  // which mirrors itself, in another order
+    Complex* const points = plan->run_of(work, series, 0);
     for (int64_t first = 0; first < BAND; first += LANES) {
-      Complex *own_rows[LANES], *mirror_rows[LANES];
-      for (int64_t i = 0; i < LANES; ++i) {
-        const int64_t row = is_first_row ? 0 : 1 + band * BAND + first + i;
-        own_rows[i] = plan->row_of(work, series, row), mirror_rows[i] = plan->row_of(work, series, (height - row) % height);
-      }
-      transpose_rows<true>(own, own_rows, width), transpose_rows<true>(mirror, mirror_rows, width);
+      int64_t own_rows[LANES], mirror_rows[LANES];
+      for (int64_t i = 0; i < LANES; ++i)
+        own_rows[i] = is_first_row ? 0 : 1 + band * BAND + first + i, mirror_rows[i] = (height - own_rows[i]) % height;
+      transpose_rows<true>(own, *plan, points, own_rows), transpose_rows<true>(mirror, *plan, points, mirror_rows);
       transform<IN_FREQUENCY>(own, width, plan->row()), transform<IN_FREQUENCY>(mirror, width, plan->row());
       const double* const roots = plan->band_roots + 2 * BAND * band + first;
       const Complex row_root = {load(roots), load(roots + BAND)};
@@ -146,7 +148,7 @@ static void rows_both_ways(Tasks& tasks, const FourStep* plan, Complex* work, in
       if (!laws) continue;
       if (is_first_row && first + LANES < BAND) continue;  // every part of this band reads the same row
       transform<IN_TIME>(mirror, width, plan->row()), transform<IN_TIME>(own, width, plan->row());
-      transpose_rows<false>(mirror, mirror_rows, width), transpose_rows<false>(own, own_rows, width);
+      transpose_rows<false>(mirror, *plan, points, mirror_rows), transpose_rows<false>(own, *plan, points, own_rows);
     }
   }
 }
@@ -160,13 +162,11 @@ static void columns_back(Tasks& tasks, const FourStep* plan, Complex* work, int6
   for (int64_t run; tasks.take(run);) {
     for (int64_t series = 0; series < series_count; ++series) {
       Complex* const z = all + series * PARTS * tile;
-      for (int64_t place = 0; place < height; ++place) {
-        const Complex* const source = plan->row_of(work, series, plan->frequencies[place]) + run * PARTS;
-        const Complex* const later = plan->row_of(work, series, plan->frequencies[least(place + 8, height - 1)]) + run * PARTS;
-        for (int64_t part = 0; part < PARTS; ++part) {
+      const Complex* source = plan->run_of(work, series, run);
+      for (int64_t row = 0; row < height; ++row, source += PARTS) {
+        for (int64_t part = 0, place = plan->places[row]; part < PARTS; ++part) {
           asm volatile("");
-          __builtin_prefetch(later + part);
-          z[part * tile + place] = source[part] * plan->twiddle(run, place, part);
+          z[part * tile + place] = source[part] * plan->twiddle(run, row, part);
         }
       }
       for (int64_t part = 0; part < PARTS; ++part) transform<IN_TIME>(z + part * tile, height, plan->column());
@@ -175,6 +175,9 @@ static void columns_back(Tasks& tasks, const FourStep* plan, Complex* work, int6
       for (int64_t series = 0; series < series_count; ++series) {
         double* const target = out + series * series_stride + start * stride;
         double values[2 * RUN];
+        // The rows are too far apart for the hardware prefetcher.
+        for (int64_t i = series, later = start + 8 * plan->width; i < 2 * RUN && later + i < count; i += 8)
+          __builtin_prefetch(out + series * series_stride + (later + i) * stride, 1);
         for (int64_t i = 0; i < RUN; ++i) {
           const Complex& z = all[(series * PARTS + i / LANES) * tile + row];
           values[2 * i] = lane(z.re, i % LANES), values[2 * i + 1] = -lane(z.im, i % LANES);

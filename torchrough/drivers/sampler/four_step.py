@@ -17,7 +17,7 @@ from ..streams import aligned_empty
 from . import library
 from .four_step_plan import RUN, Plan, plan_of
 from .keys import Keys, as_signed
-from .tasks import MOST_LANES, touch_pages
+from .tasks import MOST_LANES
 from .white import white_noise
 from .ziggurat import edges
 
@@ -87,9 +87,8 @@ class _Passes:
 
     def __init__(self, native: ctypes.CDLL, plan: Plan, together: int) -> None:
         self._native, self._plan, self._cost = native, plan, _OPERATIONS * plan.height * plan.width
-        self._memory = aligned_empty((together, plan.height, plan.width + RUN), np.complex128)
+        self._memory = aligned_empty((together, plan.height + 1, plan.width), np.complex128)
         self._column_bytes = 16 * RUN * (plan.height + 1)
-        touch_pages(native, self._memory, together * self._cost)
 
     @classmethod
     def if_built(cls, plan: Plan, series: int, together: int) -> "_Passes | None":

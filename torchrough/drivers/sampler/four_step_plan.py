@@ -28,7 +28,7 @@ class Plan:
         height = RUN * max(factor for factor in range(1, math.isqrt(blocks) + 1) if blocks % factor == 0)
         self.height, self.width = height, (width := points // height)
         self._column, self._row = Fourier(height), Fourier(width)
-        in_column, self._in_row = np.argsort(self._column.places), np.argsort(self._row.places)
+        in_column, self._in_row = np.arange(height), np.argsort(self._row.places)
         # The twiddle factor of frequency k in column c is the root to the power k c, as a product of two tables.
         self._coarse = _roots(np.arange(0, width, RUN)[:, None] * in_column, points)
         self._fine = _roots(in_column[:, None] * np.arange(RUN), points)
@@ -37,7 +37,8 @@ class Plan:
         self._band_roots, self._place_roots = _roots(self.bands, 2 * points), _roots(self._in_row, 2 * width)
         fine, band_roots = (np.stack([x.real, x.imag], axis=1) for x in (self._fine, self._band_roots))
         transforms = self._column.radices, self._column.roots, self._row.radices, self._row.roots
-        tables = in_column, self._row.places[-self._in_row % width], self._coarse, fine, band_roots, self._place_roots
+        places = self._column.places, self._row.places[-self._in_row % width]
+        tables = *places, self._coarse, fine, band_roots, self._place_roots
         self._tables = tuple(map(Pointer, (*transforms, *tables)))
         self.words = as_words((height, width, *self._tables))
 
@@ -69,9 +70,9 @@ class Plan:
         return points
 
     def _twiddles(self) -> Iterator[tuple[slice, Array]]:
-        places, runs = self._column.places, max(1, FEW_POINTS // (RUN * self.height))
+        runs = max(1, FEW_POINTS // (RUN * self.height))
         for first in range(0, self.width // RUN, runs):
-            twiddles = _product(self._fine[places, None], self._coarse[first : first + runs, places].T[..., None])
+            twiddles = _product(self._fine[:, None], self._coarse[first : first + runs].T[..., None])
             yield slice(first * RUN, (first + runs) * RUN), twiddles.reshape(self.height, -1)
 
     def _halves(self, points: Array, band: int) -> tuple[Array, Array, Array]:
