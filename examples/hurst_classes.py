@@ -55,18 +55,16 @@ class Data(NamedTuple):
 
 
 def draw(task: str, split: str, seed: int, count: int) -> Data:
-    """`count` paths of each class. Each split, seed and class has noise of its own, which the two tasks share."""
-    parts = []
-    for index, hurst in enumerate(HURSTS):
-        entropy = (seed * len(PATHS) + list(PATHS).index(split)) * CLASSES + index
-        bm = torchrough.FractionalBrownianInterval(
-            0, 1, (count, CHANNELS), entropy=entropy, dt=1 / (POINTS - 1), hurst=hurst
-        )
-        parts.append(bm.increments(bm.grid).cumsum(0).transpose(0, 1))
-    paths = pad(torch.cat(parts), (0, 0, 1, 0))  # each starts at 0
+    """`count` paths of each class. Each split and seed has noise of its own, which the two tasks share."""
+    classes, entropy = torch.arange(CLASSES).repeat_interleave(count), seed * len(PATHS) + list(PATHS).index(split)
+    hurst = torch.tensor(HURSTS, dtype=torch.float64)[classes, None]  # one for each path
+    bm = torchrough.FractionalBrownianInterval(
+        0, 1, (len(classes), CHANNELS), entropy=entropy, dt=1 / (POINTS - 1), hurst=hurst
+    )
+    paths = pad(bm.increments(bm.grid).cumsum(0).transpose(0, 1), (0, 0, 1, 0))  # each starts at 0
     if task == "standardised":
         paths = (paths - paths.mean(1, keepdim=True)) / paths.std(1, keepdim=True)
-    return Data(paths, torch.arange(CLASSES).repeat_interleave(count))
+    return Data(paths, classes)
 
 
 def train(case: Case, settings: Settings, seed: int, epochs: int) -> NeuralRDE:

@@ -129,7 +129,7 @@ def test_volterra_paths_and_gradients_are_those_of_the_short_transform(correlati
         short = draw()
         request.getfixturevalue("all_are_long")
         monkeypatch.setattr(weights, "_BLOCK_LAGS", 999)
-        monkeypatch.setattr(long_causal, "_BLOCK_STEPS", 1)
+        monkeypatch.setattr(long_causal, "_BLOCK_VALUES", 1)
         assert_close(draw(), short, 1e-11)
 
 

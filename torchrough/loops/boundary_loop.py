@@ -15,7 +15,7 @@ from ..schemes.holding import HeldInterval, Holding
 from ..times import Array, as_tensor_like
 from ..torch_compat.autograd import next_node
 from .boundary import Boundary
-from .eager import EagerLoop, own_copy
+from .eager import EagerLoop, own_copy, own_rows
 from .state import BEFORE_STATUS, RUNNING, STATUS, with_status
 
 
@@ -54,7 +54,7 @@ class BoundaryLoop(EagerLoop):
             return super().__call__(y, intervals, controls, keep)
         wanted, states, any_stopped = set(keep.tolist()), [y] if keep[0] == 0 else [], False
         y, status = own_copy(y[:, BEFORE_STATUS]), y[:, STATUS].detach()
-        for count, (row, control) in enumerate(zip(intervals, own_copy(controls), strict=True), start=1):
+        for count, (row, control) in enumerate(zip(intervals, own_rows(controls), strict=True), start=1):
             # The step in which the last path stops is still taken, so that every weight has a gradient, if only 0.
             if any_stopped and not holds_anywhere(status == RUNNING):
                 states += [with_status(y, status)] * (len(keep) - len(states))

@@ -1,6 +1,6 @@
 """The eager loop over a block of steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -33,13 +33,17 @@ class EagerLoop:
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         step, wanted, states = self.step, set(keep.tolist()), [y] if keep[0] == 0 else []
         rows, y = zip(*intervals.unbind(1), strict=True), y.contiguous()
-        # Unlike views, these have a version counter each, so a write into one does not spoil another's gradient.
-        own_controls, is_kept = own_copy(controls).flatten(0, 1).unsafe_split(controls.shape[1]), True
-        for count, (times, control) in enumerate(zip(rows, own_controls, strict=True), start=1):
+        is_kept = True
+        for count, (times, control) in enumerate(zip(rows, own_rows(controls), strict=True), start=1):
             y = step(times, y.clone() if is_kept else y, control)
             if is_kept := count in wanted:
                 states.append(y)
         return torch.stack(states)
+
+
+def own_rows(controls: Tensor) -> Sequence[Tensor]:
+    """Unlike views, they have a version counter each, so a write into one does not spoil another's gradient."""
+    return own_copy(controls).flatten(0, 1).unsafe_split(controls.shape[1])
 
 
 def own_copy(tensor: Tensor) -> Tensor:

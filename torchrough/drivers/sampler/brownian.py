@@ -21,7 +21,7 @@ from .keys import Keys, as_signed
 _FEW_CHANNELS = 16
 _TWIN_PAIRS = 2**13  # the twin's block size, chosen so that its temporaries stay in the cache
 _TASK_PAIRS = 2**14
-_TILE_BYTES = 2**14  # so that a tile's keys, noise and states share the first-level cache
+_TILE_BYTES = 2**15  # so that a tile's keys and noise stay in the cache
 _OPERATIONS = 20  # for one pair
 
 

@@ -12,7 +12,7 @@ from .four_step_plan import count_points
 from .keys import Keys
 from .white import white_noise
 
-_BLOCK_STEPS = 2**16
+_BLOCK_VALUES = 2**18
 _OPERATIONS = 50  # for one value
 
 
@@ -61,7 +61,7 @@ class LongCausalFilter:
                     row += np.convolve(normals, weights)[block.start - start : block.stop - start]
             out[block] = result.T
 
-        each, work = max(2**10, _BLOCK_STEPS // paths), _OPERATIONS * out.size
+        each, work = max(2**10, _BLOCK_VALUES // paths), _OPERATIONS * out.size
         share(draw, self.steps, each, work)
         if channel in self._with_memory:
             self._long.multiply(filtered, filtered, np.full(paths, self._with_memory.index(channel)))
