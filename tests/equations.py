@@ -8,6 +8,7 @@ import torch
 import torchsde
 
 import torchrough
+from torchrough.drivers import new_brownian
 from torchrough.drivers.polygonal_path import with_driver
 
 F32, F64 = torch.float32, torch.float64
@@ -17,6 +18,13 @@ needs_torchscript = pytest.mark.skipif(not hasattr(torch.jit, "script"), reason=
 
 def fbm(size, hurst=0.4, dt=None, t1=1.0, dtype=F64, entropy=7, *, t0=0.0, **more):
     return torchrough.FractionalBrownianInterval(t0, t1, size, dtype, entropy=entropy, dt=dt, hurst=hurst, **more)
+
+
+def steps_drawn(monkeypatch):
+    """A list that gets the length of each block of noise which a call without `bm` draws."""
+    counts, make = [], new_brownian.BrownianSteps
+    monkeypatch.setattr(new_brownian, "BrownianSteps", lambda *x: counts.append(len(x[1]) - 1) or make(*x))
+    return counts
 
 
 def other_paths(bm, *args, **kwargs):

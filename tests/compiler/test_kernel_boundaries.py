@@ -4,9 +4,7 @@ import pytest
 import torch
 import torchsde
 from compiler_helpers import MIDPOINT, assert_same_with_gradients, both, leaf
-from equations import F64, Smooth, assert_close, fbm, gradients, ones, sde_of, start
-
-from torchrough.drivers import new_brownian
+from equations import F64, Smooth, assert_close, fbm, gradients, ones, sde_of, start, steps_drawn
 
 BATCH = 37  # which leaves a vector part empty
 
@@ -26,13 +24,12 @@ def test_absorbed_and_reflected_paths(in_kernel):
 
 
 def test_the_kernel_ends_with_its_last_path(in_kernel, monkeypatch):
-    drawn, white_noise, ends = [], new_brownian.white_noise, torch.linspace(0, 3.6, BATCH, dtype=F64)
-    monkeypatch.setattr(new_brownian, "white_noise", lambda rows, *x: drawn.append(len(rows)) or white_noise(rows, *x))
+    drawn, ends = steps_drawn(monkeypatch), torch.linspace(0, 3.6, BATCH, dtype=F64)
     sde = sde_of("diagonal", "ito", f=lambda t, y: torch.ones_like(y), g=lambda t, y: torch.zeros_like(y))
     options = {"compile": True, "stop": lambda t, y: t >= ends}
     ys = torchsde.sdeint(sde, torch.zeros(BATCH, 1), [0, 1000], method="euler", dt=0.01, options=options)
     assert_close(ys[-1, :, 0], ends.float(), 1e-4)
-    assert sum(drawn) < 360 + 128
+    assert 360 <= sum(drawn) < 360 + 128
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ GROWTH = sde_of("diagonal", "ito", f=lambda t, y: -y, g=lambda t, y: y.cos() / 2
 def tiles(monkeypatch):
     """Lets small solves draw in tiles, and lists the ranges of steps that do."""
     drawn, sampler = [], Undrawn.sampler
+    monkeypatch.setattr(library, "_library", library.Library())
     assert library.for_draw(2**40)
     monkeypatch.setattr("torchrough.drivers.new_brownian.LEAST_VALUES", 0)
     monkeypatch.setattr("torchrough.drivers.fbm.noise._MANY_VALUES", 0)

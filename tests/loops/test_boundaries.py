@@ -7,12 +7,11 @@ import warnings
 import pytest
 import torch
 import torchsde
-from equations import F64, Smooth, assert_close, brownian, fbm, geometric, gradients, ones, sde_of, start
+from equations import F64, Smooth, assert_close, brownian, fbm, geometric, gradients, ones, sde_of, start, steps_drawn
 from hypothesis import given
 from hypothesis import strategies as st
 
 from torchrough import PathDriver, rdeint
-from torchrough.drivers import new_brownian
 from torchrough.schemes.methods import METHODS
 
 OVERSHOOT = 0.5826  # -ζ(1/2) / √(2π): a grid moves a barrier by so many √dt (Siegmund)
@@ -228,8 +227,7 @@ def test_a_path_stays_stopped_and_the_first_time_is_exact():
 
 @pytest.mark.parametrize("mode", MODES)
 def test_the_solve_ends_with_its_last_path(mode, monkeypatch):
-    drawn, times, white_noise, rate = [], [], new_brownian.white_noise, ones(1).requires_grad_()
-    monkeypatch.setattr(new_brownian, "white_noise", lambda rows, *x: drawn.append(len(rows)) or white_noise(rows, *x))
+    drawn, times, rate = steps_drawn(monkeypatch), [], ones(1).requires_grad_()
 
     def drift(t, y):
         times.append(t)
