@@ -5,7 +5,7 @@ import torch
 import torchsde
 from compiler_helpers import needs_newer_torch
 from equations import assert_close, fbm
-from user_models import MODELS, Potential
+from user_models import MODELS, Populations, Potential
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def in_float64():
 
 @pytest.mark.parametrize(
     "make",
-    [pytest.param(make, marks=[needs_newer_torch] * (make is Potential)) for make in MODELS],
+    [pytest.param(make, marks=[needs_newer_torch] * (make in (Potential, Populations))) for make in MODELS],
     ids=lambda make: make.__name__,
 )
 @pytest.mark.slow
