@@ -131,10 +131,7 @@ def test_the_first_solve_on_fbm_keeps_none_and_the_next_sees_the_same(hurst, dty
     def driver():
         return fbm((203, 2), hurst, 1 / 50, dtype=dtype, first_path=5)
 
-    expected = solve(driver())  # which may have to draw the noise whole, to check a new kernel
-    tiles.clear()
-    bm = driver()
-    assert torch.equal(solve(bm), expected)
+    expected = solve(bm := driver())
     assert bm._driver._record.sample is None
     assert torch.equal(solve(bm), expected)
     assert tiles == [range(50)]

@@ -171,10 +171,11 @@ class CompiledStep:
         y, control, *times = arguments = make(*layout, self._tracked, self._control_is_tracked)
         return arguments, self._tracer.trace((self._eager, tuple(times), y, control), steps, since)
 
-    @property
+    @functools.cached_property
     def _start(self) -> Point:
         y, intervals, controls = self._first_block
-        return Point(y, intervals[0].detach(), as_drawn(controls[:1])[0].detach())
+        control = controls.example() if isinstance(controls, Undrawn) else controls[0].detach()
+        return Point(y, intervals[0].detach(), control)
 
     def _example(self) -> Point:
         y, times, control = self._start

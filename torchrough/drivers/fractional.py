@@ -22,7 +22,7 @@ from .fbm import complex_step
 from .fbm.areas import Areas, check_matched, count_pairs
 from .fbm.hurst import hurst_rows, hurst_values, varies_by_path, with_gradient
 from .fbm.level import Level
-from .fbm.noise import fits_in_tiles, is_cheap_to_redraw, noise_in_tiles
+from .fbm.noise import fits_in_tiles, fractional_noise, is_cheap_to_redraw, noise_in_tiles
 from .fbm.sample import Sample
 from .hurst_path import HurstDriver, HurstPath
 from .polygon import Polygon, antisymmetric
@@ -206,6 +206,10 @@ class FractionalDriver(HurstDriver):
         def read(start: int, stop: int) -> Tensor:
             return drawn().read(start, stop)
 
+        def example() -> Tensor:
+            cell = fractional_noise(self._hurst_to_draw(), 1, level.spacing, self.streams)[0]
+            return torch.from_numpy(cell.T).to(self.dtype)
+
         def in_tiles(start: int, stop: int) -> TileSampler:
             self._record.given_away, real = True, np.float32 if self.dtype == torch.float32 else np.float64
             return noise_in_tiles(self._hurst_to_draw(), level.cells, level.spacing, self.streams, real)
@@ -213,14 +217,10 @@ class FractionalDriver(HurstDriver):
         def suits_tiles(count: int, is_drawn_again: bool) -> bool:
             return count == level.cells and not is_drawn_again and self._is_unused
 
-        drawn, (level,) = (
-            functools.cache(functools.partial(super().discretise, steps, control_type)),
-            self._record.levels,
-        )
+        (level,), shape = self._record.levels, (self.batch, self.channels)
+        drawn = functools.cache(functools.partial(super().discretise, steps, control_type))
         path = DiscretePath.reading(read, steps, control_type, self.channels, 2 * self.batch * self.channels)
-        return replace(
-            path, undrawn=Undrawn(range(level.cells), (self.batch, self.channels), read, in_tiles, suits_tiles)
-        )
+        return replace(path, undrawn=Undrawn(range(level.cells), shape, read, example, in_tiles, suits_tiles))
 
     def _may_stay_undrawn(self, steps: Array) -> bool:
         is_plain = self._correlation is None and self.use is None and len(self.shape) == 2 and self.device.type == "cpu"

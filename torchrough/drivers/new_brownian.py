@@ -60,7 +60,8 @@ class NewBrownian(Driver):
         is_large = self.device.type == "cpu" and self.batch >= LEAST_PATHS and count * series >= LEAST_VALUES
         if not (native := library.for_draw(count * series) if is_large else None):
             return path
-        return replace(path, undrawn=Undrawn(range(count), (self.batch, width), read, in_tiles, lambda *_: True))
+        undrawn = Undrawn(range(count), (self.batch, width), read, lambda: read(0, 1)[0], in_tiles, lambda *_: True)
+        return replace(path, undrawn=undrawn)
 
     def law(self) -> Law:
         return _STANDARD

@@ -18,6 +18,7 @@ class Undrawn:
     steps: range
     step_shape: tuple[int, int]
     read: Callable[[int, int], Tensor]
+    example: Callable[[], Tensor]  # one step's control with the right law, at the cost of one step
     in_tiles: Callable[[int, int], TileSampler]
     # Whether so many steps are better drawn in tiles, given whether a backward pass will draw them again.
     suits_tiles: Callable[[int, bool], bool]
