@@ -33,10 +33,12 @@ def compare_with_sgemm(batch: int = 256) -> None:
     """A training step counts three products with each weight, though the kernel may repeat the first."""
     print_header("Width", "A whole training step, GFLOP/s", "The best `sgemm`, GFLOP/s", "Share")
     square = torch.randn(2048, 2048)
+    # torch's BLAS and NumPy's differ twofold on some processors.
+    fastest = min(seconds(partial(x.__matmul__, x)) for x in (square, square.numpy()) for _ in range(20))
+    best = 2 * len(square) ** 3 / fastest
     for width in (64, 128, 256, 512):
         train, operations = trainer(width, batch), 3 * 2 * width * (width + 2 * STATE) * batch * STEPS * STAGES
-        rounds = [(seconds(train), seconds(lambda: square @ square)) for _ in range(16)]
-        ours, best = operations / min(x for x, _ in rounds), 2 * len(square) ** 3 / min(x for _, x in rounds)
+        ours = operations / min(seconds(train) for _ in range(40))
         print_row(str(width), f"{ours / 1e9:.0f}", f"{best / 1e9:.0f}", f"{ours / best:.0%}")
 
 
