@@ -116,9 +116,8 @@ class FractionalDriver(HurstDriver):
         if levels and factor == 1:
             return
         if levels:
-            cells, fine = levels[-1].cells, levels[-1].spacing / factor
-            fix = f"Make it with dt={fine!r}, or keep to its grid, as a solve with dt={levels[-1].spacing!r} does."
-            self._require_shared_hurst(f"cannot be refined, here from {cells} to {cells * factor} cells", fix)
+            what = f"cannot be refined, and this call needs {levels[-1].cells * factor} cells"
+            self._require_shared_hurst(what, f"Make the driver with dt={levels[-1].spacing / factor!r}.")
         level = levels[-1].refined(factor) if levels else Level(self.t0, self.t1, factor)
         # Points that become nodes must be conditioned on too.
         self._check_size(replace(level, points=levels[-1].points) if levels else level)
@@ -159,6 +158,7 @@ class FractionalDriver(HurstDriver):
         times = super()._snap(times)  # which refuses a driver that has no grid
         if varies_by_path(self.hurst):
             fix = "Take times from `bm.grid`, or make the driver with a `dt` that divides every time and step."
+            fix += " Adaptive steps keep to the grid only with one of torchrough's methods or options."
             self._require_nodes(times, "A driver with a `hurst` for each path", fix)
         return self._record.levels[-1].snap_to_points(times)
 
