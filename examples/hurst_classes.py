@@ -43,7 +43,7 @@ class Settings(NamedTuple):
 CANDIDATES = [Settings(*values) for values in product((1, 2), (5, 17, 51), (0.1, 1.0, 2.0))]
 CHOSEN = {  # the winners of --select
     Case("raw", False): Settings(depth=2, window=5, weight_decay=1.0),
-    Case("raw", True): Settings(depth=1, window=5, weight_decay=1.0),
+    Case("raw", True): Settings(depth=1, window=51, weight_decay=0.1),
     Case("standardised", False): Settings(depth=2, window=5, weight_decay=2.0),
     Case("standardised", True): Settings(depth=1, window=17, weight_decay=1.0),
 }
