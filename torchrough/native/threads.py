@@ -9,11 +9,12 @@ import os
 import struct
 import threading
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from contextvars import ContextVar
 from queue import Empty, SimpleQueue
+from typing import cast
 
 import numpy as np
 import torch
@@ -80,17 +81,22 @@ def run(function: Callable[..., object], count: int, *args: Argument, work: floa
         memory = np.empty(threads * tasks.bytes_each + _ALIGNMENT, np.uint8)
         tasks.memory = -(-address_of(memory) // _ALIGNMENT) * _ALIGNMENT
     tasks.seats = threads
-    words = as_words((ctypes.addressof(tasks), *args))
+    words = Packed((ctypes.addressof(tasks), *args))
     argument, is_brief = ctypes.c_void_p(words.buffer_info()[0]), work <= _BRIEF_WORK * threads
     if is_brief and threads == 1:
         function(argument)
     elif not (is_brief and openmp.run_on_team(function, argument)):
-        _Team(lambda: function(argument), tasks, (args, words, memory)).run(threads, caller_joins=is_brief)
+        _Team(lambda: function(argument), tasks, (words, memory)).run(threads, caller_joins=is_brief)
 
 
-def as_words(args: Iterable[Argument]) -> "array[int]":
+class Packed(array):
+    """Arguments, or the fields of a struct, as 64 bits each. It keeps alive what they point to."""
+
     # Not a ctypes array, whose class is made anew for each length after a garbage collection.
-    return array("q", [x if isinstance(x, int) else _as_word(x) for x in args])
+    def __new__(cls, args: Sequence[Argument]) -> "Packed":
+        words = super().__new__(cls, "q", [x if isinstance(x, int) else _as_word(x) for x in args])
+        vars(words)["args"] = args
+        return cast(Packed, words)
 
 
 def _as_word(arg: Argument) -> int:

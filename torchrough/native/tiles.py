@@ -4,7 +4,7 @@ import ctypes
 import math
 from typing import Any, NamedTuple
 
-from .threads import Argument, as_words
+from .threads import Argument, Packed
 
 MEMORY_BYTES = 64  # of `tiles::Memory`
 _WIDEST_VECTOR = 8  # of a sampler
@@ -23,4 +23,4 @@ class TileSampler(NamedTuple):
         unit = math.lcm(group, _WIDEST_VECTOR)
         paths = max(1, self.best_bytes // (self.path_bytes * unit)) * unit
         address = ctypes.cast(self.function, ctypes.c_void_p).value
-        return (address, as_words(self.arguments), paths), self.fixed_bytes + paths * self.path_bytes
+        return (address, Packed(self.arguments), paths), self.fixed_bytes + paths * self.path_bytes

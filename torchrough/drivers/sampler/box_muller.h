@@ -19,7 +19,10 @@ INLINE Real atanh_series(Real z) {
 template <typename Real, int TERMS, int FIRST = 0, int64_t FACTORIAL = 1>
 INLINE Real sine_series(Real z) {
   if constexpr (FIRST == TERMS - 1) return Real(1.0 / FACTORIAL);
-  else return sine_series<Real, TERMS, FIRST + 1, -FACTORIAL * (2 * FIRST + 2) * (2 * FIRST + 3)>(z) * z + Real(1.0 / FACTORIAL);
+  else {
+    constexpr int64_t NEXT = -FACTORIAL * (2 * FIRST + 2) * (2 * FIRST + 3);
+    return sine_series<Real, TERMS, FIRST + 1, NEXT>(z) * z + Real(1.0 / FACTORIAL);
+  }
 }
 
 // -2 log(x / 2^31), from x = 2^n m with m between 1/sqrt(2) and sqrt(2), and log m = 2 atanh((m - 1) / (m + 1)).

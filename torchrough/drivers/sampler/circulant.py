@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...native.threads import Argument, Pointer, as_words, run, thread_count
+from ...native.threads import Argument, Packed, Pointer, run, thread_count
 from ...native.tiles import TileSampler
 from ...times import Array
 from ..streams import aligned_empty
@@ -49,7 +49,7 @@ def fill_natively(
     each = columns_for_a_task(length, width, thread_count(work))
     layout: tuple[Argument, ...] = (out, len(out), width, out.strides[0] // out.itemsize, series, laws)
     scratch = 8 * (length + 1) * (2 * each + (MOST_LANES if gains is None else 0))
-    words = as_words([rows, length, *plan_of(length).tables, gains, power_laws])
+    words = Packed([rows, length, *plan_of(length).tables, gains, power_laws])
     run(native.filtered, -(-width // each), each, words, *layout, work=work, scratch=scratch)
 
 
@@ -80,9 +80,8 @@ class Circulant:
         fields = keys.rows(0, 2 * length), length, *self._plan.tables, self._native_gains(native), None
         layout = real is np.float32, count, channels, paths, keys.series.T.ravel(), laws
         scratch = 16 * MOST_LANES * (length + 1), np.dtype(real).itemsize * count * channels
-        return TileSampler(
-            native.filtered_tile, (*fields, *layout), _TILE_BYTES, *scratch, OPERATIONS * length * len(laws)
-        )
+        work = OPERATIONS * length * len(laws)
+        return TileSampler(native.filtered_tile, (*fields, *layout), _TILE_BYTES, *scratch, work)
 
     def _native_gains(self, native: ctypes.CDLL) -> Pointer:
         if self._gains is None:
@@ -97,9 +96,8 @@ class Circulant:
         own, mirror, roots = self._eigenvalues[:, :-1], self._eigenvalues[:, :0:-1], self._plan.roots
         gap = own - mirror
         gains = np.stack([own + mirror - gap * roots.imag, gap * roots.real], axis=2) * (0.5 / self._length)
-        return gains.take(
-            self._plan.negated, 1
-        )  # with the frequencies negated, a second forward transform is the inverse
+        # With the frequencies negated, a second forward transform is the inverse.
+        return gains.take(self._plan.negated, 1)
 
     def _fill_with_numpy(self, out: Array, rows: Array, series: Array, laws: Array) -> None:
         # On one thread: NumPy's calls are so short here that threads mostly wait for the GIL.

@@ -77,7 +77,8 @@ static void columns_forward(Tasks& tasks, const FourStep* plan, Complex* work, c
           __builtin_prefetch(values + series * count + source + i);
       }
       if (!values) ziggurat(counters, CHUNK, edges, block);
-      for (int64_t i = 0; i < ROWS * PARTS; ++i) z[i % PARTS * (height + 1) + top + i / PARTS] = load_points(block + 2 * LANES * i);
+      for (int64_t i = 0; i < ROWS * PARTS; ++i)
+        z[i % PARTS * (height + 1) + top + i / PARTS] = load_points(block + 2 * LANES * i);
     }
     for (int64_t part = 0; part < PARTS; ++part) transform<IN_FREQUENCY>(z + part * (height + 1), height, plan->column());
     Complex* target = plan->run_of(work, series, run);

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from ...native.threads import Pointer, as_words
+from ...native.threads import Packed
 from ...times import Array
 from .fourier import Fourier
 from .tasks import FEW_POINTS, MOST_LANES
@@ -39,8 +39,7 @@ class Plan:
         transforms = self._column.radices, self._column.roots, self._row.radices, self._row.roots
         places = self._column.places, self._row.places[-self._in_row % width]
         tables = *places, self._coarse, fine, band_roots, self._place_roots
-        self._tables = tuple(map(Pointer, (*transforms, *tables)))
-        self.words = as_words((height, width, *self._tables))
+        self.words = Packed([height, width, *transforms, *tables])
 
     def spectrum(self, values: Array) -> Array:
         """Of all 2 × points `values`, which are overwritten."""

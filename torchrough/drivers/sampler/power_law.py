@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ...native.threads import Argument, Pointer, as_words, run, share
+from ...native.threads import Argument, Packed, Pointer, run, share
 from ...times import Array
 from . import library
 from .circulant import OPERATIONS, Circulant, fill_natively, plan_of
@@ -71,7 +71,7 @@ class PowerLaws:
             return list(map(Circulant, found))
         found, transform = [np.empty((len(indices), points + 1)) for _ in self._parts], plan.tables[1:3]
         for part, out in enumerate(found):
-            fields = as_words(self._fields(points, part))
+            fields = Packed(self._fields(points, part))
             arguments: list[Argument] = [fields, out, indices, len(indices), points, *transform]
             tasks, scratch = -(-len(indices) // MOST_LANES), 24 * MOST_LANES * (points + 1)
             run(native.power_law_roots, tasks, *arguments, work=OPERATIONS * out.size, scratch=scratch)
@@ -79,7 +79,7 @@ class PowerLaws:
 
     def fill(self, native: ctypes.CDLL, out: Array, keys: Keys, laws: Array, points: int, part: int) -> None:
         """As `roots(points)[part].fill` for all series, but each root is found as it is needed, and never stored."""
-        fields = as_words(self._fields(points, part))
+        fields = Packed(self._fields(points, part))
         fill_natively(native, out, keys.rows(0, 2 * points), keys.series.T.ravel(), laws, None, fields)
 
     def _fields(self, points: int, part: int) -> tuple[Argument, ...]:
