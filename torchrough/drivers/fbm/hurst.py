@@ -42,7 +42,9 @@ def varies_by_path(hurst: float | Tensor) -> bool:
 
 def hurst_rows(hurst: float | Tensor) -> Array:
     """Shape (1 or paths, 1 or channels). The values are checked at each use, as training may change them."""
-    rows = np.array(hurst.tolist() if isinstance(hurst, Tensor) else hurst, np.float64, ndmin=2)
+    # A flat list, as one for each path would cost more than drawing short paths.
+    values = hurst.detach().flatten().tolist() if isinstance(hurst, Tensor) else [hurst]
+    rows = np.array(values).reshape(np.shape(hurst) if varies_by_path(hurst) else (1, -1))
     if not (is_valid := (rows > 0) & (rows < 1)).all():
         _refuse(rows[~is_valid][0])
     return rows
