@@ -24,7 +24,7 @@ def derivative(values: Array) -> Array:
 
 
 def joined(values: Array, slopes: Array | None = None) -> Array:
-    return values if slopes is None else values + 1j * _STEP * slopes
+    return from_parts(values, None if slopes is None else _STEP * slopes)
 
 
 def is_reusable_for(drawn: Array, wanted: Array) -> bool:

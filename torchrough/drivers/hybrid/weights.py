@@ -26,13 +26,11 @@ def filters(hurst: Array, cells: int, spacing: float) -> list[Filter]:
         np.multiply(np.diff(weights) if lags.start else np.diff(weights, prepend=0), scale, out=long[:, lags])
 
     share(fill, cells, _BLOCK_LAGS, work=200 * long.size)
-    short, kind = (
-        np.diff(singular, prepend=0) * scale,
-        LongCausalFilter if cells > LONGEST_SHORT_SERIES else CausalFilter,
-    )
+    short = np.diff(singular, prepend=0) * scale
     brownian = hurst.real[:, 0] == 0.5  # these channels get exact weights, free of rounding errors
     long.real[brownian], short.real[brownian] = 0, 0
     long.real[brownian, 0] = np.sqrt(spacing)
+    kind = LongCausalFilter if cells > LONGEST_SHORT_SERIES else CausalFilter
     slopes = [kind(*map(complex_step.derivative, (long, short)))] if np.iscomplexobj(hurst) else []
     return [kind(long.real, short.real), *slopes]
 

@@ -28,10 +28,10 @@ class Plan:
         height = RUN * max(factor for factor in range(1, math.isqrt(blocks) + 1) if blocks % factor == 0)
         self.height, self.width = height, (width := points // height)
         self._column, self._row = Fourier(height), Fourier(width)
-        in_column, self._in_row = np.arange(height), np.argsort(self._row.places)
+        frequencies, self._in_row = np.arange(height), np.argsort(self._row.places)
         # The twiddle factor of frequency k in column c is the root to the power k c, as a product of two tables.
-        self._coarse = _roots(np.arange(0, width, RUN)[:, None] * in_column, points)
-        self._fine = _roots(in_column[:, None] * np.arange(RUN), points)
+        self._coarse = _roots(np.arange(0, width, RUN)[:, None] * frequencies, points)
+        self._fine = _roots(frequencies[:, None] * np.arange(RUN), points)
         self.bands = np.append(np.arange(1, height // 2 + 1), [0] * BAND).reshape(-1, BAND)
         self.spectrum_shape = len(self.bands), 2, width, BAND
         self._band_roots, self._place_roots = _roots(self.bands, 2 * points), _roots(self._in_row, 2 * width)
@@ -79,11 +79,8 @@ class Plan:
         rows = self.bands[band]
         own, mirror = (self._row.in_frequency(points[x].T.copy()) for x in (rows, -rows))
         mirrors = (-self._in_row - (rows[0] > 0)) % self.width
-        a, b, roots = (
-            own[self._in_row],
-            mirror[mirrors].conj(),
-            _product(self._band_roots[band], self._place_roots[:, None]),
-        )
+        a, b = own[self._in_row], mirror[mirrors].conj()
+        roots = _product(self._band_roots[band], self._place_roots[:, None])
         even, odd = a + b, _product((b - a) * 1j, roots)
         return np.stack([even + odd, even - odd]), roots, mirrors
 
