@@ -20,6 +20,7 @@ LAYERS = """
     lifts equation
     schemes
     loops
+    stiff
     gradients compiler
     engine
     torchsde_plugin rdeint nn
@@ -30,7 +31,7 @@ LAYERS = """
 LEVEL = {name: level for level, line in enumerate(LAYERS.splitlines()) for name in line.split()}
 FILES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
 BELOW_THE_ENTRY_POINTS = [
-    file for file in FILES if 0 < LEVEL[file.parts[0].removesuffix(".py")] - LEVEL["drivers"] <= 5
+    file for file in FILES if 0 < LEVEL[file.parts[0].removesuffix(".py")] - LEVEL["drivers"] <= 6
 ]
 
 

@@ -56,6 +56,13 @@ def keeping_random_state(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
+def undoable_draws(device: torch.device) -> Iterator[RandomState]:
+    """The state of the generators before a block that may choose to restore it."""
+    with _rewinding_at_exit():
+        yield RandomState(device)
+
+
+@contextmanager
 def on_stream(index: int, device: torch.device) -> Iterator[None]:
     """Give the global generators of torch, NumPy and Python a stream for each `index`, from one draw of torch's."""
     seeds = np.random.SeedSequence(draw_integer(2**62), spawn_key=(index,)).generate_state(4).tolist()

@@ -50,6 +50,7 @@ def rdeint(
     tolerance: float | None = None,
     stop: Callable[[Tensor, Tensor], Tensor] | None = None,
     project: Callable[[Tensor, Tensor], Tensor] | None = None,
+    linear: complex | Reals | None = None,
     full_output: bool = False,
 ) -> Any:
     """Solve dy = f(t, y) dt + g(t, y) dX, and return the states at `ts`, of shape (len(ts), batch, *state).
@@ -78,6 +79,8 @@ def rdeint(
         stop: stop(t, y) gives (batch,) booleans. From the first step at whose start it is true, that path stays
             where it is. The solve ends once every path has stopped.
         project: project(t, y) replaces the state of each running path after each step, which ends at `t`.
+        linear: A, to add the term A y dt and solve it exactly, with "heun3" or "euler". It is a number, a rate for
+            each entry of the state, or an (n, n) matrix for a state of shape (n,).
         full_output: Return a `Solution`, with the states, the time at which each path stopped, and the loop that ran.
     """
     refuse_export(draws_noise=bm is None)
@@ -92,6 +95,7 @@ def rdeint(
         "tolerance": tolerance,
         "stop": stop,
         "project": project,
+        "linear": linear,
     }
     options = Options.checked(None if method is _UNNAMED else method, dt, limits, rest, tuple(start.shape))
     times = as_times(ts, may_fall=True, may_tie=True)

@@ -34,8 +34,10 @@ _reported: set[str] = set()
 class CompiledLoop:
     """The compiled loop of one solve. It finds its step once for each grad mode, and not once a block."""
 
-    def __init__(self, eager: EagerLoop, recording: Recording, path: DiscretePath, field_requires_grad: bool) -> None:
-        self._eager, self._recording, self._path = eager, recording, path
+    def __init__(
+        self, eager: EagerLoop, recording: Recording, path: DiscretePath, field_requires_grad: bool, warns: bool = True
+    ) -> None:
+        self._eager, self._recording, self._path, self._warns = eager, recording, path, warns
         self._field_requires_grad = field_requires_grad
         self.name = "eager"  # until a block of steps has run compiled
         self._steps: dict[tuple[bool, bool], CompiledStep | None] = {}
@@ -73,6 +75,9 @@ class CompiledLoop:
     def restarting(self, restarts: Restarts) -> Loop:
         return functools.partial(self, restarts=restarts)
 
+    def compiles(self, y: Tensor, controls: Tensor) -> bool:
+        return self._step_for(y, self._path.intervals(0, 1, y), controls) is not None
+
     def steps_within(self, values: int, y: Tensor) -> float:
         step = self._step_for(y, self._path.intervals(0, 1, y), self._path.read(0, 1))
         if step is None or (kept := step.values_in_step) is None:
@@ -108,7 +113,7 @@ class CompiledLoop:
             cause = explain(error)
             logger.info("The solve runs eagerly: %s", cause)
             logger.debug("What stopped the compiler:", exc_info=True)
-            if cause not in _reported and not isinstance(error, NoGain):
+            if self._warns and cause not in _reported and not isinstance(error, NoGain):
                 warn(f"The solve runs eagerly, because it could not be compiled: {cause}")
                 _reported.add(cause)
             return None

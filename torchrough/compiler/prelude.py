@@ -19,8 +19,8 @@ from .observer import example_of, stack_of, storages_of
 from .refusals import Refusal
 
 # The role of each input of a traced step: the state, the control, the interval's times, then constants.
-# An interval has three times, or six numbers with `stop` or `project`.
-STATE, CONTROL, TIME, CONSTANT = 0, 1, 2, 8
+# An interval has three times, six numbers with `stop` or `project`, and 28 for a group of Chebyshev stages.
+STATE, CONTROL, TIME, CONSTANT = 0, 1, 2, 30
 _NO_TIMES = (None,) * (CONSTANT - TIME)
 _SCALARS = (torch.SymInt, torch.SymFloat, torch.SymBool)
 _READS = operator.getitem, torch.ops.aten.sym_size.int, torch.ops.aten.sym_storage_offset.default

@@ -50,6 +50,12 @@ def holds_anywhere(condition: Tensor) -> bool:
         return bool(unwrapped(condition).any())
 
 
+def largest(values: Tensor) -> float:
+    """`values.max()`, over the hidden axes of `vmap` too."""
+    with outside_transforms():
+        return float(unwrapped(values).detach().max())
+
+
 @contextmanager
 def outside_inference_mode() -> Iterator[None]:
     """Leave inference mode but keep the grad mode. In inference mode, torch 2.9's `torch.func` gives only zeros."""

@@ -68,5 +68,5 @@ def _with_adjoint_gradient(problem: Problem, options: Options, ys: Tensor) -> Te
         return problem.equation.start.repeat(len(ys), 1, 1)
     adjoint = Adjoint(run, problem.equation.spec, problem.frozen)
     states = adjoint.try_states(ys.clone() if plan.rows is None else ys[np.unique(plan.rows, return_index=True)[1]])
-    forget_unless_compiled(plan, run.loop)
+    forget_unless_compiled(plan, run)
     return None if states is None else finish(states, plan.rows, problem.times)

@@ -24,7 +24,7 @@ from ..torch_compat.functorch import inside_vmap
 from .given_lift import GivenLift
 
 _DEFAULTS: dict[str, object] = {"compile": False, "gradient": "backprop", "progress": False}
-_DEFAULTS |= dict.fromkeys(("lift", "tolerance", "stop", "project"))
+_DEFAULTS |= dict.fromkeys(("lift", "tolerance", "stop", "project", "linear"))
 _GRAD_FREE = Milstein(grad_free=True)
 
 
@@ -42,7 +42,8 @@ class Options:
     lift: GivenLift | None
     stop: StateFunction | None
     project: StateFunction | None
-    shape: tuple[int, ...]  # of the user's `y0`, in which those two get the state
+    linear: object  # as the user gave it
+    shape: tuple[int, ...]  # of the user's `y0`
     exact_times: bool  # whether the field gets them even where it jumps, as it does in torchsde
 
     @property
@@ -50,14 +51,19 @@ class Options:
         return self.stop is not None or self.project is not None
 
     @property
+    def is_stiff(self) -> bool:
+        return self.linear is not None or self.scheme.traits.varies_stages
+
+    @property
     def key(self) -> Hashable | None:
         """All of them that a plan depends on, or None if it depends on the path or holds the user's code."""
         if self.adaptive is not None or isinstance(self.scheme, Full):
             return None
-        return self.scheme, self.is_named, self.dt, self.exact_times, self.compile
+        return self.scheme, self.is_named, self.dt, self.exact_times, self.compile, self.is_stiff
 
     def precision(self, device: torch.device) -> AbstractContextManager[None]:
-        return nullcontext() if self.scheme.traits.allows_autocast else in_full_precision(device)
+        allows_autocast = self.scheme.traits.allows_autocast and self.linear is None
+        return nullcontext() if allows_autocast else in_full_precision(device)
 
     def time_warnings(self, facts: FieldFacts) -> Iterator[str]:
         """The user's functions get `t` in the state's dtype, and float32 cannot tell timestamps apart."""
@@ -95,6 +101,9 @@ class Options:
         if given.get("grad_free"):
             scheme = _GRAD_FREE
         gradient: str | None = as_choice("gradient", given["gradient"], ("backprop", "checkpoint", "reversible"))
+        if (linear := given["linear"]) is not None or scheme.traits.varies_stages:
+            is_named = True
+            _check_stiff(method, linear is not None, scheme, adaptive)
         for name in ("stop", "project"):
             if given[name] is not None:
                 _check_boundary(name, given[name], scheme, gradient, adaptive)
@@ -114,7 +123,19 @@ class Options:
         gradient = gradient if "gradient" in options else None
         compile, progress = (as_flag(name, given[name]) for name in ("compile", "progress"))
         lift, stop, project = given["lift"], given["stop"], given["project"]
-        return cls(scheme, is_named, dt, adaptive, compile, gradient, progress, lift, stop, project, shape, exact_times)
+        rest = lift, stop, project, linear, shape, exact_times
+        return cls(scheme, is_named, dt, adaptive, compile, gradient, progress, *rest)
+
+
+def _check_stiff(method: Method, has_linear: bool, scheme: Scheme, adaptive: Tolerances | None) -> None:
+    if has_linear and scheme not in (METHODS["heun3"], TORCHSDE_SCHEMES["euler"]):
+        raise ValueError(
+            f'`linear` is for "heun3" and "euler", but the method is {method!r}. Use one of those, or add the linear '
+            "part to the drift."
+        )
+    if adaptive:
+        who = "`linear`" if has_linear else 'method="rkc"'
+        raise ValueError(f"{who} takes fixed steps. Drop `adaptive=True`, and choose `dt`.")
 
 
 def _check_boundary(

@@ -3,21 +3,20 @@
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
-from ..compiler.loop import CompiledLoop
 from ..derivatives.forward_mode import inside_forward_mode
 from ..drivers.discrete_path import Inset
 from ..drivers.interface import CELLS_PER_STEP, Driver
 from ..equation.facts import FieldFacts
 from ..equation.recording import value_bytes
 from ..equation.well_posedness import convergence_warnings
-from ..loops.eager import Loop
 from ..loops.grid import step_times
+from ..loops.run import Run
 from ..schemes.base import Scheme
 from ..schemes.euler import EulerMaruyama
 from ..schemes.holding import Holding
@@ -37,6 +36,7 @@ from .stage_bias import stage_bias_warnings, stage_warnings_are_muted
 MOST_PLANS = 128
 # Past these sizes, making a plan costs little beside the solve, and keeping it would cost memory.
 _MOST_TIMES = _MOST_VALUES = 2**14
+_LARGE_STATE = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +54,9 @@ class Plan:
     values: list[bytes] | None = None  # of the tensors that the field read, if a fact was read from them
     taken: Taken | None = None  # by adaptive steps, while they were chosen
 
-    def scheme_for(self, problem: Problem) -> Scheme:
-        return _bound(self.fitted, problem)
+    def scheme_for(self, problem: Problem, method: Scheme | None = None) -> Scheme:
+        """`method` replaces the one that was planned for. It holds what no plan may, such as a linear part."""
+        return _bound(self.fitted if method is None else _with_method(self.fitted, method), problem)
 
 
 def plan_for(problem: Problem, options: Options) -> tuple[Plan, Driver]:
@@ -78,8 +79,8 @@ def plan_for(problem: Problem, options: Options) -> tuple[Plan, Driver]:
     return plan, driver
 
 
-def forget_unless_compiled(plan: Plan, loop: Loop) -> None:
-    if isinstance(loop, CompiledLoop) and loop.name == "eager":
+def forget_unless_compiled(plan: Plan, run: Run) -> None:
+    if run.loop is not run.eager and run.loop_name == "eager":
         _kept.discard(plan)
 
 
@@ -115,6 +116,7 @@ def _new_plan(problem: Problem, options: Options, facts: FieldFacts) -> tuple[Pl
     warnings = [
         *convergence_warnings(facts, problem.law, scheme.order, scheme.depth > 1),
         *options.time_warnings(facts),
+        *_large_jacobian_warnings(scheme, problem),
     ]
     has_areas = scheme.depth > 1 or scheme.traits.space_time
     cells_per_step = CELLS_PER_STEP if has_areas or options.adaptive else 1
@@ -128,7 +130,7 @@ def _new_plan(problem: Problem, options: Options, facts: FieldFacts) -> tuple[Pl
         steps, taken = adaptive_steps(replace(problem, driver=driver), options, facts, scheme, located, inset)
     else:
         steps, taken = step_times(driver, located, options.dt), None
-    warnings += stage_bias_warnings(facts, problem.law, named, steps)
+    warnings += stage_bias_warnings(facts, problem.law, named, steps, options.is_stiff)
     outputs, rows = _outputs(steps, located.values, times.falling, every_step=problem.divergence is not None)
     boundary = boundary_times(facts, steps, located) if options.has_boundary else None
     return Plan(fitted, steps, outputs, rows, tuple(warnings), cells_per_step, inset, boundary, taken=taken), driver
@@ -137,6 +139,20 @@ def _new_plan(problem: Problem, options: Options, facts: FieldFacts) -> tuple[Pl
 def _bound(fitted: Scheme | ItoFitting, problem: Problem) -> Scheme:
     scheme = fitted if isinstance(fitted, Scheme) else fitted.scheme_for(problem.equation, problem.law)
     return scheme if problem.divergence is None else WithShift(scheme, problem.divergence.shift)
+
+
+def _with_method(fitted: Scheme | ItoFitting, method: Scheme) -> Scheme | ItoFitting:
+    method = Holding(method) if isinstance(fitted if isinstance(fitted, Scheme) else fitted.scheme, Holding) else method
+    return method if isinstance(fitted, Scheme) else replace(fitted, scheme=method, drift_scheme=method)
+
+
+def _large_jacobian_warnings(scheme: Scheme, problem: Problem) -> Iterator[str]:
+    if scheme.traits.iterates and (size := problem.equation.y.shape[1]) >= _LARGE_STATE:
+        yield (
+            f"This implicit method inverts a dense Jacobian of at least {size} × {size} for each path in each step, "
+            'which is slow. For a large stiff system use method="rkc" or the option `linear`: see "Stiff systems" in '
+            "the manual."
+        )
 
 
 def _outputs(steps: Array, located: Array, falling: bool, every_step: bool) -> tuple[Array, Array | None]:

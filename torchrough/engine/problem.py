@@ -16,10 +16,12 @@ from ..equation.facts import FieldFacts
 from ..equation.spec import SDESpec
 from ..equation.trials import trial
 from ..equation.well_posedness import is_ito_beside_rough, well_posed_on
+from ..gradients.closures import without_gradient
 from ..limits import MAX_VALUES, check_limit
 from ..loops.boundary import Boundary
 from ..schemes.base import Scheme
 from ..schemes.ito import ItoFitting, fitted_to_ito
+from ..stiff.linear_part import LinearPart
 from ..times import Times
 from .kl_divergence import KLDivergence
 from .options import Options
@@ -37,6 +39,7 @@ class Problem:
     frozen: tuple[Tensor, ...] = ()  # parameters that get no gradient
     may_correct: bool = True  # whether a smooth Itô equation may be solved in its Stratonovich form
     divergence: KLDivergence | None = None  # for `logqp` on fBm
+    linear: LinearPart | None = None
 
     @classmethod
     def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver, law: Law | None = None) -> "Problem":
@@ -80,6 +83,21 @@ class Problem:
         return replace(
             self, equation=replace(equation, spec=spec, y=y, requires_grad=equation.requires_grad or requires_grad)
         )
+
+    def with_stiffness(self, options: Options) -> "Problem":
+        """With `linear` checked. Without it, no Itô correction is known to be right for the fast modes."""
+        equation = self.equation
+        if self.has_ito_integral and self.times.falling:
+            raise ValueError(
+                f"A stiff Itô equation is solved forwards only, but `ts` falls from {self.times.values[0]} to "
+                f'{self.times.values[-1]}. Use rising times, or "heun3" with the whole drift.'
+            )
+        if options.linear is None:
+            return replace(self, may_correct=False)
+        with without_gradient(self.frozen):
+            linear = LinearPart.checked(options.linear, options.shape[1:], equation.field.is_complex)
+        requires_grad = equation.requires_grad or linear.values.requires_grad
+        return replace(self, equation=replace(equation, requires_grad=requires_grad), linear=linear)
 
     def facts(self) -> FieldFacts:
         return FieldFacts(self.equation, self.times)

@@ -35,6 +35,7 @@ from .options import Options
 from .plan import Plan, forget_unless_compiled, plan_for
 from .problem import Problem
 from .solution import Solution
+from .stiff import exponential_scheme, resolves_linear_part, with_stages
 
 _GRADIENT_MODES: dict[str, type[GradientMode]] = {
     "backprop": Backprop,
@@ -62,20 +63,21 @@ class Outcome:
         else:
             by_status = torch.from_numpy(np.append(math.inf, run.path.times)).to(dtype).to(ys.device)
             stop_times = by_status[self.status.detach()[:, 0].long()]
-        return Solution(ys, stop_times, run.loop.name if run and isinstance(run.loop, CompiledLoop) else "eager")
+        return Solution(ys, stop_times, run.loop_name if run else "eager")
 
 
 def solve(problem: Problem, options: Options) -> Outcome:
     equation, divergence = problem.equation, problem.divergence
     with problem.driver.transaction(), options.precision(equation.y.device), SuspendedHooks() as hooks:
         problem = problem.with_boundary(options) if options.has_boundary else problem
+        problem = problem.with_stiffness(options) if options.is_stiff else problem
         plan, run = prepare(problem, options)
         if run is None:
             ys = equation.field.unpacked(equation.start.repeat(len(problem.times.values), 1, 1))
             padded = ys if divergence is None else torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
             return Outcome(padded, problem.carried)
         plan, run, states, is_finite = _solved(problem, options, plan, run, hooks)
-        forget_unless_compiled(plan, run.loop)
+        forget_unless_compiled(plan, run)
         warn_if_run_backwards(run.eager.scheme, problem.times)
         if plan.boundary_times is not None:
             warn_of_gradient_through_stop(states, problem.equation, plan.boundary_times[:, 0])
@@ -95,9 +97,11 @@ def solve(problem: Problem, options: Options) -> Outcome:
 def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
     """The plan, and its run on this problem if any time passes."""
     plan, driver = plan_for(problem, options)
+    if problem.may_correct and problem.has_ito_integral and not resolves_linear_part(problem, plan.steps):
+        return prepare(replace(problem, may_correct=False), options)
     for message in plan.warnings:
         warn(message)
-    equation, scheme = problem.equation, plan.scheme_for(problem)
+    equation, scheme = problem.equation, plan.scheme_for(problem, exponential_scheme(problem, options, plan.steps))
     with without_gradient(problem.frozen) if scheme.traits.carries_state else nullcontext():
         start = scheme.initial_state(equation, problem.carried)
     if len(plan.steps) == 1:
@@ -116,10 +120,12 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Run | None]:
         traced = replace(eager, keeps_nan=problem.is_ito_beside_rough)
         path = BoundaryPath(**vars(path), boundary_times=plan.boundary_times)
         start = with_status(start, torch.full_like(start[:, :1], RUNNING)) if eager.stops else start
+    has_ended = all_stopped if eager.stops else None
+    if scheme.traits.varies_stages:
+        run = Run(eager, eager, path, plan.outputs, start, has_ended)
+        return plan, with_stages(run, problem, traced if options.compile else None)
     compiled = CompiledLoop(traced, equation.recording, path, equation.requires_grad) if options.compile else None
-    return plan, Run(
-        compiled or eager, eager, path, plan.outputs, start, all_stopped if eager.stops else None, compiled
-    )
+    return plan, Run(compiled or eager, eager, path, plan.outputs, start, has_ended, compiled)
 
 
 class _Attempt(NamedTuple):
@@ -195,7 +201,8 @@ def finish(ys: Tensor, rows: Array | None, times: Times, is_known_finite: bool =
         warn(
             f"The solution is not finite from the output time t={times.values[first]:.6g} on, first on path "
             f"{int(bad[first].nonzero()[0])}. It may blow up, or reach a point where the field is not "
-            "smooth, such as a square root's zero. Else use a smaller `dt` or an implicit method."
+            "smooth, such as a square root's zero. Else use a smaller `dt`, or for a stiff drift "
+            'method="rkc" or an implicit method.'
         )
     return ys
 

@@ -50,7 +50,9 @@ def stage_warnings_are_muted() -> bool:
     return _is_muted.get()
 
 
-def stage_bias_warnings(facts: FieldFacts, law: Law, scheme: Scheme, steps: Array) -> Iterator[str]:
+def stage_bias_warnings(
+    facts: FieldFacts, law: Law, scheme: Scheme, steps: Array, is_stiff: bool = False
+) -> Iterator[str]:
     """`scheme` is as the user named it, and `steps` are the rising times of the solve."""
     if _is_muted.get() or scheme.traits.reads_start_alone or isinstance(scheme, NodesOnly) or len(steps) < 2:
         return
@@ -69,10 +71,13 @@ def stage_bias_warnings(facts: FieldFacts, law: Law, scheme: Scheme, steps: Arra
             return
         part = next(_biased_parts(facts, law, scheme, deviations), None)
     if part is not None:
+        fix = 'Name no method: the default reads only the nodes, as "euler" does for an Itô equation.'
+        if is_stiff:
+            fix = 'With `linear`, "euler" reads only the nodes. It takes additive noise as sde_type="ito".'
         yield (
             f"At H = {hurst:.3g} this method sees too little of the noise between the nodes: in {len(lengths)} steps "
             f"it lacks about {lacking:.1%} of the variance. {part}, so means are biased, and more steps help slowly. "
-            'Name no method: the default reads only the nodes, as "euler" does for an Itô equation.'
+            f"{fix}"
         )
 
 

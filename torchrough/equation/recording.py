@@ -174,6 +174,11 @@ class Recording:
     def of(self, *names: str) -> list[Evaluation]:
         return [each for each in self.evaluations if each.name in names]
 
+    def only(self, name: str) -> "Recording":
+        part = Recording()
+        part.evaluations = self.of(name)
+        return part
+
     @property
     def key(self) -> Hashable:
         if self._key is None:

@@ -79,19 +79,19 @@ class BoundaryLoop(EagerLoop):
 
     def _checked(self, times: tuple[Tensor, ...], y: Tensor, status: Tensor) -> tuple[Tensor, Tensor]:
         """The status at the start of this step, and which paths have stopped by then."""
-        *_, time, _, number = times
+        time, _, number = times[3:6]
         status = torch.where(self.boundary.stop(time, y) & (status == RUNNING), number, status)
         return status, status != RUNNING
 
     def _advance(self, times: tuple[Tensor, ...], y: Tensor, stopped: Tensor | None, control: Tensor) -> Tensor:
-        start, end, h, _, exact_end, _ = times
+        start, end, h, _, exact_end, _, *stages = times
         before = y
         if stopped is None:
-            interval = StepInterval(start, end, h)
+            interval = StepInterval(start, end, h, *stages)
         else:
             y = y.clone()  # the field may write into it, which must not move a stopped path
             held = y if y.shape[1] == self.columns else y[:, : self.columns]
-            interval = cast(StepInterval, HeldInterval(start, end, h, stopped, held))
+            interval = cast(StepInterval, HeldInterval(start, end, h, stopped, held, *stages))
             if not isinstance(self.scheme, Holding):  # the Itô fitting around it may predict a state by itself
                 control = torch.where(stopped, 0, control)
         moved = self.scheme.step(self.field, interval, y, control)

@@ -47,6 +47,11 @@ class Run:
     has_ended: Callable[[Tensor], bool] | None = None  # whether no further step can change this state
     compiled: Compiled | None = None  # `loop` without any progress bar, if it was asked to compile
 
+    @property
+    def loop_name(self) -> str:
+        """How the steps so far have run."""
+        return getattr(self.loop, "name", "eager")
+
     def first_step(self, y: Tensor) -> Tensor:
         """The state after one eager step from `y`, detached."""
         return integrate(self.eager, self.path, y, 0, np.array([1]))[0].detach()

@@ -24,6 +24,7 @@ class StepInterval(NamedTuple):
     start: Tensor
     end: Tensor
     h: Tensor
+    stages: Any = None  # for a scheme that `varies_stages`
 
     def at(self, fraction: float) -> Tensor:
         return self.start if fraction == 0 else torch.lerp(self.start, self.end, fraction)
@@ -38,6 +39,7 @@ class Traits(NamedTuple):
     allows_autocast: bool = True  # whether its field may be rounded to 16 bits, which stops iterations converging
     iterates: bool = False  # whether a step runs Newton's method
     subdivides: bool = False  # whether it splits a step until an error test passes, which cannot be compiled
+    varies_stages: bool = False  # whether the loop must choose each step's number of stages
     space_time: bool = False  # whether a control is the increment followed by its time integral, torchsde's U
     carries_state: bool = False  # whether `initial_state` is more than y
     takes_ito: bool = False  # whether it solves an Itô equation directly, without the Stratonovich form

@@ -4,7 +4,7 @@ Resetting them after the step is not enough: Newton's method would have to conve
 paths would see them move.
 """
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ class HeldInterval(NamedTuple):
     h: Tensor
     stopped: Tensor  # (batch, 1)
     y: Tensor  # the states at which they are kept
+    stages: Any = None
 
 
 class Holding(Wrapper):
@@ -50,7 +51,8 @@ class Holding(Wrapper):
         # Euler's method evaluates only at the start, where stopped paths have not moved.
         if self.order != 1 or not self.traits.reads_start_alone:
             field = _HeldField(field, interval.stopped, interval.y)
-        return self._scheme.step(field, StepInterval(interval.start, interval.end, interval.h), y, control)
+        plain = StepInterval(interval.start, interval.end, interval.h, interval.stages)
+        return self._scheme.step(field, plain, y, control)
 
 
 class _HeldField(Field):

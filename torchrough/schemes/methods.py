@@ -6,6 +6,7 @@ from functools import lru_cache
 from ..checks import as_choice
 from .area_rk import AreaRK
 from .base import Scheme
+from .chebyshev import Chebyshev
 from .euler import EulerMaruyama
 from .explicit import Explicit
 from .full import Full, FullTableau
@@ -50,6 +51,7 @@ METHODS: dict[str, Scheme] = {
     "implicit_midpoint": Implicit(Tableau([[1 / 2]], [1]), order=2),
     "gauss4": Implicit(Tableau([[1 / 4, 1 / 4 - _Q], [1 / 4 + _Q, 1 / 4]], [1 / 2, 1 / 2]), order=4),
     "dirk4": Implicit(_DIRK4, order=4),
+    "rkc": Chebyshev(),
     "taylor2": Taylor(2),
     "taylor3": Taylor(3),
     "log_ode2": LogODE(2, _RK4),

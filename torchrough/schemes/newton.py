@@ -29,7 +29,8 @@ class NotConverged(RuntimeError):
 def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
     size = guess.numel() * guess.shape[1]
-    check_limit("values in Newton's Jacobians", size, MAX_VALUES, "Use a smaller batch or an explicit method.")
+    fix = 'Use a smaller batch or an explicit method: for a stiff system, method="rkc" or the option `linear`.'
+    check_limit("values in Newton's Jacobians", size, MAX_VALUES, fix)
     if torch.compiler.is_dynamo_compiling():
         iterate = torch.ops.torchrough.iterate(guess.detach())
         misfit, solve = _linearise(residual, iterate, after=guess)

@@ -25,7 +25,9 @@ def register_method(name: str, tableau: Tableau | FullTableau) -> None:
         raise ValueError(f"`name` must be a non-empty string, but got {name!r}.")
     if not isinstance(tableau, Tableau | FullTableau):
         raise ValueError(f"`tableau` must be a `Tableau` or a `FullTableau`, but got {tableau!r}.")
-    if name in STOCK.methods or (name in METHODS and METHODS[name].tableau != tableau):
+    # Programs that were written before "rkc" was built in may have registered their own.
+    is_free = name not in METHODS or METHODS[name].traits.varies_stages
+    if name in STOCK.methods or not (is_free or METHODS[name].tableau == tableau):
         raise ValueError(f"The name {name!r} already belongs to another method. Choose a new one.")
     METHODS[name] = as_scheme(tableau)
     setattr(TORCHSDE_METHODS, f"rough_{name}" if hasattr(TORCHSDE_METHODS, name) else name, name)

@@ -23,7 +23,7 @@ from ..loops.adaptive import Tolerances
 from ..schemes.methods import Method, as_scheme
 from ..times import as_times
 from ..untraced import untraced
-from .call import Call, MethodKind, Route, boundary_in, has_our_option, is_ported, usable_options
+from .call import Call, MethodKind, Route, first_given, has_our_option, is_ported, usable_options
 from .grid_solver import Carried
 from .solvers import EngineSolver, OnOurGrid, checked_options
 from .stock import STOCK
@@ -84,7 +84,7 @@ class AdjointFunction:
         count = len(Arguments._fields)
         arguments = Arguments(*given[:count])
         forward = vars(arguments.solver.options) if isinstance(arguments.solver, EngineSolver) else None
-        if name := boundary_in(arguments.options) or boundary_in(forward):
+        if name := first_given(arguments.options, "stop", "project") or first_given(forward, "stop", "project"):
             raise ValueError(
                 f"`sdeint_adjoint` steps back, which cannot undo `{name}`. For little memory, use `sdeint` with "
                 'the option "gradient": "checkpoint".'
@@ -107,12 +107,18 @@ def _apply(arguments: Arguments, y0: Tensor, *tensors: Tensor) -> Sequence[Tenso
         problem = Problem.checked(SDESpec.of_object(sde._base_sde, {}), y0, as_times(ts), as_driver(arguments.bm, y0))
     frozen = tuple(p for p in sde.parameters() if not any(p is other for other in params))
     method, backward_method = arguments.method, arguments.backward_method
-    if problem.divergence is not None:  # which keeps every state, so that no method need step back
+    # No method can step back through stiff damping, and `logqp` keeps every state, so that none need do so.
+    if problem.divergence is not None or (isinstance(solver, EngineSolver) and solver.options.is_stiff):
         compiles = solver.options.compile or as_flag("compile", options.get("compile", False))
         gradient = "backprop" if "backprop" in (solver.options.gradient, options.get("gradient")) else "checkpoint"
         forward = replace(solver.options, gradient=gradient, compile=compiles)
         outcome = solve(_for_adjoint(problem, params, carried, frozen), forward)
         return outcome.ys, *outcome.carried
+    if first_given(options, "linear") or (backward_method == "rkc" and as_scheme("rkc").traits.varies_stages):
+        raise ValueError(
+            'The backward pass alone cannot take "rkc" or `linear`. Give them as `method` or in `options`, and the '
+            "gradient is that of those steps."
+        )
     if problem.law.has_matched_areas and _reads_areas(method, problem) != _reads_areas(backward_method, problem):
         raise ValueError(
             f"Only one of `method` and adjoint_method={arguments.adjoint_method!r} reads the driver's matched areas, "

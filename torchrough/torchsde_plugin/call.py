@@ -25,7 +25,7 @@ from ..untraced import refuse_export, untraced
 from .logqp import NamedSDE, has_brownian_logqp, with_idle_component, with_logqp
 from .stock import STOCK
 
-OUR_OPTIONS = ("compile", "gradient", "progress", "stop", "project")
+OUR_OPTIONS = ("compile", "gradient", "progress", "stop", "project", "linear")
 UserOptions = Mapping[str, object] | None
 
 
@@ -96,15 +96,16 @@ def is_ported(method: object) -> bool:
     return MethodKind.of(method) is MethodKind.PORTED
 
 
-def boundary_in(options: object) -> str | None:
-    """The name of an option that changes the solution, and so cannot be ignored."""
+def first_given(options: object, *names: str) -> str | None:
     given = options if isinstance(options, dict) else {}
-    return next((name for name in ("stop", "project") if given.get(name) is not None), None)
+    return next((name for name in names if given.get(name) is not None), None)
 
 
 def usable_options(method: object, options: UserOptions, on_engine: bool) -> dict[str, object]:
     """The options that one of torchsde's methods reads. torchsde drops any others in silence."""
-    if not on_engine and (name := boundary_in(options)):
+    if not on_engine and first_given(options, "linear"):
+        raise ValueError(f'torchsde\'s method {method!r} cannot take `linear`. Use "heun3" or "euler".')
+    if not on_engine and (name := first_given(options, "stop", "project")):
         raise ValueError(
             f"torchsde's method {method!r} cannot take `{name}`. Use one of ours, or one of {list(TORCHSDE_SCHEMES)}."
         )
@@ -145,7 +146,9 @@ def _check(
 ) -> tuple[object, ...]:
     our_driver = is_our_path(bm)
     route = _ROUTES[MethodKind.of(method)][has_our_option(options) + 2 * our_driver]
-    if method is None and not our_driver:
+    if (has_linear := first_given(options, "linear")) and logqp:
+        raise ValueError('logqp=True cannot take `linear`. Add the linear part to `f` and `h`, and use method="rkc".')
+    if method is None and not (our_driver or has_linear):
         method = _torchsdes_default(sde)
     if method in STOCK.methods and isinstance(options, dict):
         options = usable_options(method, options, route is Route.ENGINE)

@@ -1,0 +1,111 @@
+"""The loop of a Chebyshev solve, which gives each step its number of stages."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..equation.buffers import Buffers
+from ..loops.boundary_loop import BoundaryLoop
+from ..loops.eager import EagerLoop, Loop
+from ..random_state import undoable_draws
+from ..times import Array, as_tensor_like
+from .spectral_radius import Readings
+from .stage_control import StageControl
+from .stage_groups import in_groups, with_registers
+
+# A compiled loop takes a block of steps before they are checked. The block grows while all stand.
+_FIRST_STEPS, _GROWTH, _MOST_STEPS, _MOST_VALUES = 16, 4, 1024, 2**18
+
+
+class _Compiled(Protocol):
+    name: str
+
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor: ...
+
+    def compiles(self, y: Tensor, controls: Tensor) -> bool: ...
+
+
+class CompiledStages(NamedTuple):
+    """The compiled loops of a `GroupLoop` and of a `PowerMethod`."""
+
+    groups: _Compiled
+    power_method: _Compiled
+
+
+@dataclass(frozen=True)
+class StageLoop(EagerLoop):
+    """A `Loop` on a `BoundaryPath`. `steps` takes the steps, unless they are `compiled`."""
+
+    steps: EagerLoop
+    columns: int  # of the equation's state
+    control: StageControl
+    modules: tuple[nn.Module, ...]
+    compiled: CompiledStages | None = None
+    _block: list[int] = field(default_factory=lambda: [_FIRST_STEPS])
+
+    @property
+    def stops(self) -> bool:
+        return self.steps.stops
+
+    @property
+    def name(self) -> str:
+        return "eager" if self.compiled is None else self.compiled.groups.name
+
+    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
+        first, done, parts = int(intervals[0, -1]) - 1, 0, [y[None]] if keep[0] == 0 else []
+        while done < len(controls):
+            counts = self.control.counts[first + done : first + len(controls)]
+            ahead = keep[keep.searchsorted(done, "right") :] - done
+            if counts[0]:
+                counts = counts[: np.append(counts, 0).argmin()]
+                due, taken = ahead[ahead <= len(counts)], len(counts)
+                states = self._taken(y, intervals[done:], controls[done:], np.union1d(due, [taken]), counts)
+                kept = states[: len(due)]
+            else:
+                states = self._accepted(first + done, y, intervals[done:], controls[done:])
+                due, taken = ahead[: ahead.searchsorted(len(states), "right")], len(states)
+                kept = states if len(due) == taken else states[due - 1]
+            parts += [kept] if len(due) else []
+            y, done = states[-1], done + taken
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+    def _accepted(self, step: int, y: Tensor, intervals: Tensor, controls: Tensor) -> Tensor:
+        """The states after one or more new steps."""
+        is_compiled, accepted = self._groups(y, controls) is not None, 0
+        while not accepted:
+            most = min(self._block[0], max(1, _MOST_VALUES // y.numel())) if is_compiled else 1
+            stages, buffers = self.control.proposed(step, y, intervals[:most]), Buffers(self.modules)
+            keep = np.arange(1, len(stages) + 1)
+            with undoable_draws(y.device) as generators:
+                states = self._taken(y, intervals, controls, keep, stages)
+                accepted = self.control.accept(step, y, intervals[: len(keep)], states, stages, self._probe(states))
+                if not accepted:  # a compiled step has no such effects, and any other is taken alone
+                    generators.restore()
+                    buffers.restore()
+            self._block[0] = min(_GROWTH * most, _MOST_STEPS) if accepted == len(keep) else 1
+        if accepted < len(keep) and states.requires_grad:  # or 0 × NaN from the rejected steps would spoil the gradient
+            return self._taken(y, intervals, controls, keep[:accepted], stages[:accepted])
+        return states[:accepted]
+
+    def _taken(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, stages: Array) -> Tensor:
+        intervals, controls = intervals[: len(stages)], controls[: len(stages)]
+        if (groups := self._groups(y, controls)) is not None:
+            return in_groups(groups, self.columns, y, intervals, controls, keep, stages)
+        times = intervals if isinstance(self.steps, BoundaryLoop) else intervals[:, :3]
+        return self.steps(y, torch.cat([times, as_tensor_like(stages[:, None], times)], dim=1), controls, keep)
+
+    def _groups(self, y: Tensor, controls: Tensor) -> Loop | None:
+        if self.compiled is None or not self.compiled.groups.compiles(with_registers(y, self.columns), controls):
+            return None
+        return self.compiled.groups
+
+    @torch.no_grad()
+    def _probe(self, states: Tensor) -> Loop | None:
+        """Beside Inductor's blocks, compiling the power method would cost more than it saves."""
+        if self.compiled is None or self.name != "kernel":
+            return None
+        vector = torch.nn.functional.pad(states[0, :, : self.columns], (0, len(Readings._fields)))
+        return self.compiled.power_method if self.compiled.power_method.compiles(vector, states.detach()) else None
