@@ -61,6 +61,7 @@ nav:
       - docs/methods.md
       - docs/ito.md
       - docs/boundaries.md
+      - docs/stiff.md
       - docs/compiling.md
       - docs/lifts.md
   - Estimate:

@@ -19,6 +19,7 @@ BENCHMARKS = (
     "means",
     "matched_areas",
     "solver_costs",
+    "stiff",
     "gradient_memory",
     "logqp",
     "driver_growth",

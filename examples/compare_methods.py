@@ -1,4 +1,4 @@
-"""Error against wall time for every method, on dy = cos y dX¹ + sin y dX² at H = 0.4.
+"""Error against wall time for the general-purpose methods, on dy = cos y dX¹ + sin y dX² at H = 0.4.
 
 The path is drawn once, beforehand. Each time includes reading it: summing increments, or computing the lift.
 """

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import linalg, optimize, special, stats
@@ -125,34 +126,40 @@ def test_hamiltonian(load, run, drivers):
         assert_digits(state, abs(end - np.exp(z.sum(0))).mean(), ".1e")
 
 
-def test_heat_equation(load, run, drivers):
-    example = load("heat_equation")
-    table = run(example)
-    dx, points = cells(drivers[0].result), table.points
-    x, k = np.arange(1, points + 1) / (points + 1), np.arange(1, example.MODES + 1)[:, None]
-    laplacian = (np.eye(points, k=1) - 2 * np.eye(points) + np.eye(points, k=-1)) * (points + 1) ** 2
+def test_allen_cahn(load, run, drivers):
+    example = load("allen_cahn")
+    result = run(example)
+    start, end = result.states[[0, -1]].numpy()
+    modes = example.AllenCahn(len(start), 0).modes.numpy()
 
-    def solve(stability, steps):
-        u = np.tile(np.sin(np.pi * x), (dx.shape[1], 1))[..., None]
-        for noise in joined(dx, steps) @ (np.sin(np.pi * k * x) / k):
-            u = stability(example.KAPPA * example.END / steps * laplacian + noise[..., None] * np.eye(points)) @ u
-        return u[..., 0]
+    def slope(dx, u):
+        laplacian = sum(np.roll(u, shift, axis) - u for shift in (1, -1) for axis in (0, 1)) * len(u) ** 2
+        return (example.DT * (example.KAPPA * laplacian + u - u**3) + u * (modes @ dx[0])) / 32
 
-    def of_matrix(method, z):
-        values, vectors = np.linalg.eigh(z)
-        return vectors * STABILITY[method](values)[:, None] @ vectors.swapaxes(1, 2)
+    truth = march(lambda u, dx: rk4(partial(slope, dx), u), start, cells(drivers[0].result).repeat(32, axis=0))[-1]
+    assert_digits(result.error, np.linalg.norm(end - truth) / np.linalg.norm(truth), ".0e")
+    assert result.error < 0.01
+    assert result.kappa == pytest.approx(example.KAPPA, rel=0.1)
 
-    truth = solve(linalg.expm, len(dx))
-    for method in ("heun3", "implicit_midpoint", "gauss4"):
-        for steps, figure in zip(table.steps, table.errors[method], strict=True):
-            with np.errstate(all="ignore"):
-                errors = np.linalg.norm(solve(partial(of_matrix, method), steps) - truth, axis=1)
-            error = (errors / np.linalg.norm(truth, axis=1)).mean()
-            if not figure < 1:
-                assert abs(STABILITY[method](example.KAPPA * example.END / steps * -4 * (points + 1) ** 2)) > 1
-                assert not error < 1
-            else:
-                assert_digits(figure, error, ".1e")
+
+def test_generalised_langevin(load, run, drivers):
+    example = load("generalised_langevin")
+    result, hurst, dx = run(example), example.HURST, cells(drivers[0].result)[..., 0]
+
+    def response(t, integrals):
+        """Of the velocity to a kick, integrated so many times, from its Laplace transform with the true power law."""
+        memory = special.gamma(2 * hurst + 1) / 2
+        transform = lambda s: s**-integrals / (s + memory * s ** (1 - 2 * hurst))  # noqa: E731
+        return float(mpmath.invertlaplace(transform, t, method="dehoog")) if t else 0.0
+
+    exact = 2 * response(example.END, 2) - response(example.END, 1) ** 2, 1 - response(example.END, 0) ** 2
+    lags = example.END - example.DT * np.arange(len(dx) + 1)
+    for column, integrals in enumerate((2, 1)):
+        squares = (-np.diff([response(lag, integrals) for lag in lags]) / example.DT @ dx) ** 2
+        assert_digits(result.exact[-1, column].item(), exact[column], ".2f")
+        assert_digits(result.variances[-1, column].item(), squares.mean(), ".2f", slack=0.002 * exact[column])
+        assert_digits(result.standard_errors[-1, column].item(), stats.sem(squares), ".2f")
+    assert ((result.variances - result.exact).abs() <= 4 * result.standard_errors).all()
 
 
 # The paper's equation, dy = cos y dX¹ + sin y dX² from y = 1.

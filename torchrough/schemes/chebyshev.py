@@ -12,8 +12,9 @@ from ..times import Array
 from .base import FieldFunction, Scheme, StepInterval, Traits
 
 STAGES_IN_GROUP = 4  # every count is a multiple, so that one compiled group of stages serves all counts
-_DAMPING = 2 / 13
-_REACH = 0.653  # s stages are stable for h λ from -_REACH (s² - 1) to 0
+# A step multiplies the fastest modes by at most 0.45. The classical 2/13 saves a fifth of the stages, but leaves 0.95,
+# so that a rough start lingers, and a chain of fast decays amplifies it.
+_DAMPING = 5
 _MOST_STAGES = 4096
 
 
@@ -87,14 +88,21 @@ def _plus(total: Tensor, weight: Tensor | float, term: Tensor) -> Tensor:
 
 def stability_limit(stages: Array | int) -> Array:
     """The largest h |λ| at which so many stages are stable on a decaying mode."""
-    return _REACH * (np.square(stages) - 1.0)
+    return _limits()[np.asarray(stages) // STAGES_IN_GROUP - 1]
 
 
 def stages_for(stiffness: Array | float, dtype: torch.dtype) -> Array:
     """The fewest stages that are stable at this h |λ|, or else the most. Rounding errors grow as their square."""
-    most = min(_MOST_STAGES, math.sqrt(0.1 / torch.finfo(dtype).eps)) // STAGES_IN_GROUP
-    groups = np.ceil(np.sqrt(1 + np.asarray(stiffness) / _REACH) / STAGES_IN_GROUP)
-    return STAGES_IN_GROUP * np.minimum(groups, most).astype(int)
+    most = int(min(_MOST_STAGES, math.sqrt(0.1 / torch.finfo(dtype).eps))) // STAGES_IN_GROUP
+    return STAGES_IN_GROUP * np.minimum(_limits().searchsorted(stiffness) + 1, most)
+
+
+@functools.cache
+def _limits() -> Array:
+    """(1 + w0) T''(w0) / T'(w0), which is about 0.43 s², for each number s of stages."""
+    s = np.arange(STAGES_IN_GROUP, _MOST_STAGES + 1, STAGES_IN_GROUP)
+    angle = np.arccosh(w0 := 1 + _DAMPING / s**2)
+    return (s * np.sinh(angle) / np.tanh(s * angle) - w0) / (w0 - 1)
 
 
 @functools.lru_cache(maxsize=64)

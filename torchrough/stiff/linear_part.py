@@ -21,7 +21,9 @@ class LinearPart:
     def checked(cls, given: object, state: tuple[int, ...], has_complex_state: bool) -> "LinearPart":
         if callable(given):
             raise ValueError(f"`linear` must be a number or a tensor, but got {given!r}. Put a function in the drift.")
-        values = as_tensor("linear", given.to_dense() if isinstance(given, Tensor) else given, torch.float64)
+        if isinstance(given, Tensor) and given.layout is not torch.strided:
+            given = given.to_dense()  # as its exponential is
+        values = as_tensor("linear", given, torch.float64)
         shapes: dict[tuple[int, ...], str] = {(): "one rate for all entries", state: "a rate for each entry"}
         shapes |= {(*state, *state): "a matrix"} if len(state) == 1 else {}
         if values.shape not in shapes:

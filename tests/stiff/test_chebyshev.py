@@ -1,0 +1,225 @@
+"""method="rkc": its formula, its choice of stages, and its refusals."""
+
+import numpy as np
+import pytest
+import torch
+import torchsde
+from equations import F32, F64, Smooth, assert_close, fbm, gradients, ones, sde_of, start
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.polynomial import Chebyshev as Polynomial
+from stiff_equations import additive_solution, by_radau, laplacian, laplacian_matrix, rate, relative_error, sine
+
+import torchrough
+from torchrough import rdeint
+from torchrough.schemes.base import StepInterval
+from torchrough.schemes.chebyshev import Chebyshev, stability_limit
+from torchrough.schemes.methods import METHODS
+from torchrough.stiff.stage_control import StageControl
+
+
+def one_step(slope, y, stages):
+    return Chebyshev().step(lambda t, y, h, dx: slope(t, y), StepInterval(0 * ones(), ones(), ones(), stages), y, None)
+
+
+def no_noise(t, y):
+    return 0 * y[..., None]
+
+
+def small_noise(t, y):
+    return y[..., None] / 4
+
+
+@pytest.fixture
+def stages(monkeypatch):
+    """A function that gives the last solve's number of stages in each step."""
+    controls, init = [], StageControl.__init__
+    monkeypatch.setattr(StageControl, "__init__", lambda self, *rest: controls.append(self) or init(self, *rest))
+    return lambda: controls[-1].counts
+
+
+@given(st.integers(1, 40))
+def test_a_step_is_the_damped_chebyshev_polynomial(groups):
+    s = 4 * groups
+    t, w0, z = Polynomial.basis(s), 1 + 5 / s**2, np.linspace(-stability_limit(s), 0, 999)
+    b, w1 = t.deriv(2)(w0) / t.deriv()(w0) ** 2, t.deriv()(w0) / t.deriv(2)(w0)
+    found = one_step(lambda t, y: torch.from_numpy(z) * y, ones(999), s)
+    assert_close(found, 1 + b * (t(w0 + w1 * z) - t(w0)), 1e-9)
+    assert found.abs().max() <= 1
+    assert found[z < -3].abs().max() < 0.45
+    assert one_step(lambda t, y: t + 0 * y, ones(1), s).item() == pytest.approx(1.5, abs=1e-11)
+
+
+@pytest.mark.parametrize("hurst", [0.4, 0.7])
+def test_the_rate_on_rough_noise(hurst):
+    """du = Δu dt + u dX, whose lowest mode is exp(λ t + X). At order 2 in one channel it is 3H - 1/2, or 2H."""
+    counts, bm, u0 = [16, 64, 256], fbm((32, 1), hurst, 1 / 256), sine(32, 63)
+    truth = u0 * (torch.linalg.eigvalsh(laplacian_matrix(63))[-1] / 20 + bm(0.0, 1.0) / 4).exp()
+    ends = [rdeint(small_noise, u0, [0, 1], bm, "rkc", 1 / n, drift=lambda t, u: laplacian(u) / 20) for n in counts]
+    errors = [float((ys[-1] / truth - 1).abs().mean()) for ys in ends]
+    assert rate(counts, errors) == pytest.approx(min(3 * hurst - 0.5, 2 * hurst), abs=0.25)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_fine_grid_against_its_modes(dtype, stages):
+    bm, u0, b = fbm((2, 1), dt=1 / 16, dtype=dtype), sine(2, 255), sine(1, 255, mode=2).T
+    sde = sde_of("additive", f=lambda t, u: laplacian(u) / 20, g=lambda t, u: b.to(dtype).expand(2, -1, 1))
+    end = torchsde.sdeint(sde, u0.to(dtype), [0, 1], bm, "rkc", dt=1 / 16)[-1]
+    slow, fast = (-4 * 256**2 / 20 * np.sin(k * np.pi / 512) ** 2 for k in (1, 2))
+    second = additive_solution([[fast]], [[1]], np.zeros((2, 1)), np.arange(17) / 16, bm.increments(bm.grid))
+    assert relative_error(end, u0 * np.exp(slow) + torch.from_numpy(second) * b.T) < 2e-3
+    least = np.sqrt(4 * 256**2 / 20 / 16 / 0.435)
+    assert least <= stages().min() <= stages().max() <= 1.3 * least
+
+
+def test_the_stages_follow_a_jump_up_and_down(stages):
+    def f(t, u):
+        return torch.where((t >= 0.25) & (t < 0.5), 0.2, 1e-5) * laplacian(u)
+
+    end = rdeint(no_noise, sine(1, 255), [0, 1], fbm((1, 1), dt=1 / 16), "rkc", drift=f)[-1]
+    assert relative_error(end, sine(1, 255) * np.exp(-0.05 * np.pi**2)) < 1e-3
+    assert (stages()[:4] == 4).all() and (stages()[4:8] >= 88).all() and (stages()[9:] == 4).all()
+
+
+X = torch.linspace(0, 1, 33, dtype=F64)[1:-1]
+UPWIND = 32 * (torch.diag(ones(30), -1) - torch.eye(31))
+CHAIN = torch.diag(-torch.logspace(4, 0, 31, dtype=F64)) + torch.diag(torch.logspace(4, 0, 31, dtype=F64)[:-1], -1)
+DRIFTS = {
+    "nonlinear diffusion": lambda t, u: laplacian(u**3) / 8,
+    "growing diffusion": lambda t, u: t**3 * laplacian(u),
+    "a moving sink": lambda t, u: -3e3 * (-(((X - t) * 16) ** 2)).exp() * (u - 0.5) - u,
+    "advection and diffusion": lambda t, u: laplacian(u) / 8 + u @ UPWIND.T / 2,
+    "a chain of decays": lambda t, u: u @ CHAIN.T,
+    "a source from zero": lambda t, u: 3 + laplacian((u - sine(1, 31)) ** 3) / 16,
+}
+
+
+@pytest.mark.parametrize("name", DRIFTS)
+def test_against_radau(name):
+    bm, u0 = fbm((1, 1), 0.7, 1 / 4), sine(1, 31)
+    polygon = torchrough.PathDriver(
+        torch.cat([0 * ones(1, 1, 1), bm.increments(bm.grid).cumsum(0)]).transpose(0, 1), bm.grid
+    )
+    end = rdeint(small_noise, u0, [0, 1], polygon, "rkc", 1 / 64, drift=DRIFTS[name])[-1]
+    assert relative_error(end, by_radau(DRIFTS[name], small_noise, u0, bm)) < 0.02
+
+
+def test_a_pulse_that_neither_end_of_its_step_shows(stages):
+    def f(t, u):
+        return (1 - (32 * t - 17).abs()).clamp(min=1e-5) * laplacian(u) / 2
+
+    end = rdeint(no_noise, sine(1, 255) + 1e-6 * sine(1, 255, mode=200), [0, 1], None, "rkc", 1 / 16, drift=f)[-1]
+    assert relative_error(end, sine(1, 255) * np.exp(-(np.pi**2) / 64)) < 0.1  # one step cannot resolve it
+    assert np.flatnonzero(stages() > 4).tolist() == [8]
+
+
+def test_one_stiff_path_among_many_of_other_sizes():
+    rates, y0 = torch.ones(200, 1, dtype=F64), torch.logspace(-9, 9, 200, dtype=F64)[:, None]
+    rates[3] = 1e4
+    end = rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 16, drift=lambda t, y: rates * ((1 + t) * y0 - y) + y0)[-1]
+    assert_close(end / y0, 2 * ones(200, 1), 1e-8)
+
+
+def test_paths_that_attract_each_other(stages):
+    y0 = torch.logspace(-6, 0, 50, dtype=F64)[:, None]
+    end = rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 64, drift=lambda t, y: 1e4 * (y.mean() - y))[-1]
+    assert_close(end, y0.mean().expand(50, 1), 1e-6)
+    assert stages().max() == 24
+
+
+def test_a_drift_that_is_a_gradient_in_its_argument():
+    def f(t, y):
+        return -torch.autograd.grad(500 * (y - t).square().sum(), y, create_graph=True)[0]
+
+    end = rdeint(no_noise, -ones(2, 1).requires_grad_() / 1000, [0, 1], None, "rkc", 1 / 8, drift=f)[-1]
+    assert_close(end, 0.999 * ones(2, 1), 1e-9)
+
+
+def wave(t, y):
+    return torch.stack([y[:, 1], laplacian(y[:, 0])], dim=1)
+
+
+@pytest.mark.parametrize(
+    ("f", "y0"),
+    [
+        (wave, torch.stack([sine(2, 63), 0 * sine(2, 63)], dim=1)),
+        (lambda t, u: 1j * laplacian(u), sine(2, 63) + 0j),
+        (lambda t, u: 1j * laplacian(u), (sine(2, 63) + 0j).to(torch.complex64)),
+        (lambda t, y: y * torch.tensor([-1e5, 200j]), ones(2, 2) + 0j),
+        (lambda t, y: 100j * ((t > 0.3) & (t < 0.7)) * y, ones(2, 1) + 0j),
+    ],
+    ids=["wave", "Schrödinger", "in float32", "beside a faster decay", "for a while"],
+)
+def test_oscillations_point_to_linear(f, y0):
+    with pytest.raises(ValueError, match=r"oscillates.*`linear`"):
+        rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 32, drift=f)
+
+
+def test_too_many_stages_is_an_error():
+    with pytest.raises(ValueError, match=r"spectral radius is about 1e\+09.*912 stages.*`dt` below"):
+        rdeint(no_noise, torch.ones(1, 1), [0, 1], None, "rkc", 0.5, drift=lambda t, y: -1e9 * y)
+
+
+def test_a_path_that_blows_up_leaves_the_others(stages):
+    with pytest.warns(UserWarning, match="not finite"):
+        ys = rdeint(no_noise, torch.tensor([[0.5], [4.0]]), [0, 1], None, "rkc", 1 / 32, drift=lambda t, y: y * y)
+    assert ys[-1, 0].item() == pytest.approx(1, abs=2e-3)
+    assert stages()[-1] == 4
+
+
+def test_rejected_steps_and_probes_leave_no_trace(stages):
+    class Counting(torch.nn.Module):
+        noise_type, sde_type = "scalar", "stratonovich"
+        g = staticmethod(no_noise)
+
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("calls", torch.zeros(()))
+
+        def f(self, t, y):
+            self.calls += 1
+            return -torch.where(t >= 0.5, 1e3, 1) * y + torch.rand(())
+
+    bm, sde, generator = fbm((1, 1), dt=1 / 8), Counting(), torch.Generator().manual_seed(1)
+    rdeint(Counting(), ones(1, 1), [0, 1], bm, "rk4")
+    torch.manual_seed(1)
+    rdeint(sde, ones(1, 1), [0, 1], bm, "rkc")
+    assert sde.calls == stages().sum() + 1  # the check of its shapes is the other
+    assert torch.rand(()) == [torch.rand((), generator=generator) for _ in range(int(sde.calls) + 1)][-1]
+
+
+@pytest.mark.parametrize("drops_out", [False, True])
+def test_checkpoints_repeat_the_stages(drops_out, stages):
+    scale, u0, found = ones().requires_grad_(), sine(2, 15).requires_grad_(), []
+
+    def f(t, u):
+        return scale * torch.where(t >= 0.5, 1.0, 0.01) * laplacian(u**3) + torch.dropout(u, 0.5, drops_out)
+
+    for mode in ("backprop", "checkpoint"):
+        torch.manual_seed(0)
+        ys = rdeint(small_noise, u0, [0, 0.25, 1], fbm((2, 1), dt=1 / 16), "rkc", drift=f, gradient=mode)
+        found.append(gradients(ys, scale, u0))
+    assert len(set(stages())) > 1
+    assert_close(*found)
+
+
+def test_derivatives_in_every_mode():
+    def end(scale):
+        return rdeint(small_noise, sine(1, 7), [0, 1], bm, "rkc", drift=lambda t, u: scale * laplacian(u) - u**3)[-1]
+
+    bm, scale = fbm((1, 1), dt=1 / 4), (ones() / 3).requires_grad_()
+    assert torch.autograd.gradcheck(end, scale, check_forward_ad=True, fast_mode=True)
+    assert_close(torch.func.jacrev(end)(scale), torch.autograd.functional.jacobian(end, scale))
+    assert_close(torch.func.vmap(end)(torch.stack([scale / 10, scale]))[1], end(scale))
+
+
+def test_adaptive_steps_are_refused():
+    with pytest.raises(ValueError, match="fixed steps"):
+        rdeint(Smooth(), start(), [0, 1], None, "rkc", 0.1, adaptive=True)
+
+
+def test_a_program_may_still_register_its_own_rkc(monkeypatch):
+    monkeypatch.setitem(METHODS, "rkc", METHODS["rkc"])
+    torchrough.register_method("rkc", torchrough.get_tableau("rk4"))
+    arguments = Smooth(), start(), [0, 1], fbm((3, 2), dt=0.25)
+    assert_close(rdeint(*arguments, "rkc"), rdeint(*arguments, "rk4"))
