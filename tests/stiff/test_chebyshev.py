@@ -110,7 +110,56 @@ def test_a_pulse_that_neither_end_of_its_step_shows(stages):
 
     end = rdeint(no_noise, sine(1, 255) + 1e-6 * sine(1, 255, mode=200), [0, 1], None, "rkc", 1 / 16, drift=f)[-1]
     assert relative_error(end, sine(1, 255) * np.exp(-(np.pi**2) / 64)) < 0.1  # one step cannot resolve it
-    assert np.flatnonzero(stages() > 4).tolist() == [8]
+    assert stages()[8] > 64 and np.median(stages()) == 4
+
+
+@pytest.mark.parametrize("stiffness", [1e3, 1e4, 1e5])
+def test_a_soft_wall_throws_no_path_back(stiffness):
+    y0, ts = torch.linspace(0.1, 0.3, 5, dtype=F64)[:, None], torch.arange(65) / 64
+    ys = rdeint(no_noise, y0, ts, None, "rkc", 1 / 64, drift=lambda t, y: stiffness * (-y).relu() - 1)
+    assert_close(ys, (y0 - ts[:, None, None]).clamp(min=-1 / stiffness), 2 / 64)
+    assert_close(ys[-1], -ones(5, 1) / stiffness, 1e-9)
+
+
+@pytest.mark.parametrize(("steps", "dtype"), [(5, F64), (10, F32), (200, F64), (50, F32)])
+def test_robertsons_kinetics_which_turn_stiff_within_the_first_step(steps, dtype):
+    def f(t, y):
+        slow, fast, faster = 0.04 * y[:, 0], 1e4 * y[:, 1] * y[:, 2], 3e7 * y[:, 1] ** 2
+        return torch.stack([fast - slow, slow - fast - faster, faster], dim=1)
+
+    y0 = torch.eye(1, 3, dtype=F64)
+    end = rdeint(no_noise, y0.to(dtype), [0, 1], None, "rkc", 1 / steps, drift=f)[-1]
+    assert_close(end.double(), by_radau(f, no_noise, y0, fbm((1, 1), dt=1.0)), 0, rtol=0.01)
+
+
+def test_a_small_stiff_entry_beside_a_large_one_in_float32():
+    def f(t, y):
+        assert (y > 0).all()
+        return torch.stack([-y[:, 0] / 10, 100 * (0.5 - y[:, 1] / (0.01 + y[:, 1]))], dim=1)
+
+    end = rdeint(no_noise, torch.tensor([[300, 0.012]]), [0, 1], None, "rkc", 1 / 64, drift=f)[-1]
+    assert_close(end, [[300 * np.exp(-0.1), 0.01]], 0, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "hidden",
+    [
+        lambda t, u: torch.from_numpy(u.numpy() @ laplacian_matrix(31).numpy()),
+        lambda t, u: laplacian(u.detach()),
+        lambda t, u: laplacian(u if t < 0.5 else torch.from_numpy(u.numpy())),
+        lambda t, u: laplacian(u if t < 0.5 else u.detach()),
+    ],
+    ids=["NumPy", "detach", "NumPy later", "detach later"],
+)
+def test_stiffness_that_autograd_cannot_see(hidden):
+    end = rdeint(no_noise, sine(1, 31), [0, 1], None, "rkc", 1 / 32, drift=lambda t, u: hidden(t, u) / 8 + u)[-1]
+    assert relative_error(end, sine(1, 31) * np.exp(1 - np.pi**2 / 8)) < 2e-3
+
+
+def test_a_root_near_zero_is_not_too_stiff():
+    y0 = torch.tensor([[1, 1e-30]])
+    end = rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 8, drift=lambda t, y: -y.abs().sqrt() * y.sign())[-1]
+    assert_close(end, [[0.25, 0]], 2e-3)
 
 
 def test_one_stiff_path_among_many_of_other_sizes():

@@ -14,7 +14,8 @@ from ..loops.eager import EagerLoop
 from ..loops.run import Run
 from ..schemes.base import Scheme
 from ..stiff.exponential import Exponential
-from ..stiff.spectral_radius import PowerMethod
+from ..stiff.monitor import Monitor
+from ..stiff.power_method import PowerMethod
 from ..stiff.stage_control import StageControl
 from ..stiff.stage_groups import GroupLoop, GroupPath
 from ..stiff.stage_loop import CompiledStages, StageLoop
@@ -43,14 +44,14 @@ def with_stages(run: Run, problem: Problem, traced: EagerLoop | None) -> Run:
     columns, field, recording = equation.y.shape[1], equation.field, equation.recording
     is_coupled = problem.facts().of_drift().couples_paths(with_drift=True)
     power_method = PowerMethod(columns, equation.channels, steps.stops, is_coupled, recording.calls_autograd)
-    control = StageControl(equation, path.times, power_method)
+    control = StageControl(Monitor(equation, power_method), path.times, equation.y.dtype)
     loop = eager = StageLoop(steps.scheme, field, steps, columns, control, tuple(equation.spec.modules))
     if traced is not None:
         groups = GroupLoop(steps.scheme, field, traced, columns)
-        drift = next((name for name in ("f", "f_and_g") if name in equation.spec.functions), "f_and_g_prod")
+        probe, of_field = EagerLoop(power_method, field), recording.without("stop", "project", "h")
         compiled = CompiledStages(
             CompiledLoop(groups, recording, GroupPath(**vars(path)), equation.requires_grad),
-            CompiledLoop(EagerLoop(power_method, field), recording.only(drift), _plain(path), False, warns=False),
+            CompiledLoop(probe, of_field, _plain(path), False, warns=False),
         )
         loop = replace(eager, compiled=compiled)
     return replace(run, loop=loop, eager=eager, path=path)

@@ -174,9 +174,9 @@ class Recording:
     def of(self, *names: str) -> list[Evaluation]:
         return [each for each in self.evaluations if each.name in names]
 
-    def only(self, name: str) -> "Recording":
+    def without(self, *names: str) -> "Recording":
         part = Recording()
-        part.evaluations = self.of(name)
+        part.evaluations = [each for each in self.evaluations if each.name not in names]
         return part
 
     @property

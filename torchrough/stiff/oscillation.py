@@ -8,11 +8,11 @@ from torch import Tensor
 from ..derivatives.transforms import largest
 from ..schemes.base import StepInterval
 from ..schemes.chebyshev import Chebyshev
-from .spectral_radius import Jacobian
+from .jacobian import Jacobian
 
 _LEAST_ASYMMETRY = 0.02
 _ITERATIONS = 12
-_MOST_AMPLIFICATION = 10  # over the whole solve, beyond the equation's own growth
+_MOST_AMPLIFICATION = 3  # over the whole solve, of a mode that survives it, relative to the truth
 
 
 def amplified_frequency(jacobian: Jacobian, vectors: Tensor, stages: int, steps: int) -> float:
@@ -48,8 +48,8 @@ def _frequency_if_amplified(jacobian: Jacobian, v: Tensor, stages: int, steps: i
     b = dot(twice, v) / dot(v, v) - a * overlap
     misfit = twice - a * once - b * v
     real, imaginary = a / 2, (-b * growth - a**2 / 4).sqrt()
-    excess = _log_amplification(real, imaginary, stages) - real.clamp(min=0)
-    is_amplified = (excess * steps > math.log(_MOST_AMPLIFICATION)) & (torch.hypot(real, imaginary) > 1)
+    total = steps * _log_amplification(real, imaginary, stages)
+    is_amplified = (total > (steps * real + math.log(_MOST_AMPLIFICATION)).clamp(min=-1)) & (real.hypot(imaginary) > 1)
     return largest(torch.where(is_amplified & (dot(misfit, misfit) < dot(twice, twice) / 16), imaginary, 0))
 
 

@@ -12,8 +12,8 @@ from ..loops.boundary_loop import BoundaryLoop
 from ..loops.eager import EagerLoop, Loop
 from ..random_state import undoable_draws
 from ..times import Array, as_tensor_like
-from .spectral_radius import Readings
-from .stage_control import StageControl
+from .power_method import Readings
+from .stage_control import Attempt, StageControl
 from .stage_groups import in_groups, with_registers
 
 # A compiled loop takes a block of steps before they are checked. The block grows while all stand.
@@ -77,11 +77,13 @@ class StageLoop(EagerLoop):
         is_compiled, accepted = self._groups(y, controls) is not None, 0
         while not accepted:
             most = min(self._block[0], max(1, _MOST_VALUES // y.numel())) if is_compiled else 1
-            stages, buffers = self.control.proposed(step, y, intervals[:most]), Buffers(self.modules)
+            stages, buffers = self.control.proposed(step, y.detach(), intervals[:most]), Buffers(self.modules)
             keep = np.arange(1, len(stages) + 1)
             with undoable_draws(y.device) as generators:
                 states = self._taken(y, intervals, controls, keep, stages)
-                accepted = self.control.accept(step, y, intervals[: len(keep)], states, stages, self._probe(states))
+                rows = intervals[: len(keep)], controls[: len(keep)].detach()
+                attempt = Attempt(step, y.detach(), *rows, stages, states.detach())
+                accepted = self.control.accept(attempt, self._probe(attempt))
                 if not accepted:  # a compiled step has no such effects, and any other is taken alone
                     generators.restore()
                     buffers.restore()
@@ -103,9 +105,10 @@ class StageLoop(EagerLoop):
         return self.compiled.groups
 
     @torch.no_grad()
-    def _probe(self, states: Tensor) -> Loop | None:
+    def _probe(self, attempt: Attempt) -> Loop | None:
         """Beside Inductor's blocks, compiling the power method would cost more than it saves."""
         if self.compiled is None or self.name != "kernel":
             return None
-        vector = torch.nn.functional.pad(states[0, :, : self.columns], (0, len(Readings._fields)))
-        return self.compiled.power_method if self.compiled.power_method.compiles(vector, states.detach()) else None
+        vector = torch.nn.functional.pad(attempt.y[:, : self.columns], (0, len(Readings._fields)))
+        controls = torch.cat([attempt.y, attempt.controls[0]], dim=1)[None]
+        return self.compiled.power_method if self.compiled.power_method.compiles(vector, controls) else None
