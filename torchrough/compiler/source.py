@@ -1,7 +1,5 @@
 """Generates C++ from a program, to fill in the template kernel.cpp."""
 
-import itertools
-from collections import Counter
 from collections.abc import Callable
 from importlib.resources import files
 from string import Template
@@ -34,8 +32,8 @@ class Source:
         self._temporaries: list[int] = []
         self._tables: dict[str, str] = {}
         self._sincos_pairs: dict[int, Instruction] = {}  # one call computes the sine and the cosine of an angle
-        self._fused: set[Instruction] = set()  # their values are variables in the loop of the next instruction
-        self._loop_start: list[str] = []  # the declarations of those variables
+        self._fused: dict[Instruction, bool] = {}  # those of the loop being written, and whether each is stored
+        self._loop_body: list[str] = []
         # By name, the types of the packed matrices that all threads share, and of the layers' parts that they do not.
         self._weights, self._layers = dict[str, str](), dict[str, str]()
         self._packing = list[str]()
@@ -54,6 +52,7 @@ class Source:
         additions = [x.args for x in needed if x.name == "add_to" and program.inputs[x.args[0]].batch_axis is not None]
         scattered = {place for place, entries, _ in additions if len(entries) < 8 or (np.diff(entries) != 1).any()}
         self.writes_rows = {place for place, *_ in additions} - scattered
+        self._in_place = _read_in_place(program, needed)
         self._lines = self._for_all_paths = self._addresses()
         for instruction in needed:
             if not instruction.varies:
@@ -68,7 +67,7 @@ class Source:
         self.text = _template(
             "kernel.cpp",
             backward=int(backward),
-            group=1 if self._workspace.size else max(1, min(4, _MOST_IN_A_GROUP // len(needed))),
+            group=1 if self._workspace.size or self._in_place else max(1, min(4, _MOST_IN_A_GROUP // len(needed))),
             state=program.inputs[0].entries,
             work=self._workspace.size,
             saved=saved.size,
@@ -102,15 +101,17 @@ class Source:
         last_use = {source: x for x in instructions for source in x.sources}
         for source, _ in self._program.by_source(self._program.results):
             last_use.pop(source, None)
-        readers = Counter(source for x in instructions for source in x.sources)
-        pairs = itertools.pairwise(instructions)
-        self._fused = {x for x, after in pairs if x in last_use and readers[x] == 1 and _can_fuse(x, after)}
         depth, unused = 0, list[Instruction]()
-        for instruction in instructions:
-            self._write(instruction, instructions)
-            depth += (instruction.name == "iterate") - (instruction.name == "root")
-            unused += [x for x in instruction.sources if last_use.get(x) is instruction and x.varies]
-            if not depth and instruction not in self._fused:  # Newton's next iteration reads the values again
+        for loop in _fused_loops(instructions):
+            self._fused = {x: last_use.get(x) not in loop for x in loop} if len(loop) > 1 else {}
+            for instruction in loop:
+                self._write(instruction, instructions)
+                depth += (instruction.name == "iterate") - (instruction.name == "root")
+                unused += [x for x in instruction.sources if last_use.get(x) is instruction and x.varies]
+            if self._fused:
+                self._loop(loop[0].count, f"{{ {' '.join(self._loop_body)} }}")
+                self._fused, self._loop_body = {}, []
+            if not depth:  # Newton's next iteration reads the values again
                 for start in (*self._temporaries, *(self._starts[x] for x in unused if x in self._starts)):
                     self._workspace.release(start)
                 self._temporaries, unused = [], []
@@ -126,7 +127,7 @@ class Source:
             source = f"{rows}, step, path, lanes"
             self._lines.append(f"load_all({self._allocate(instruction)}, {source});")
         elif name == "input":
-            if instruction.varies:
+            if instruction.varies and instruction not in self._in_place:
                 place, first = args
                 given, stride = self._program.inputs[place], "control_stride" if place == self.control else "batch"
                 address = f"input{place} + ({first} + {{}}) * {stride} + path + k * LANES"
@@ -176,11 +177,11 @@ class Source:
         if instruction.count == 1:
             self._declare(instruction, "V", f"s{instruction.first}", value_at("0"))
         elif instruction in self._fused:
-            self._loop_start.append(f"const V v{instruction.first} = {value_at('i')};")
+            self._loop_body.append(f"const V v{instruction.first} = {value_at('i')};")
+            if self._fused[instruction]:
+                self._loop_body.append(f"({self._allocate(instruction)})[i] = v{instruction.first};")
         else:
-            statements = [*self._loop_start, f"({self._allocate(instruction)})[i] = {value_at('i')};"]
-            self._loop(instruction.count, f"{{ {' '.join(statements)} }}")
-            self._loop_start = []
+            self._loop(instruction.count, f"{{ ({self._allocate(instruction)})[i] = {value_at('i')}; }}")
 
     def _declare(self, instruction: Instruction, kind: str, name: str, value: str) -> None:
         declared = f"{kind} {name}[VECTORS]; EACH {name}[k]" if instruction.varies else f"const {kind} {name}"
@@ -256,6 +257,8 @@ class Source:
             return f"v{source.first}"
         if source in self._starts:
             return f"work[{self._index(values - source.first + self._starts[source])}]"
+        if source in self._in_place:
+            return f"carried[{self._index(values - source.first + source.args[1])}]"
         if source.name == "input" and not source.varies:
             return f"splat(input{source.args[0]}[{self._index(values - source.first)}])"
         return _variable(source, f"s{source.first}")
@@ -263,8 +266,11 @@ class Source:
     def _contiguous(self, values: Array) -> str:
         """The address of `values` as a contiguous array. They are copied unless they are already contiguous."""
         (source, _), *others = self._program.by_source(values)
-        if not others and source in self._starts and (np.diff(values) == 1).all():
-            return f"work + {self._starts[source] + values[0] - source.first}"
+        if not others and (np.diff(values) == 1).all():
+            if source in self._starts:
+                return f"work + {self._starts[source] + values[0] - source.first}"
+            if source in self._in_place:
+                return f"carried + {source.args[1] + values[0] - source.first}"
         self._temporaries.append(start := self._workspace.take(len(values)))
         self._copy(f"work + {start}", values)
         return f"work + {start}"
@@ -303,12 +309,29 @@ def _variable(instruction: Instruction, name: str) -> str:
     return f"{name}[k]" if instruction.varies else name
 
 
-def _can_fuse(first: Instruction, second: Instruction) -> bool:
-    """Loop fusion: whether both are pointwise loops, and the second reads each value of the first at its own index."""
-    if not (first.is_pointwise and second.is_pointwise and first.count == second.count > 1):
+def _read_in_place(program: Program, needed: list[Instruction]) -> set[Instruction]:
+    """The state needs no copy, unless a result is one of its entries, which an earlier result may overwrite."""
+    state = {x for x in needed if x.name == "input" and x.args[0] == 0 and x.count > 1}
+    return state - {source for source, _ in program.by_source(program.results)}
+
+
+def _fused_loops(instructions: list[Instruction]) -> list[list[Instruction]]:
+    """Loop fusion: runs of pointwise instructions of one length, which read each other's values at their own index."""
+    loops: list[list[Instruction]] = []
+    for instruction in instructions:
+        if loops and _can_join(loops[-1], instruction):
+            loops[-1].append(instruction)
+        else:
+            loops.append([instruction])
+    return loops
+
+
+def _can_join(loop: list[Instruction], later: Instruction) -> bool:
+    if not (loop[0].is_pointwise and later.is_pointwise and loop[0].count == later.count > 1):
         return False
-    reads = [x for x in second.args if isinstance(x, np.ndarray) and np.isin(x, first.values).any()]
-    return bool(reads) and all(np.array_equal(x, first.values) for x in reads)
+    arrays = [x for x in later.args if isinstance(x, np.ndarray)]
+    read = (source.values for source in later.sources if source in loop)
+    return all(np.array_equal(x, values) for values in read for x in arrays if np.isin(x, values).any())
 
 
 def _is_sincos_pair(one: Instruction, other: Instruction) -> bool:
