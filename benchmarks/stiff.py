@@ -1,6 +1,7 @@
 """Stiff methods on du = κ u_xx dt + Σ_k sin(kπx) u dX^k / k: their error, time and memory. Needs Linux."""
 
 import math
+import os
 from collections.abc import Callable
 
 import numpy as np
@@ -53,7 +54,7 @@ def print_errors_and_times() -> None:
         "`rkc`": job(heat, "rkc"),
         "`linear`, with the dense matrix": job(heat.g, "heun3", linear=laplacian),
     }
-    ends, times = [run() for run in jobs.values()], alternate(*jobs.values(), rounds=3)
+    ends, times = [run() for run in jobs.values()], alternate(*jobs.values(), rounds=5)
     print_header(f"{POINTS} points, {STEPS} steps", "Relative error", "s", "Faster than `heun3`")
     for name, end, time in zip(jobs, ends, times, strict=True):
         error = float(((end - ends[0]).norm(dim=1) / ends[0].norm(dim=1)).mean())
@@ -75,6 +76,7 @@ def peak(method: str, points: int) -> int:
 
 
 def print_memory() -> None:
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "65536"  # so that glibc returns what is freed
     sizes = 10 * POINTS, 100 * POINTS
     print_header("Extra peak memory, MB", *(f"{size:,} points" for size in sizes), "Ratio")
     for name, method in (("`rkc`", "rkc"), ("`linear`, elementwise", "heun3")):

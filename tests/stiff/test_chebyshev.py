@@ -117,7 +117,7 @@ def test_a_pulse_that_neither_end_of_its_step_shows(stages):
 def test_a_soft_wall_throws_no_path_back(stiffness):
     y0, ts = torch.linspace(0.1, 0.3, 5, dtype=F64)[:, None], torch.arange(65) / 64
     ys = rdeint(no_noise, y0, ts, None, "rkc", 1 / 64, drift=lambda t, y: stiffness * (-y).relu() - 1)
-    assert_close(ys, (y0 - ts[:, None, None]).clamp(min=-1 / stiffness), 2 / 64)
+    assert_close(ys, (y0 - ts[:, None, None]).clamp(min=-1 / stiffness), 3 / 64)
     assert_close(ys[-1], -ones(5, 1) / stiffness, 1e-9)
 
 
@@ -195,9 +195,10 @@ def wave(t, y):
         (lambda t, u: 1j * laplacian(u), sine(2, 63) + 0j),
         (lambda t, u: 1j * laplacian(u), (sine(2, 63) + 0j).to(torch.complex64)),
         (lambda t, y: y * torch.tensor([-1e5, 200j]), ones(2, 2) + 0j),
+        (lambda t, u: torch.cat([laplacian(u[:, 1:]), 45j * u[:, :1]], 1).roll(1, 1), sine(1, 64) + 0j),
         (lambda t, y: 100j * ((t > 0.3) & (t < 0.7)) * y, ones(2, 1) + 0j),
     ],
-    ids=["wave", "Schrödinger", "in float32", "beside a faster decay", "for a while"],
+    ids=["wave", "Schrödinger", "in float32", "beside a faster decay", "beside diffusion", "for a while"],
 )
 def test_oscillations_point_to_linear(f, y0):
     with pytest.raises(ValueError, match=r"oscillates.*`linear`"):

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from ..derivatives.transforms import largest
 from ..schemes.base import StepInterval
-from ..schemes.chebyshev import Chebyshev
+from ..schemes.chebyshev import Chebyshev, stability_limit
 from .jacobian import Jacobian
 
 _LEAST_ASYMMETRY = 0.02
-_ITERATIONS = 12
+_DAMPING = 0.45  # of the fastest modes, in a step
 _MOST_AMPLIFICATION = 3  # over the whole solve, of a mode that survives it, relative to the truth
 
 
@@ -31,7 +31,8 @@ def amplified_frequency(jacobian: Jacobian, vectors: Tensor, stages: int, steps:
         return jacobian(unit) * size
 
     unused, found = u.new_zeros(()), 0.0
-    for iteration in range(_ITERATIONS):
+    # The fit multiplies by the Jacobian twice, and the fastest modes must be negligible even then.
+    for iteration in range(max(12, 5 - int(2 * math.log(stability_limit(stages), _DAMPING)))):
         v, _ = jacobian.normalised(Chebyshev().step(product, StepInterval(unused, unused, unused, stages), v, unused))
         if iteration % 3 == 2:
             found = max(found, _frequency_if_amplified(jacobian, v, stages, steps))

@@ -125,7 +125,7 @@ class StageControl:
         """The costly checks come at ever longer intervals, at the end, and whenever the drift has grown."""
         if done < min(self._next_check, len(self._lengths)) and drift_size <= 4 * self._checked_size:
             return False
-        self._next_check = 8 * max(done, 1) if done >= self._next_check else self._next_check
+        self._next_check = 8 * max(done, 32) if done >= self._next_check else self._next_check
         self._checked_size = max(self._checked_size, drift_size)
         return True
 
