@@ -156,6 +156,7 @@ def test_stiffness_that_autograd_cannot_see(hidden):
     assert relative_error(end, sine(1, 31) * np.exp(1 - np.pi**2 / 8)) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_root_near_zero_is_not_too_stiff():
     y0 = torch.tensor([[1, 1e-30]])
     end = rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 8, drift=lambda t, y: -y.abs().sqrt() * y.sign())[-1]
