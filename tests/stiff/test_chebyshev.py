@@ -13,13 +13,15 @@ from stiff_equations import additive_solution, by_radau, laplacian, laplacian_ma
 import torchrough
 from torchrough import rdeint
 from torchrough.schemes.base import StepInterval
-from torchrough.schemes.chebyshev import Chebyshev, stability_limit
+from torchrough.schemes.chebyshev import DAMPINGS, Chebyshev, stability_limit
 from torchrough.schemes.methods import METHODS
 from torchrough.stiff.stage_control import StageControl
 
 
-def one_step(slope, y, stages):
-    return Chebyshev().step(lambda t, y, h, dx: slope(t, y), StepInterval(0 * ones(), ones(), ones(), stages), y, None)
+def one_step(slope, y, stages, damping):
+    return Chebyshev().step(
+        lambda t, y, h, dx: slope(t, y), StepInterval(0 * ones(), ones(), ones(), stages, damping), y, None
+    )
 
 
 def no_noise(t, y):
@@ -35,19 +37,19 @@ def stages(monkeypatch):
     """A function that gives the last solve's number of stages in each step."""
     controls, init = [], StageControl.__init__
     monkeypatch.setattr(StageControl, "__init__", lambda self, *rest: controls.append(self) or init(self, *rest))
-    return lambda: controls[-1].counts
+    return lambda: controls[-1].choices[:, 0]
 
 
-@given(st.integers(1, 40))
-def test_a_step_is_the_damped_chebyshev_polynomial(groups):
+@given(st.integers(1, 40), st.sampled_from(DAMPINGS))
+def test_a_step_is_the_damped_chebyshev_polynomial(groups, damping):
     s = 4 * groups
-    t, w0, z = Polynomial.basis(s), 1 + 5 / s**2, np.linspace(-stability_limit(s), 0, 999)
+    t, w0, z = Polynomial.basis(s), 1 + damping / s**2, np.linspace(-stability_limit(s, damping), 0, 999)
     b, w1 = t.deriv(2)(w0) / t.deriv()(w0) ** 2, t.deriv()(w0) / t.deriv(2)(w0)
-    found = one_step(lambda t, y: torch.from_numpy(z) * y, ones(999), s)
+    found = one_step(lambda t, y: torch.from_numpy(z) * y, ones(999), s, damping)
     assert_close(found, 1 + b * (t(w0 + w1 * z) - t(w0)), 1e-9)
     assert found.abs().max() <= 1
     assert found[z < -3].abs().max() < 0.45
-    assert one_step(lambda t, y: t + 0 * y, ones(1), s).item() == pytest.approx(1.5, abs=1e-11)
+    assert one_step(lambda t, y: t + 0 * y, ones(1), s, damping).item() == pytest.approx(1.5, abs=1e-11)
 
 
 @pytest.mark.parametrize("hurst", [0.4, 0.7])
@@ -161,6 +163,48 @@ def test_a_root_near_zero_is_not_too_stiff():
     y0 = torch.tensor([[1, 1e-30]])
     end = rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 8, drift=lambda t, y: -y.abs().sqrt() * y.sign())[-1]
     assert_close(end, [[0.25, 0]], 2e-3)
+
+
+def chain(rates):
+    rates = torch.as_tensor(rates, dtype=F64)
+    return torch.diag(-rates) + torch.diag(rates[:-1], -1)
+
+
+@pytest.mark.parametrize(
+    "rates", [[1e4] * 3, pytest.param([1e5] * 4, marks=pytest.mark.slow), [1e4, 5e3, 1e3], [3e3] * 8 + [0]]
+)
+def test_a_chain_of_decays_is_neither_amplified_nor_refused(rates):
+    a, bm = chain(rates), fbm((50, len(rates)), 0.5, 1 / 50)
+    arguments = lambda t, y: torch.full_like(y, 0.3), torch.eye(1, len(a), dtype=F64).repeat(50, 1), bm.grid[:16], bm
+    ys, truth = rdeint(*arguments, "rkc", drift=lambda t, y: y @ a.T), rdeint(*arguments, linear=a)
+    assert (ys - truth).abs().max() < 1
+    assert (ys - truth)[-1].abs().max() < truth[-1].abs().max()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_markov_chain_with_complex_rates_in_few_steps(seed):
+    jumps = 50 * (torch.rand(31, 31, generator=torch.Generator().manual_seed(seed)) < 0.2).double()
+    generator, y0 = jumps - jumps.sum(1).diag(), torch.eye(1, 31, dtype=F64)
+    end = rdeint(no_noise, y0, [0, 1], None, "rkc", 1 / 8, drift=lambda t, y: y @ generator)[-1]
+    assert relative_error(end, y0 @ generator.matrix_exp()) < 0.01
+
+
+def test_a_chain_that_no_damping_helps_is_refused():
+    a = chain([1e6] * 40)
+    with pytest.raises(ValueError, match=r"far from normal.*`linear`"):
+        rdeint(no_noise, torch.ones(1, 40), [0, 1], None, "rkc", 1 / 50, drift=lambda t, y: y @ a.T.float())
+
+
+def test_a_scratch_buffer_gets_no_graph():
+    padded = torch.zeros(1, 33, dtype=F64)
+
+    def f(t, u):
+        padded[:, 1:-1] = u
+        return 128 * padded.diff(n=2)
+
+    end = rdeint(no_noise, sine(1, 31), [0, 1], None, "rkc", 1 / 32, drift=f)[-1]
+    assert not end.requires_grad and not padded.requires_grad
+    assert relative_error(end, sine(1, 31) * np.exp(-(np.pi**2) / 8)) < 2e-3
 
 
 def test_one_stiff_path_among_many_of_other_sizes():

@@ -44,6 +44,7 @@ def with_stages(run: Run, problem: Problem, traced: EagerLoop | None) -> Run:
     columns, field, recording = equation.y.shape[1], equation.field, equation.recording
     is_coupled = problem.facts().of_drift().couples_paths(with_drift=True)
     power_method = PowerMethod(columns, equation.channels, steps.stops, is_coupled, recording.calls_autograd)
+    power_method.takes_differences = recording.writes_into_sources  # autograd would leave its graph in them
     control = StageControl(Monitor(equation, power_method), path.times, equation.y.dtype)
     loop = eager = StageLoop(steps.scheme, field, steps, columns, control, tuple(equation.spec.modules))
     if traced is not None:

@@ -213,6 +213,12 @@ class Recording:
     def calls_autograd(self) -> bool:
         return any(call.func is torch.autograd.grad for each in self.evaluations for call in each.calls)
 
+    @property
+    def writes_into_sources(self) -> bool:
+        """Whether a function writes into a floating-point tensor that it did not make, such as a scratch buffer."""
+        tensors = (x for x in self.sources if isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex()))
+        return any(map(self.writes_into, tensors))
+
     def writes_into(self, tensor: Tensor) -> bool:
         return any(storage_of(tensor) in each.written for each in self.evaluations if each.written)
 

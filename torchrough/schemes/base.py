@@ -24,7 +24,8 @@ class StepInterval(NamedTuple):
     start: Tensor
     end: Tensor
     h: Tensor
-    stages: Any = None  # for a scheme that `varies_stages`
+    stages: Any = None  # for a scheme that `varies_stages`, with its damping
+    damping: Any = None
 
     def at(self, fraction: float) -> Tensor:
         return self.start if fraction == 0 else torch.lerp(self.start, self.end, fraction)

@@ -12,9 +12,9 @@ from ..times import Array
 from .base import FieldFunction, Scheme, StepInterval, Traits
 
 STAGES_IN_GROUP = 4  # every count is a multiple, so that one compiled group of stages serves all counts
-# A step multiplies the fastest modes by at most 0.45. The classical 2/13 saves a fifth of the stages, but leaves 0.95,
-# so that a rough start lingers, and a chain of fast decays amplifies it.
-_DAMPING = 5
+# With the first, a step multiplies the fastest modes by at most 0.45. The classical 2/13 saves a fifth of the stages,
+# but leaves 0.95. More damping costs more stages, and suits Jacobians that are far from normal.
+DAMPINGS = (5, 20, 80, 320, 1280, 5120)
 _MOST_STAGES = 4096
 
 
@@ -62,7 +62,10 @@ class Chebyshev(Scheme):
             registers = Registers(offset, increment, torch.where(is_first, slope, registers.first_slope))
             weights = group.weights
         else:
-            slope, weights = field(interval.start, y, interval.h, control), _weights_as_numbers(int(group))
+            slope, weights = (
+                field(interval.start, y, interval.h, control),
+                _weights_as_numbers(int(group), int(interval.damping)),
+            )
             registers = Registers(zeros := torch.zeros_like(y), zeros, slope)
         registers = _after_stage(registers, weights[0], slope)
         for stage in weights[1:]:
@@ -86,29 +89,29 @@ def _plus(total: Tensor, weight: Tensor | float, term: Tensor) -> Tensor:
     return torch.addcmul(total, term, weight) if isinstance(weight, Tensor) else total.add(term, alpha=weight)
 
 
-def stability_limit(stages: Array | int) -> Array:
+def stability_limit(stages: Array | int, damping: int) -> Array:
     """The largest h |λ| at which so many stages are stable on a decaying mode."""
-    return _limits()[np.asarray(stages) // STAGES_IN_GROUP - 1]
+    return _limits(damping)[np.asarray(stages) // STAGES_IN_GROUP - 1]
 
 
-def stages_for(stiffness: Array | float, dtype: torch.dtype) -> Array:
+def stages_for(stiffness: Array | float, damping: int, dtype: torch.dtype) -> Array:
     """The fewest stages that are stable at this h |λ|, or else the most. Rounding errors grow as their square."""
     most = int(min(_MOST_STAGES, math.sqrt(0.1 / torch.finfo(dtype).eps))) // STAGES_IN_GROUP
-    return STAGES_IN_GROUP * np.minimum(_limits().searchsorted(stiffness) + 1, most)
+    return STAGES_IN_GROUP * np.minimum(_limits(damping).searchsorted(stiffness) + 1, most)
 
 
 @functools.cache
-def _limits() -> Array:
-    """(1 + w0) T''(w0) / T'(w0), which is about 0.43 s², for each number s of stages."""
+def _limits(damping: int) -> Array:
+    """(1 + w0) T''(w0) / T'(w0) for each number s of stages. At the least damping it is about 0.43 s²."""
     s = np.arange(STAGES_IN_GROUP, _MOST_STAGES + 1, STAGES_IN_GROUP)
-    angle = np.arccosh(w0 := 1 + _DAMPING / s**2)
+    angle = np.arccosh(w0 := 1 + damping / s**2)
     return (s * np.sinh(angle) / np.tanh(s * angle) - w0) / (w0 - 1)
 
 
 @functools.lru_cache(maxsize=64)
-def weights_of(stages: int) -> Array:
+def weights_of(stages: int, damping: int) -> Array:
     """Shape (stages, 5): the `Weights` of each stage."""
-    w0 = 1 + _DAMPING / stages**2
+    w0 = 1 + damping / stages**2
     t = np.zeros((stages + 1, 3))  # the Chebyshev polynomials at w0, with two derivatives
     t[0, 0], t[1, :2] = 1, (w0, 1)
     for j in range(2, stages + 1):
@@ -121,5 +124,5 @@ def weights_of(stages: int) -> Array:
 
 
 @functools.lru_cache(maxsize=16)
-def _weights_as_numbers(stages: int) -> list[Weights]:
-    return [Weights(*row) for row in weights_of(stages).tolist()]
+def _weights_as_numbers(stages: int, damping: int) -> list[Weights]:
+    return [Weights(*row) for row in weights_of(stages, damping).tolist()]

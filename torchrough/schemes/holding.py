@@ -26,6 +26,7 @@ class HeldInterval(NamedTuple):
     stopped: Tensor  # (batch, 1)
     y: Tensor  # the states at which they are kept
     stages: Any = None
+    damping: Any = None
 
 
 class Holding(Wrapper):
@@ -51,7 +52,7 @@ class Holding(Wrapper):
         # Euler's method evaluates only at the start, where stopped paths have not moved.
         if self.order != 1 or not self.traits.reads_start_alone:
             field = _HeldField(field, interval.stopped, interval.y)
-        plain = StepInterval(interval.start, interval.end, interval.h, interval.stages)
+        plain = StepInterval(interval.start, interval.end, interval.h, interval.stages, interval.damping)
         return self._scheme.step(field, plain, y, control)
 
 

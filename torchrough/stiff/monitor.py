@@ -16,7 +16,7 @@ from ..schemes.base import StepInterval
 from ..times import Array, as_tensor_like
 from ..torch_compat.functorch import inside_transform
 from .jacobian import Jacobian, autograd_follows
-from .oscillation import amplified_frequency
+from .linearised_step import LinearisedStep
 from .power_method import INSIDE_STEP, PowerMethod, Readings, converged
 
 _SURGE = 32  # a growth of the drift in one step, beyond its largest value so far
@@ -88,8 +88,8 @@ class Monitor:
         jacobian = self._jacobian(interval, state)
         return converged(jacobian, [self._vector, jacobian.drift, self._random[0]])
 
-    def amplified_frequency(self, interval: Tensor, state: Tensor, stages: int, steps: int) -> float:
-        return amplified_frequency(self._jacobian(interval, state), self._random, stages, steps)
+    def linearised_step(self, interval: Tensor, state: Tensor, stiffness: float, at: float) -> LinearisedStep:
+        return LinearisedStep(self._jacobian(interval, state, at), self._random, stiffness)
 
     def check_autograd(self, interval: Tensor, state: Tensor, at: float = INSIDE_STEP) -> bool:
         """Turns to finite differences if autograd misses a part of the drift here. Returns whether it has now."""

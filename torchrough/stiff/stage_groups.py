@@ -12,7 +12,7 @@ from ..loops.boundary_loop import BoundaryLoop, BoundaryPath
 from ..loops.eager import EagerLoop, Loop
 from ..loops.run import in_blocks
 from ..loops.state import RUNNING, STATUS
-from ..schemes.chebyshev import STAGES_IN_GROUP, Registers, StageGroup, Weights, weights_of
+from ..schemes.chebyshev import DAMPINGS, STAGES_IN_GROUP, Registers, StageGroup, Weights, weights_of
 from ..times import Array, as_tensor_like
 
 _TIMES, _WEIGHTS = 6, len(Weights._fields)  # columns: of a `BoundaryPath`, and of each stage
@@ -51,7 +51,7 @@ class GroupPath(BoundaryPath):
     """A path with one typical group for each step, on which the compiler can try a `GroupLoop`."""
 
     def intervals(self, start: int, stop: int, like: Tensor) -> Tensor:
-        groups = _groups_of(2 * STAGES_IN_GROUP)[np.arange(start, stop) % 2]
+        groups = _groups_of(2 * STAGES_IN_GROUP, DAMPINGS[0])[np.arange(start, stop) % 2]
         return torch.cat([super().intervals(start, stop, like), as_tensor_like(groups, like)], dim=1)
 
 
@@ -60,12 +60,12 @@ def with_registers(y: Tensor, columns: int) -> Tensor:
 
 
 def in_groups(
-    loop: Loop, columns: int, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, stages: Array
+    loop: Loop, columns: int, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, choices: Array
 ) -> Tensor:
-    """Steps with these numbers of `stages`, by a loop over their groups."""
-    groups = stages // STAGES_IN_GROUP
+    """Steps by a loop over their groups. `choices` has the number of stages and the damping of each."""
+    groups = choices[:, 0] // STAGES_IN_GROUP
     step_of = torch.from_numpy(np.repeat(np.arange(len(groups)), groups)).to(y.device)
-    table = as_tensor_like(np.concatenate([_groups_of(count) for count in stages.tolist()]), y)
+    table = as_tensor_like(np.concatenate([_groups_of(*choice) for choice in choices.tolist()]), y)
 
     def read(low: int, high: int, _: Tensor) -> tuple[Tensor, Tensor]:
         steps = step_of[low:high]
@@ -78,7 +78,7 @@ def in_groups(
 
 
 @functools.lru_cache(maxsize=64)
-def _groups_of(stages: int) -> Array:
-    weights = weights_of(stages).reshape(-1, STAGES_IN_GROUP * _WEIGHTS)
+def _groups_of(stages: int, damping: int) -> Array:
+    weights = weights_of(stages, damping).reshape(-1, STAGES_IN_GROUP * _WEIGHTS)
     places = np.arange(len(weights))
     return np.column_stack([weights, places == 0, places == len(weights) - 1])

@@ -57,12 +57,12 @@ class StageLoop(EagerLoop):
     def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
         first, done, parts = int(intervals[0, -1]) - 1, 0, [y[None]] if keep[0] == 0 else []
         while done < len(controls):
-            counts = self.control.counts[first + done : first + len(controls)]
+            choices = self.control.choices[first + done : first + len(controls)]
             ahead = keep[keep.searchsorted(done, "right") :] - done
-            if counts[0]:
-                counts = counts[: np.append(counts, 0).argmin()]
-                due, taken = ahead[ahead <= len(counts)], len(counts)
-                states = self._taken(y, intervals[done:], controls[done:], np.union1d(due, [taken]), counts)
+            if choices[0, 0]:
+                choices = choices[: np.append(choices[:, 0], 0).argmin()]
+                due, taken = ahead[ahead <= len(choices)], len(choices)
+                states = self._taken(y, intervals[done:], controls[done:], np.union1d(due, [taken]), choices)
                 kept = states[: len(due)]
             else:
                 states = self._accepted(first + done, y, intervals[done:], controls[done:])
@@ -77,27 +77,27 @@ class StageLoop(EagerLoop):
         is_compiled, accepted = self._groups(y, controls) is not None, 0
         while not accepted:
             most = min(self._block[0], max(1, _MOST_VALUES // y.numel())) if is_compiled else 1
-            stages, buffers = self.control.proposed(step, y.detach(), intervals[:most]), Buffers(self.modules)
-            keep = np.arange(1, len(stages) + 1)
+            choices, buffers = self.control.proposed(step, y.detach(), intervals[:most]), Buffers(self.modules)
+            keep = np.arange(1, len(choices) + 1)
             with undoable_draws(y.device) as generators:
-                states = self._taken(y, intervals, controls, keep, stages)
+                states = self._taken(y, intervals, controls, keep, choices)
                 rows = intervals[: len(keep)], controls[: len(keep)].detach()
-                attempt = Attempt(step, y.detach(), *rows, stages, states.detach())
+                attempt = Attempt(step, y.detach(), *rows, choices, states.detach())
                 accepted = self.control.accept(attempt, self._probe(attempt))
                 if not accepted:  # a compiled step has no such effects, and any other is taken alone
                     generators.restore()
                     buffers.restore()
             self._block[0] = min(_GROWTH * most, _MOST_STEPS) if accepted == len(keep) else 1
         if accepted < len(keep) and states.requires_grad:  # or 0 × NaN from the rejected steps would spoil the gradient
-            return self._taken(y, intervals, controls, keep[:accepted], stages[:accepted])
+            return self._taken(y, intervals, controls, keep[:accepted], choices[:accepted])
         return states[:accepted]
 
-    def _taken(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, stages: Array) -> Tensor:
-        intervals, controls = intervals[: len(stages)], controls[: len(stages)]
+    def _taken(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array, choices: Array) -> Tensor:
+        intervals, controls = intervals[: len(choices)], controls[: len(choices)]
         if (groups := self._groups(y, controls)) is not None:
-            return in_groups(groups, self.columns, y, intervals, controls, keep, stages)
+            return in_groups(groups, self.columns, y, intervals, controls, keep, choices)
         times = intervals if isinstance(self.steps, BoundaryLoop) else intervals[:, :3]
-        return self.steps(y, torch.cat([times, as_tensor_like(stages[:, None], times)], dim=1), controls, keep)
+        return self.steps(y, torch.cat([times, as_tensor_like(choices, times)], dim=1), controls, keep)
 
     def _groups(self, y: Tensor, controls: Tensor) -> Loop | None:
         if self.compiled is None or not self.compiled.groups.compiles(with_registers(y, self.columns), controls):
