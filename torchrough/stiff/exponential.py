@@ -41,20 +41,18 @@ class Exponential(Wrapper):
         ]
 
     def step(self, field: FieldFunction, interval: StepInterval, y: Tensor, control: Tensor) -> Tensor:
-        apply, h, (*inner, whole) = self._apply, interval.h, self._flows_over(interval.h)
+        h, (*inner, whole) = interval.h, self._flows_over(interval.h)
         first = field(interval.start, y, h, control)
-
-        def advanced(flow: Flow, correction: Tensor | None = None) -> Tensor:
-            change = apply(flow.change, y) + apply(flow.first, first)
-            return torch.addcmul(
-                change if correction is None else change + apply(flow.second, correction), flow.keep, y
-            )
-
         if not inner:
-            return advanced(whole)
-        second = field(interval.at(1 / 3), advanced(inner[0]), h, control)
-        third = field(interval.at(2 / 3), advanced(inner[1], 3 * (second - first)), h, control)
-        return advanced(whole, 1.5 * (third - first))
+            return self._advanced(whole, y, first)
+        second = field(interval.at(1 / 3), self._advanced(inner[0], y, first), h, control)
+        third = field(interval.at(2 / 3), self._advanced(inner[1], y, first, 3 * (second - first)), h, control)
+        return self._advanced(whole, y, first, 1.5 * (third - first))
+
+    def _advanced(self, flow: Flow, y: Tensor, slope: Tensor, correction: Tensor | None = None) -> Tensor:
+        change = self._apply(flow.change, y) + self._apply(flow.first, slope)
+        change = change if correction is None else change + self._apply(flow.second, correction)
+        return torch.addcmul(change, flow.keep, y)
 
     def _flows_over(self, h: Tensor) -> list[Flow]:
         if self._edges is None:
