@@ -16,6 +16,7 @@ def noise(t, u):
     return u[..., None].sin() / 4
 
 
+@pytest.mark.slow
 def test_rkc_takes_the_same_stages_as_its_radius_jumps(in_kernel):
     scale, u0, bm = ones().requires_grad_(), sine(3, 15).requires_grad_(), fbm((3, 1), dt=1 / 32)
 
