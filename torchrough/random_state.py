@@ -35,20 +35,15 @@ class RandomState:
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        with _rewinding_at_exit():
-            now = RandomState(self._device)
+        with keeping_random_state(self._device):
             self.restore()
-            try:
-                yield
-            finally:
-                now.restore()
+            yield
 
 
 @contextmanager
 def keeping_random_state(device: torch.device) -> Iterator[None]:
     """Undo the block's draws from the host's generator and from that of `device`."""
-    with _rewinding_at_exit():
-        before = RandomState(device)
+    with undoable_draws(device) as before:
         try:
             yield
         finally:
@@ -58,8 +53,14 @@ def keeping_random_state(device: torch.device) -> Iterator[None]:
 @contextmanager
 def undoable_draws(device: torch.device) -> Iterator[RandomState]:
     """The state of the generators before a block that may choose to restore it."""
-    with _rewinding_at_exit():
+    global _last_rewind
+    _rewinding.append(threading.get_ident())
+    try:
         yield RandomState(device)
+    finally:
+        _last_rewind = object()
+        with suppress(ValueError):  # after a fork
+            _rewinding.remove(threading.get_ident())
 
 
 @contextmanager
@@ -87,18 +88,6 @@ def draw_integer(bound: int) -> int:
     drawn = int(torch.randint(bound, (), device="cpu"))
     is_kept = _rewinding.count(thread) == len(_rewinding) and rewind is _last_rewind
     return drawn if is_kept else secrets.randbelow(bound)
-
-
-@contextmanager
-def _rewinding_at_exit() -> Iterator[None]:
-    global _last_rewind
-    _rewinding.append(threading.get_ident())
-    try:
-        yield
-    finally:
-        _last_rewind = object()
-        with suppress(ValueError):  # after a fork
-            _rewinding.remove(threading.get_ident())
 
 
 if hasattr(os, "register_at_fork"):

@@ -24,7 +24,6 @@ from ..loops.restarts import Restarts
 from ..loops.run import in_blocks
 from ..native.build import find_compiler
 from ..random_state import keeping_random_state
-from ..stiff.stage_groups import GroupLoop
 from ..times import Array
 from ..torch_compat.autograd import next_node
 from ..torch_compat.stance import eager_stance
@@ -269,7 +268,7 @@ class CompiledStep:
             raise Refusal("the field counts its calls, and Newton's method makes other calls in the kernel.")
         if self._eager.scheme.traits.iterates and self._draws:
             raise Refusal("the field draws random numbers, which would differ between Newton's iterations.")
-        if isinstance(self._eager, GroupLoop) and (self._draws or self._trace.written):
+        if self._eager.scheme.traits.varies_stages and (self._draws or self._trace.written):
             raise Refusal('the field draws random numbers or writes into a tensor, and "rkc" may take a step twice.')
         least, most = (SplitStep(self._trace.graph, self._roles, y.dtype, all_of_time) for all_of_time in (False, True))
         for split in (least, most) if least.signature != most.signature else (least,):

@@ -28,6 +28,9 @@ class Compiled(Protocol):
     def __call__(self, y: Tensor, intervals: Tensor, controls: Controls, keep: Array) -> Tensor:
         """As any `Loop`, but the controls may be undrawn."""
 
+    def compiles(self, y: Tensor, controls: Tensor) -> bool:
+        """Whether steps from `y` with such controls run compiled. The first call builds them."""
+
     def steps_within(self, values: int, y: Tensor) -> float:
         """How many steps from `y` keep at most so many values for their gradient; 0 if that is not known."""
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..derivatives.transforms import largest
 from ..equation.contract import Equation
 from ..equation.trials import trial
-from ..loops.eager import EagerLoop, Loop
+from ..loops.eager import EagerLoop
+from ..loops.run import Compiled
 from ..schemes.base import StepInterval
 from ..times import Array, as_tensor_like
 from ..torch_compat.functorch import inside_transform
@@ -29,9 +30,7 @@ class Signs(NamedTuple):
     drift_size: Array
     loses_path: Array  # whether one is no longer finite
     is_doubtful: Array  # whether any path is
-    doubtful: (
-        Tensor  # the paths that surged, jumped or grow fast, as they would if stages inside the step were unstable
-    )
+    doubtful: Tensor  # the paths that surged, jumped or grow fast, as after unstable stages
     vectors: Tensor  # of the power method
     drift_sizes: Tensor  # of each path
 
@@ -60,7 +59,7 @@ class Monitor:
         self._vector, radius = converged(jacobian, [self._vector])
         return radius
 
-    def signs(self, y: Tensor, intervals: Tensor, controls: Tensor, states: Tensor, probe: Loop | None) -> Signs:
+    def signs(self, y: Tensor, intervals: Tensor, controls: Tensor, states: Tensor, probe: Compiled | None) -> Signs:
         """Of the steps from `y` to `states`. `probe` is a compiled loop of the power method, if there is one."""
         vectors, seen = self._readings(intervals[:, :3], torch.cat([states, controls], dim=2), probe)
         lengths, ys = intervals[:, 2:3].abs(), torch.cat([y[None], states])[..., : self._columns]
@@ -102,13 +101,14 @@ class Monitor:
         is_new, self._power_method.takes_differences = not self._power_method.takes_differences, True
         return is_new
 
-    def _readings(self, intervals: Tensor, controls: Tensor, probe: Loop | None) -> tuple[Tensor, Readings]:
+    def _readings(self, intervals: Tensor, controls: Tensor, probe: Compiled | None) -> tuple[Tensor, Readings]:
         count, eager = len(Readings._fields), EagerLoop(self._power_method, self._equation.field)
-        arguments = torch.nn.functional.pad(self._vector, (0, count)), intervals, controls, np.arange(len(controls)) + 1
-        if probe is not None and not self._power_method.takes_differences:
-            with torch.no_grad():
-                found = probe(*arguments)
-        else:
+        start = torch.nn.functional.pad(self._vector, (0, count))
+        arguments = start, intervals, controls, np.arange(len(controls)) + 1
+        with torch.no_grad():
+            is_compiled = probe and not self._power_method.takes_differences and probe.compiles(start, controls)
+            found = probe(*arguments) if probe and is_compiled else None
+        if found is None:
             try:
                 found = eager(*arguments)
             except RuntimeError:  # as when the drift starts to call NumPy. Any other error is raised again

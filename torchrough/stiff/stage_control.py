@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.transforms import holds_anywhere
-from ..loops.eager import Loop
+from ..loops.run import Compiled
 from ..schemes.chebyshev import DAMPINGS, stability_limit, stages_for
 from ..times import Array
 from .monitor import Monitor, Signs
@@ -59,7 +59,7 @@ class StageControl:
         stages = np.array([self._retry_stages]) if self._retry_stages else self._stages_for(self._bound * lengths)
         return np.column_stack([stages, np.full_like(stages, self._damping)])
 
-    def accept(self, attempt: Attempt, probe: Loop | None) -> int:
+    def accept(self, attempt: Attempt, probe: Compiled | None) -> int:
         """How many of the steps stand. `probe` is a compiled loop of the power method, if there is one."""
         step, y, intervals, controls, choices, states = attempt
         with self._monitor.trial():

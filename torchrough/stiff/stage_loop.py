@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from ..equation.buffers import Buffers
 from ..loops.boundary_loop import BoundaryLoop
 from ..loops.eager import EagerLoop, Loop
+from ..loops.run import Compiled
 from ..random_state import undoable_draws
 from ..times import Array, as_tensor_like
-from .power_method import Readings
 from .stage_control import Attempt, StageControl
 from .stage_groups import in_groups, with_registers
 
@@ -20,19 +20,15 @@ from .stage_groups import in_groups, with_registers
 _FIRST_STEPS, _GROWTH, _MOST_STEPS, _MOST_VALUES = 16, 4, 1024, 2**18
 
 
-class _Compiled(Protocol):
+class _Named(Compiled, Protocol):
     name: str
-
-    def __call__(self, y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor: ...
-
-    def compiles(self, y: Tensor, controls: Tensor) -> bool: ...
 
 
 class CompiledStages(NamedTuple):
     """The compiled loops of a `GroupLoop` and of a `PowerMethod`."""
 
-    groups: _Compiled
-    power_method: _Compiled
+    groups: _Named
+    power_method: Compiled
 
 
 @dataclass(frozen=True)
@@ -83,7 +79,7 @@ class StageLoop(EagerLoop):
                 states = self._taken(y, intervals, controls, keep, choices)
                 rows = intervals[: len(keep)], controls[: len(keep)].detach()
                 attempt = Attempt(step, y.detach(), *rows, choices, states.detach())
-                accepted = self.control.accept(attempt, self._probe(attempt))
+                accepted = self.control.accept(attempt, self._probe)
                 if not accepted:  # a compiled step has no such effects, and any other is taken alone
                     generators.restore()
                     buffers.restore()
@@ -104,11 +100,7 @@ class StageLoop(EagerLoop):
             return None
         return self.compiled.groups
 
-    @torch.no_grad()
-    def _probe(self, attempt: Attempt) -> Loop | None:
+    @property
+    def _probe(self) -> Compiled | None:
         """Beside Inductor's blocks, compiling the power method would cost more than it saves."""
-        if self.compiled is None or self.name != "kernel":
-            return None
-        vector = torch.nn.functional.pad(attempt.y[:, : self.columns], (0, len(Readings._fields)))
-        controls = torch.cat([attempt.y, attempt.controls[0]], dim=1)[None]
-        return self.compiled.power_method if self.compiled.power_method.compiles(vector, controls) else None
+        return self.compiled.power_method if self.compiled is not None and self.name == "kernel" else None
