@@ -201,8 +201,8 @@ def finish(ys: Tensor, rows: Array | None, times: Times, is_known_finite: bool =
         warn(
             f"The solution is not finite from the output time t={times.values[first]:.6g} on, first on path "
             f"{int(bad[first].nonzero()[0])}. It may blow up, or reach a point where the field is not "
-            "smooth, such as a square root's zero. Else use a smaller `dt`, or for a stiff drift "
-            'method="rkc" or an implicit method.'
+            "smooth, such as a square root's zero. Else use a smaller `dt`. Explicit methods other than "
+            '"rkc" also blow up on a stiff drift: see "Stiff systems" in the manual.'
         )
     return ys
 
