@@ -9,14 +9,19 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ..torch_compat.functorch import inside_transform, may_be_wrapped, outside_transforms
+from ..torch_compat.functorch import inside_transform, may_be_wrapped, one_transform_out, outside_transforms
 
 StorageKey = weakref.ref[object]
 
 
 def is_tracked(tensor: Tensor) -> bool:
-    """Whether reverse-mode or forward-mode differentiation follows this tensor."""
-    return tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None
+    """Whether reverse-mode or forward-mode differentiation follows this tensor, also from outside a transform."""
+    if tensor.requires_grad or forward_ad.unpack_dual(tensor).tangent is not None:
+        return True
+    if not (may_be_wrapped(tensor) and inside_transform()):
+        return False
+    with one_transform_out(tensor) as outer:  # each transform shows only its own derivative
+        return is_tracked(outer)
 
 
 def is_learnable(tensor: Tensor) -> bool:
@@ -32,6 +37,19 @@ def is_unrecorded(tensor: Tensor) -> bool:
 def unwrapped(tensor: Tensor) -> Tensor:
     """The tensor inside `torch.func`'s wrappers, with any `vmap` axes. Read it under `outside_transforms`."""
     return torch.func.debug_unwrap(tensor) if may_be_wrapped(tensor) else tensor
+
+
+def values_of_law(tensor: Tensor) -> Any:
+    """`tensor.tolist()`, for a setting of a driver. torch 2.9 has none inside `torch.func`, and `vmap` never has."""
+    if not inside_transform():
+        return tensor.tolist()
+    with outside_transforms():
+        if (plain := unwrapped(tensor)).ndim > tensor.ndim:
+            raise ValueError(
+                "`vmap` cannot map over a driver's `hurst`, correlation or covariance. Loop over them, or give an fBm "
+                "an H for each path, of shape (batch, 1)."
+            )
+        return plain.tolist()
 
 
 def storage_of(tensor: Tensor) -> StorageKey:

@@ -1,6 +1,7 @@
 """Which transforms of `torch.func` are running, and a way to step outside them."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -28,6 +29,8 @@ may_be_wrapped = optional("torch._C:_functorch.is_functorch_wrapped_tensor") or 
 # As the gradients are under `jacobian(..., vectorize=True)`.
 is_batched_by_autograd = optional("torch._C:_functorch.is_legacy_batchedtensor") or (lambda tensor: True)
 _suspend = required("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
+_suspend_innermost = required("torch._functorch.pyfunctorch:temporarily_pop_interpreter_stack")
+_level_of = required("torch._C:_functorch.maybe_get_level")
 
 
 def inside_transform() -> bool:
@@ -55,3 +58,11 @@ def _inside(kind: str) -> bool:
 def outside_transforms() -> AbstractContextManager[object]:
     """Suspend `torch.func`, whose tensors have no storage to share with NumPy."""
     return _suspend() if inside_transform() else nullcontext()
+
+
+@contextmanager
+def one_transform_out(tensor: torch.Tensor) -> Iterator[torch.Tensor]:
+    """Suspend the innermost transform, and give the tensor as the code around that transform sees it."""
+    is_innermost = _level_of(tensor) == count_transforms()
+    with _suspend_innermost():
+        yield torch.func.debug_unwrap(tensor, recurse=False) if is_innermost else tensor
