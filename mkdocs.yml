@@ -65,6 +65,7 @@ nav:
       - docs/compiling.md
       - docs/lifts.md
   - Estimate:
+      - docs/from-data.md
       - docs/means.md
       - docs/matched-areas.md
       - docs/rough-volatility.md

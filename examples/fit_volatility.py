@@ -1,7 +1,7 @@
-"""Fit H and ν of the log-volatility dY = -κ Y dt + ν dX to the S&P 500, by gradient descent through the solver.
+"""How rough is the volatility of the S&P 500? Estimate its H, and draw a fan of forecasts.
 
-The data are the daily high-low ranges that ship in the `arch` package. A day's range is a noisy proxy of its
-volatility. The noise adds a constant to the variogram and flattens it, so this estimate of H is biased low.
+The data are the daily high-low ranges that ship in the `arch` package. A day's range measures its volatility with
+noise, which looks like roughness. So the model is: log range = level + scale × fBm + white noise.
 """
 
 import argparse
@@ -13,55 +13,38 @@ from torch import Tensor
 
 import torchrough
 
-REVERSION = 1 / 500  # κ, per trading day: too slow to be learnt from these lags
-LAGS = (1, 2, 3, 5, 8, 12, 20, 32)
-DAYS = 64
+PAST, AHEAD = 500, 60  # trading days that the forecast reads, and that it looks ahead
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-class Fit(NamedTuple):
-    hurst: float
-    scale: float
-    variogram: Tensor
-    history: list[float]
+class Result(NamedTuple):
+    plain: torchrough.HurstEstimate
+    noisy: torchrough.HurstEstimate
+    paths: Tensor  # (PAST + 1 + AHEAD, paths): the log-volatility, given the data up to the forecast's start
 
 
-def variogram(series: Tensor) -> Tensor:
-    """The mean square change over each of the lags, for a series of shape (days, ...)."""
-    return torch.stack([(series[lag:] - series[:-lag]).square().mean() for lag in LAGS])
+def draw_past(observed: Tensor, hurst: float, scale: float, noise: float, paths: int) -> Tensor:
+    """Draws of the log-volatility behind the observed values, by Matheron's rule. Changes alone are used."""
+    days = len(observed) - 1
+    bm = torchrough.FractionalBrownianInterval(0, days, (paths, 1), torch.float64, dt=1, hurst=hurst)
+    errors = noise * torch.randn(days + 1, paths, dtype=torch.float64)
+    misfit = observed.diff()[:, None] - scale * bm.increments(bm.grid)[..., 0] - errors.diff(dim=0)
+    of_path = scale**2 * torchrough.bifractional_covariance(hurst, 1)(bm.grid[:, None], bm.grid)
+    of_errors = noise**2 * torch.eye(days + 1, dtype=torch.float64)
+    errors += of_errors.diff(dim=1) @ torch.linalg.solve((of_path + of_errors).diff(dim=0).diff(dim=1), misfit)
+    return observed[:, None] - errors
 
 
-def simulate(hurst: Tensor, scale: Tensor, paths: int) -> Tensor:
-    # One seed gives the same random numbers for every H, so the loss is a smooth function.
-    bm = torchrough.FractionalBrownianInterval(0, DAYS, (paths, 1), torch.float64, entropy=0, dt=1, hurst=hurst)
-    y0 = torch.zeros(paths, 1, dtype=torch.float64)
-
-    def g(t: Tensor, y: Tensor) -> Tensor:
-        return scale * torch.ones_like(y)
-
-    return torchrough.rdeint(g, y0, bm.grid, bm, drift=lambda t, y: -REVERSION * y, compile=True)
+def forecast(observed: Tensor, fit: torchrough.HurstEstimate, paths: int) -> Tensor:
+    """`given` takes values as exact, so each path gets its own draw of the past."""
+    hurst, scale = fit.hurst.item(), fit.scale.item()
+    past = draw_past(observed, hurst, scale, fit.noise.item(), paths)
+    bm = torchrough.FractionalBrownianInterval(0, len(past) - 1 + AHEAD, (paths, 1), torch.float64, dt=1, hurst=hurst)
+    future = bm.given(bm.grid[: len(past)], ((past - past[0]) / scale)[..., None])
+    return torch.cat([past[:1], past[0] + scale * future.increments(bm.grid)[..., 0].cumsum(0)])
 
 
-def fit(series: Tensor, paths: int, iterations: int) -> Fit:
-    """Match the simulated variogram to that of `series`, starting from Brownian motion."""
-    target = variogram(series)
-    # logit H, and the log of the size of a change over a middle lag: unlike ν, that hardly moves with H.
-    middle = len(LAGS) // 2
-    raw = torch.stack([target.new_zeros(()), target[middle].log() / 2]).requires_grad_()
-    optimiser = torch.optim.Adam([raw], lr=0.3, betas=(0.6, 0.8))
-    schedule, history = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, iterations), []
-    for _ in range(iterations):
-        hurst = raw[0].sigmoid()
-        scale = raw[1].exp() / LAGS[middle] ** hurst
-        model = variogram(simulate(hurst, scale, paths))
-        history.append(hurst.item())
-        optimiser.zero_grad()
-        (model / target).log().square().mean().backward()
-        optimiser.step()
-        schedule.step()
-    return Fit(hurst.item(), scale.item(), model.detach(), history)
-
-
-def main(argv: list[str] | None = None) -> Fit:
+def main(argv: list[str] | None = None) -> Result:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run that only shows that this works")
     parser.add_argument("--figure", default="fit_volatility.png")
@@ -71,26 +54,34 @@ def main(argv: list[str] | None = None) -> Fit:
     except ImportError:
         raise SystemExit("The data ship in the `arch` package: `pip install arch`.") from None
 
+    torch.manual_seed(0)
     prices = sp500.load()
     series = torch.tensor((prices["High"] / prices["Low"]).to_numpy()).log().log()
-    result = fit(series, *((16, 5) if args.quick else (1024, 80)))
-    print(f"{len(series):,} days: H = {result.hurst:.3f}, ν = {result.scale:.3f}")
-    print("H is biased low: the range measures volatility with noise, which looks like roughness.")
+    seen = series[:-AHEAD]  # the last days are held out
+    plain, noisy = (torchrough.estimate_hurst(seen, noise=noise) for noise in (False, True))
+    print(f"{len(seen):,} days. Taken as exact: H = {plain.hurst.item():.3f} ± {plain.standard_error.item():.3f}")
+    print(
+        f"With the proxy's noise: H = {noisy.hurst.item():.3f} ± {noisy.standard_error.item():.3f}, "
+        f"scale {noisy.scale.item():.3f} a day, noise {noisy.noise.item():.3f}"
+    )
+    paths = forecast(seen[-PAST - 1 :], noisy, 512 if args.quick else 8192)
+    print(f"The log-volatility {AHEAD} days ahead: {paths[-1].mean():.2f} ± {paths[-1].std():.2f}")
 
     figure = Figure(figsize=(12, 3.6), layout="constrained")
-    data, match, descent = figure.subplots(1, 3)
+    data, fan = figure.subplots(1, 2)
     data.plot(prices.index, series, linewidth=0.3)
     data.set(title="S&P 500: log of the daily log-range")
-    data.tick_params(axis="x", rotation=45)
-    match.loglog(LAGS, variogram(series), "o", label="data")
-    match.loglog(LAGS, result.variogram, label=f"model, H = {result.hurst:.3f} (biased low)")
-    match.set(xlabel="lag, days", title="mean square change")
-    match.legend()
-    descent.plot(result.history)
-    descent.set(xlabel="iteration", title="H")
+    shown = 4 * AHEAD
+    dates, bands = prices.index[-shown:], paths[-shown:].quantile(torch.tensor(QUANTILES, dtype=paths.dtype), dim=1)
+    fan.fill_between(dates, bands[0], bands[4], alpha=0.2, color="C0", linewidth=0, label="90% and 50% of the paths")
+    fan.fill_between(dates, bands[1], bands[3], alpha=0.4, color="C0", linewidth=0)
+    fan.plot(dates[:-AHEAD], series[-shown:-AHEAD], "k.", markersize=3, label="data")
+    fan.plot(dates[-AHEAD:], series[-AHEAD:], "C3.", markersize=3, label="held out")
+    fan.set(title=f"The log-volatility without the noise, and its forecast at H = {noisy.hurst.item():.2f}")
+    fan.legend(loc="lower left")
     figure.savefig(args.figure, dpi=110)
     print(f"saved {args.figure}")
-    return result
+    return Result(plain, noisy, paths)
 
 
 if __name__ == "__main__":

@@ -258,25 +258,47 @@ def fou_covariance(hurst, reversion, end, steps, finer=8):
     return weights @ (t ** (2 * hurst) + t[:, None] ** (2 * hurst) - abs(t - t[:, None]) ** (2 * hurst)) @ weights.T / 2
 
 
-def test_fit_volatility(load, run, spy):
+def test_fit_volatility(load, run):
     example = load("fit_volatility")
-    fits = spy(example, "fit")
-    reported = run(example)
+    plain, noisy, paths = run(example)
     prices = load("arch.data.sp500").load()
-    series = np.log(np.log(prices["High"] / prices["Low"])).to_numpy()
-    data = np.array([np.mean((series[lag:] - series[:-lag]) ** 2) for lag in example.LAGS])
+    series = np.log(np.log(prices["High"] / prices["Low"])).to_numpy()[: -example.AHEAD]
 
-    def variogram(hurst, scale):
-        covariance = fou_covariance(hurst, example.REVERSION, example.DAYS, example.DAYS, finer=4)
-        squares = np.diag(covariance) + np.diag(covariance)[:, None] - 2 * covariance
-        return scale**2 * np.array([np.diag(squares, lag).mean() for lag in example.LAGS])
+    def fit(hurst, ratio=0.0):
+        """The exact deviance, by Durbin's recursion, and the most likely scale."""
+        steps, lags = np.diff(series), np.arange(len(series) - 1)
+        column = ((lags + 1) ** (2 * hurst) + abs(lags - 1) ** (2 * hurst)) / 2 - lags ** (2 * hurst)
+        column[:2] += ratio**2 * np.array([2, -1])
+        weights, variances, errors = np.empty(0), [column[0]], [steps[0]]
+        for k in lags[1:]:
+            reflection = (column[k] - weights @ column[1:k]) / variances[-1]
+            weights = np.append(reflection, weights - reflection * weights[::-1])
+            variances.append(variances[-1] * (1 - reflection**2))
+            errors.append(steps[k] - weights @ steps[:k])
+        variance = np.mean(np.square(errors) / variances)
+        return len(steps) * np.log(variance) + np.log(variances).sum(), variance**0.5
 
-    assert reported is fits[0].result
-    assert len(fits[0].args[0]) == len(series)
-    best = optimize.least_squares(lambda p: np.log(variogram(*p) / data), (0.2, 0.5), bounds=(0.01, 0.99)).x
-    result = example.fit(fits[0].args[0], 1024, 80)  # the quick run stops long before it converges
-    assert (result.hurst, result.scale) == pytest.approx(tuple(best), abs=0.003)
-    assert result.variogram.numpy() == pytest.approx(variogram(result.hurst, result.scale), rel=0.02)
+    for result, start in ((plain, [0.1]), (noisy, [0.3, 2.0])):
+        best = optimize.minimize(lambda p: fit(*p)[0], start, method="Nelder-Mead", options={"fatol": 1e-3}).x
+        steps = np.diag([0.002, 0.02][: len(best)])
+        corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+        hessian = [[sum(i * j * fit(*best + i * a + j * b)[0] for i, j in corners) for a in steps] for b in steps]
+        error = np.sqrt(8 * np.linalg.inv(hessian)[0, 0]) * steps[0, 0]
+        assert abs(result.hurst.item() - best[0]) < 0.25 * error
+        assert result.standard_error.item() == pytest.approx(error, rel=0.1)
+        scale = fit(*best)[1]
+        assert (result.scale.item(), result.noise.item()) == pytest.approx((scale, scale * sum(best[1:])), rel=0.03)
+
+    # Ordinary kriging, which leaves the level unknown, from the noisy past to the last day.
+    hurst, scale, noise = (x.item() for x in (noisy.hurst, noisy.scale, noisy.noise))
+    days, past = np.arange(example.PAST + 1), series[-example.PAST - 1 :]
+    system = np.pad(-(scale**2) / 2 * abs(days - days[:, None]) ** (2 * hurst), (0, 1), constant_values=1)
+    system[np.diag_indices(len(days) + 1)] = [*[noise**2] * len(days), 0]
+    wanted = np.append(-(scale**2) / 2 * (example.PAST + example.AHEAD - days) ** (2 * hurst), 1)
+    weights = np.linalg.solve(system, wanted)
+    spread, ends = np.sqrt(-weights @ wanted), paths[-1].numpy()
+    assert abs(ends.mean() - weights[:-1] @ past) < 3 * spread / len(ends) ** 0.5
+    assert ends.std() == pytest.approx(spread, rel=3 / (2 * len(ends)) ** 0.5)
 
 
 def slope(sizes):

@@ -24,7 +24,7 @@ LAYERS = """
     gradients compiler
     engine
     torchsde_plugin rdeint nn
-    convergence means
+    convergence means estimation
     pickling
     __init__
 """

@@ -9,11 +9,11 @@ import torchrough
 
 NAMES = [(module, name) for module in (torchrough, torchrough.nn, torchrough.trees) for name in module.__all__]
 RELEASED = """
-    BranchedSignature ConvergenceStudy FractionalBrownianInterval FullTableau GaussianDriver MultilevelEstimate
-    NeuralRDE PathDriver Solution Tableau VolterraDriver Windows b_series beta bifractional_covariance
-    branched_signature convergence_study elementary_differential elementary_weight expectation gamma get_tableau
-    labelled_trees log_signature monte_carlo nn rdeint register_method riemann_liouville_covariance rough_distance
-    sigma signature trees
+    BranchedSignature ConvergenceStudy FractionalBrownianInterval FullTableau GaussianDriver HurstEstimate
+    MultilevelEstimate NeuralRDE PathDriver Solution Tableau VolterraDriver Windows b_series beta
+    bifractional_covariance branched_signature convergence_study elementary_differential elementary_weight
+    estimate_hurst expectation gamma get_tableau labelled_trees log_signature monte_carlo nn rdeint register_method
+    riemann_liouville_covariance rough_distance sigma signature trees
 """
 
 

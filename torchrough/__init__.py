@@ -5,11 +5,12 @@ from . import pickling as _pickling
 from . import torchsde_plugin as _torchsde_plugin
 from .convergence import ConvergenceStudy, convergence_study
 from .drivers.covariances import bifractional_covariance, riemann_liouville_covariance
-from .drivers.fractional import FractionalBrownianInterval
+from .drivers.fractional_interval import FractionalBrownianInterval
 from .drivers.gaussian import GaussianDriver
 from .drivers.path import PathDriver
 from .drivers.volterra import VolterraDriver
 from .engine.solution import Solution
+from .estimation.estimate import HurstEstimate, estimate_hurst
 from .lifts.branched import BranchedSignature, branched_signature, rough_distance
 from .lifts.geometric import log_signature, signature
 from .means.estimate import MultilevelEstimate
@@ -27,6 +28,7 @@ __all__ = [
     "FractionalBrownianInterval",
     "FullTableau",
     "GaussianDriver",
+    "HurstEstimate",
     "MultilevelEstimate",
     "PathDriver",
     "Solution",
@@ -35,6 +37,7 @@ __all__ = [
     "bifractional_covariance",
     "branched_signature",
     "convergence_study",
+    "estimate_hurst",
     "expectation",
     "get_tableau",
     "log_signature",
@@ -48,6 +51,8 @@ __all__ = [
     "trees",
 ]
 
-MultilevelEstimate.__module__ = VolterraDriver.__module__ = __name__  # their names in pickles
+HurstEstimate.__module__ = MultilevelEstimate.__module__ = VolterraDriver.__module__ = (
+    __name__  # their names in pickles
+)
 _pickling.install()
 _torchsde_plugin.install()

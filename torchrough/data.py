@@ -61,14 +61,26 @@ def as_real_tensor(name: str, value: object) -> Tensor:
     return _real(name, as_tensor(name, value, torch.float64))
 
 
+def as_finite_tensor(name: str, value: object) -> Tensor:
+    """As `as_real_tensor`, for data in which nothing may be missing."""
+    if holds_anywhere(~(tensor := as_real_tensor(name, value)).isfinite()):
+        with outside_transforms():
+            index = tuple((~unwrapped(tensor).isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"`{name}` is missing or infinite at index {index}. Pass only times at which all are known.")
+    return tensor
+
+
 def as_data(name: str, value: object, *, may_pad: bool = False) -> Data:
     """Real numbers of any shape. With `may_pad`, a list's items may differ in length, and get NaN at their ends."""
     _real(name, (data := _converted(name, value, may_pad)).values)
     return data
 
 
-def as_series(name: str, value: object, shape: str = "(batch, length, channels)") -> Data:
-    """A batch of series, of finite or missing values. A pandas frame is one series. `shape` is for an error."""
+def as_series(name: str, value: object, shape: str = "(batch, length, channels)", may_be_flat: bool = False) -> Data:
+    """A batch of series, of finite or missing values. `shape` is for an error.
+
+    A pandas frame is one series, and so is a vector if it `may_be_flat`.
+    """
     if _is_table(value):
         one = as_data(name, _as_frame(value))
         data = _stacked(name, [one])._replace(dtype=one.dtype)
@@ -76,6 +88,8 @@ def as_series(name: str, value: object, shape: str = "(batch, length, channels)"
         if isinstance(value, list | tuple) and any(map(_is_table, value)):
             value = list(map(_as_frame, value))
         data = as_data(name, value, may_pad=True)
+        if may_be_flat and data.values.ndim == 1:
+            data = _stacked(name, [_stacked(name, [data], axis=1)])._replace(dtype=data.dtype)
     if (values := undo_autocast(data.values)).ndim != 3:
         fix = _how_to_add_axes(name, value, values.ndim)
         raise ValueError(f"`{name}` must have shape {shape}, but has shape {tuple(values.shape)}.{fix}")
@@ -85,7 +99,8 @@ def as_series(name: str, value: object, shape: str = "(batch, length, channels)"
 
 
 def check_no_infinity(name: str, values: Tensor) -> None:
-    if holds_anywhere(infinite := values.isinf()):
+    """The sum is ten times quicker than the search, but may overflow."""
+    if holds_anywhere(~values.detach().nansum().isfinite()) and holds_anywhere(infinite := values.isinf()):
         with outside_transforms():
             index = tuple(unwrapped(infinite).nonzero()[0].tolist())
         raise ValueError(f"`{name}` is infinite at index {index} in {values.dtype}. Use NaN to mark a missing value.")

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from .convergence import ConvergenceStudy
-from .drivers.fractional import FractionalBrownianInterval
+from .drivers.fractional_interval import FractionalBrownianInterval
 from .drivers.gaussian import GaussianDriver
 from .drivers.path import PathDriver
 from .lifts.branched import BranchedSignature

@@ -3,7 +3,9 @@
 import pytest
 import torch
 from driver_helpers import small_fbm
-from equations import assert_close, fbm
+from equations import F64, assert_close, fbm
+
+import torchrough
 
 
 def parameter(value):
@@ -90,3 +92,39 @@ def test_an_index_that_leaves_its_range_is_refused():
     hurst.data.fill_(1.25)
     with pytest.raises(ValueError, match=r"1\.25.*clamp"):
         bm(1.0)
+
+
+def volterra(hurst):
+    return torchrough.VolterraDriver(0, 1, (2, 1), F64, entropy=1, dt=0.25, hurst=hurst)
+
+
+def gaussian(hurst):
+    return torchrough.GaussianDriver(lambda s, t: hurst * s.minimum(t), 0, 1, (2, 1), F64, entropy=1, dt=0.25)
+
+
+@pytest.mark.parametrize("inner", [torch.func.jacrev, torch.func.jacfwd])
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x, hurst: (x * fbm((2, 1), hurst, 0.25)(0, 0.5)).sin().sum(),
+        lambda x, hurst: (x * volterra(hurst)(0, 0.5)).sin().sum(),
+        lambda x, hurst: (x * gaussian(hurst)(0, 0.5)).sin().sum(),
+        lambda x, hurst: fbm((2, 1), hurst, 0.25).log_prob(x.expand(4, 2, 1)).sum(),
+        lambda x, hurst: fbm((2, 1), hurst, 0.25).given([0.5], x.expand(1, 1, 1))(0, 1).sin().sum(),
+    ],
+    ids=["fbm", "volterra", "gaussian", "log_prob", "given"],
+)
+def test_the_derivative_in_h_of_a_transform_in_something_else(loss, inner):
+    def slope(hurst):
+        return inner(loss)(torch.tensor(0.7, dtype=F64), hurst)
+
+    hurst = torch.tensor(0.3, dtype=F64)
+    truth = (slope(hurst + 1e-6) - slope(hurst - 1e-6)) / 2e-6
+    for outer in (torch.func.jacrev, torch.func.jacfwd):
+        assert_close(outer(slope)(hurst), truth, 1e-6)
+    assert_close(torch.autograd.grad(slope(hurst.requires_grad_()), hurst)[0], truth, 1e-6)
+
+
+def test_vmap_over_h_says_what_to_do():
+    with pytest.raises(ValueError, match="an H for each path"):
+        torch.func.vmap(lambda hurst: fbm((2, 1), hurst, 0.25)(0, 1))(torch.tensor([0.3, 0.6]))

@@ -133,7 +133,8 @@ def on_rank(rank, folder):
     idle = estimate(payoff, fbm((64, 2)), 50)
     with pytest.raises((ZeroDivisionError, RuntimeError), match="division by zero"):
         estimate(lambda bm: bm(0, 1) * (1 / rank), fbm((8, 2)), 50)
-    torch.save([tuple(shared), tuple(idle), len(chunks)], folder / f"{rank}.pt")
+    sobol = torchrough.monte_carlo(payoff, fbm((12, 2), entropy=7 + rank), 90, sobol=True, progress=False)
+    torch.save([tuple(shared), tuple(idle), tuple(sobol), len(chunks)], folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
@@ -141,5 +142,6 @@ def on_rank(rank, folder):
 def test_two_ranks_share_the_work_and_agree_with_one(tmp_path):
     torch.multiprocessing.spawn(on_rank, (tmp_path,), nprocs=2)
     alone = tuple(estimate(payoff, fbm((13, 2)), 50))
+    sobol = tuple(torchrough.monte_carlo(payoff, fbm((90, 2)), 90, sobol=True, progress=False))
     for rank, chunks in enumerate((4, 3)):
-        assert_close(torch.load(tmp_path / f"{rank}.pt"), [alone, alone, chunks])
+        assert_close(torch.load(tmp_path / f"{rank}.pt"), [alone, alone, sobol, chunks])

@@ -75,6 +75,7 @@ MAKERS = {
     "fbm": lambda: fbm(correlation=0.3, levy_area_approximation="space-time").refine(2),
     "fbm_matched": lambda: fbm(correlation=0.3, levy_area_approximation="matched"),
     "fbm_learnt": lambda: fbm(torch.tensor([0.3, 0.6], dtype=F64, requires_grad=True)),
+    "fbm_given": lambda: fbm(correlation=0.3).given([0.25, 1], SERIES[:2, :3]),
     "path": lambda: torchrough.PathDriver(SERIES.where(SERIES < 0.9, torch.nan), torch.linspace(0, 1, 9, dtype=F64)),
     "path_declared": lambda: torchrough.PathDriver(SERIES, torch.linspace(0, 1, 9, dtype=F64), hurst=[0.4, 0.7]),
     "gaussian": lambda: torchrough.GaussianDriver(
@@ -89,6 +90,9 @@ MAKERS = {
     "solution": solution,
     "estimate": lambda: torchrough.monte_carlo(lambda bm: bm(0, 1), fbm(), 9, progress=False),
     "multilevel": multilevel_estimate,
+    "hurst_estimate": lambda: torchrough.estimate_hurst(
+        fbm().refine(8).increments(torch.linspace(0, 1, 65)).cumsum(0).transpose(0, 1)
+    ),
 }
 
 
@@ -123,5 +127,6 @@ _READERS = {
     "ConvergenceStudy": lambda study: [*vars(study).values(), str(study)],
     "Solution": lambda solution: [*vars(solution).values()],
     "Estimate": lambda estimate: [estimate.mean, estimate.standard_error],
+    "HurstEstimate": lambda estimate: [*vars(estimate).values()],
     "MultilevelEstimate": lambda estimate: [*vars(estimate).values(), estimate.error],
 }

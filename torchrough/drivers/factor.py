@@ -61,6 +61,15 @@ def correlation_matrix(correlation: Tensor, channels: int) -> Tensor:
     return matrix
 
 
+def require_regular(correlation: Tensor, channels: int, what: str) -> None:
+    least = float(torch.linalg.eigvalsh(correlation_matrix(correlation.detach(), channels))[0])
+    if least <= channels * torch.finfo(correlation.dtype).eps:
+        raise ValueError(
+            f"{what} needs channels that have a joint density, but `correlation` is singular: it has the eigenvalue "
+            f"{least:.3g}. Drop the channels that the others determine."
+        )
+
+
 def correlation_root(correlation: Tensor, hursts: Array, channels: int) -> Tensor:
     """The float64 matrix that mixes independent channels into correlated ones. `hursts` has a row for any paths."""
     matrix, indices = correlation_matrix(correlation, channels), torch.from_numpy(hursts)

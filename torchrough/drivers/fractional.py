@@ -1,35 +1,37 @@
-"""Fractional Brownian motion as a torchsde driver."""
+"""The driver of fractional Brownian motion: its grids, and what has been drawn on them."""
 
 import copy
 import functools
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_integer, as_positive
-from ..derivatives.transforms import is_tracked
+from ..checks import as_positive
 from ..limits import MAX_STEPS, MAX_VALUES, check_limit
 from ..native.tiles import TileSampler
 from ..times import Array, Reals, Time, Times, are_nodes, scalar_times
 from .discrete_path import ControlType, DiscretePath
-from .factor import correlation_root
-from .fbm import complex_step
+from .factor import correlation_root, require_regular
 from .fbm.areas import Areas, check_matched, count_pairs
-from .fbm.hurst import hurst_rows, hurst_values, varies_by_path, with_gradient
+from .fbm.components import steer
+from .fbm.density import as_increments, log_density
+from .fbm.hurst import hurst_rows, hurst_values, varies_by_path, with_complex_step, with_gradient
 from .fbm.level import Level
 from .fbm.noise import fits_in_tiles, fractional_noise, is_cheap_to_redraw, noise_in_tiles
 from .fbm.sample import Sample
-from .hurst_path import HurstDriver, HurstPath
+from .hurst_path import HurstDriver
+from .leading import Leading
 from .polygon import Polygon, antisymmetric
 from .polygonal import Device
 from .streams import Streams, paths_and_channels
 from .undrawn import LEAST_PATHS, Undrawn
 
+_Self = TypeVar("_Self", bound="FractionalDriver")
 _MOST_CELLS_FOR_A_STRAY_QUERY = 1024
 _COARSENED = 2**31 + 2  # the purpose of a seed
 
@@ -85,6 +87,22 @@ class FractionalDriver(HurstDriver):
             return None
         return correlation_root(self._correlation, hurst_rows(self.hurst), self.last_axis)
 
+    def log_density(self, given: Reals) -> Tensor:
+        nodes, mixing = self._own_grid("`log_prob`"), self._invertible_mixing("`log_prob`")
+        increments = as_increments(given, len(nodes) - 1, self.shape, varies_by_path(self.hurst))
+        density = log_density(nodes, increments.cpu().double(), self.hurst, mixing)
+        return density.to(torch.promote_types(increments.dtype, torch.float32)).to(increments.device)
+
+    def _own_grid(self, what: str) -> Array:
+        if (nodes := self._nodes()) is None:
+            raise ValueError(f"{what} needs the driver's grid, and it has none yet. Make the driver with `dt`.")
+        return nodes
+
+    def _invertible_mixing(self, what: str) -> Tensor | None:
+        if self._correlation is not None:
+            require_regular(self._correlation, self.last_axis, what)
+        return self._mixing()
+
     def _require_shared_hurst(self, what: str, fix: str) -> None:
         if varies_by_path(self.hurst):
             raise ValueError(f"A driver with a `hurst` for each path {what}. {fix}")
@@ -122,6 +140,11 @@ class FractionalDriver(HurstDriver):
         # Points that become nodes must be conditioned on too.
         self._check_size(replace(level, points=levels[-1].points) if levels else level)
         self._record.levels = (*levels, level)
+
+    def _start_again(self, cells: int) -> None:
+        """On a new first grid, with nothing drawn, and sharing nothing with the driver that this is a copy of."""
+        self._record, self._readings = _Record(), {}
+        self._add_level(cells)
 
     def _check_size(self, level: Level) -> None:
         paths, channels = paths_and_channels(self.shape)
@@ -227,6 +250,7 @@ class FractionalDriver(HurstDriver):
         return (
             self.batch >= LEAST_PATHS
             and is_plain
+            and self.leading is None
             and self._is_unused
             and fits_in_tiles(self._hurst_to_draw(), self._record.levels[0].cells, self.streams)
             and np.array_equal(steps, self._record.levels[0].nodes)
@@ -252,9 +276,7 @@ class FractionalDriver(HurstDriver):
         hurst = hurst_rows(self.hurst).T if varies_by_path(self.hurst) else np.array(hurst_values(self.hurst))
         if len(hurst) not in (1, self.streams.channels):  # there are further axes before the last
             hurst = np.concatenate([hurst] * (self.streams.channels // len(hurst)))
-        if isinstance(self.hurst, Tensor) and is_tracked(self.hurst):
-            hurst = complex_step.seed(hurst)
-        return hurst
+        return with_complex_step(hurst, self.hurst)
 
     def _drawn_areas(self) -> Areas:
         hurst, level, areas = self._hurst_to_draw()[:1], self._record.levels[-1], self._record.areas
@@ -267,6 +289,8 @@ class FractionalDriver(HurstDriver):
         hurst, sample, levels = self._hurst_to_draw(), self._record.sample, self._record.levels
         if sample is None or not sample.is_reusable_for(hurst):
             sample = Sample.start(levels[0], hurst, self.streams)
+            if self.leading is not None:
+                steer(sample.cells, hurst, levels[0].spacing, self.leading)
         self._record.sample = sample.caught_up(levels, self.streams)
         return self._record.sample
 
@@ -279,20 +303,22 @@ class FractionalDriver(HurstDriver):
             self._record.levels, self._record.sample, self._record.areas = levels, sample, areas
             raise
 
-    def other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "FractionalDriver":
+    def other_paths(
+        self: _Self, entropy: int, first_path: int, paths: int, halvings: int = 0, leading: Leading | None = None
+    ) -> _Self:
         self._require_shared_hurst("has no paths beyond its batch", "Take a mean for one `hurst` at a time.")
         other = copy.copy(self)
-        other.shape = (paths, *self.shape[1:])
+        other.shape, other.leading = (paths, *self.shape[1:]), leading
         other.streams = replace(self.streams, entropy=entropy, first_path=first_path, paths=paths)
         other._record, other._readings = _Record(self._record.levels), dict(self._readings)
-        if halvings:
-            other._record, other._readings = _Record(), {}
-            other._add_level((len(self.fixed_nodes()) - 1) << halvings)
+        # Leading components are set on the first grid, so it should be the finest.
+        if halvings or (leading is not None and self._record.levels):
+            other._start_again((len(self.fixed_nodes()) - 1) << halvings)
         elif other._record.levels:
             other._check_size(other._record.levels[-1])
         return other
 
-    def coarsened(self) -> "FractionalDriver":
+    def coarsened(self: _Self) -> _Self:
         coarse, level = copy.copy(self), Level(self.t0, self.t1, self._record.levels[-1].cells // 2)
         coarse._record, coarse._readings = _Record((level,), self._drawn().coarsened()), {}
         # Whatever it draws later must be independent of the finer path, which its own seed has drawn.
@@ -319,57 +345,3 @@ class FractionalDriver(HurstDriver):
         self._record = _Record(levels, Sample.restored(levels, state["sample"]) if levels else None)
         if (areas := state.get("areas")) is not None:
             self._record.areas = Areas(*areas)
-
-
-class FractionalBrownianInterval(HurstPath[FractionalDriver]):
-    """Fractional Brownian motion, exact in law at every time: `torchsde.BrownianInterval` for any H.
-
-    A uniform grid of N cells is drawn by circulant embedding in O(N log N). Any other time is drawn from
-    its law given everything drawn so far, and remembered. Path i depends on `entropy`, on i and on the
-    grids and times asked for; not on the batch size, dtype, device or number of threads.
-
-    Args:
-        t0, t1: The first and the last time.
-        size: The shape of an increment: (batch, channels) for torchsde.
-        dtype, device: Of the results. The path is always drawn in float64 on the host.
-        entropy: The seed, which gives the same path within one release. By default it is drawn from
-            torch's generator.
-        dt: The largest spacing of the grid. Without it, the first use fixes the grid.
-        hurst: The Hurst index H in (0, 1). Brownian motion has 1/2, and less is rougher. It is a number, a list with
-            one for each channel, or a tensor of shape () or (channels,), which may require grad. The shapes
-            (batch, 1) and (batch, channels) give each path its own, on the first grid alone. A tensor is read at
-            each use: after an optimiser's step the same random numbers give the path for the new H.
-        correlation: A number or a (channels, channels) matrix that couples channels of equal H.
-        levy_area_approximation: As in torchsde, whose `log_ode` and `srk` check it; or "matched", which gives
-            each cell a Gaussian area that makes up the polygon's shortfall in variance. That corrects the law of
-            a solve by a method that reads areas, not one path. Refining the grid draws new areas.
-        first_path: The index of the batch's first path in the seed's sequence of paths.
-    """
-
-    _driver_type = FractionalDriver
-
-    def __init__(
-        self,
-        t0: Time = 0.0,
-        t1: Time = 1.0,
-        size: tuple[int, ...] | None = None,
-        dtype: torch.dtype | None = None,
-        device: Device = None,
-        entropy: int | None = None,
-        dt: Time | None = None,
-        *,
-        hurst: Reals,
-        correlation: Reals | None = None,
-        levy_area_approximation: str = "none",
-        first_path: int = 0,
-    ) -> None:
-        super().__init__(
-            FractionalDriver(
-                t0, t1, size, dtype, device, entropy, dt, hurst, correlation, levy_area_approximation, first_path
-            )
-        )
-
-    def refine(self, factor: int) -> "FractionalBrownianInterval":
-        """Cut each cell into `factor`, in place, exactly, and keeping every value. Returns the driver."""
-        self._driver.subdivide(as_integer("factor", factor))
-        return self

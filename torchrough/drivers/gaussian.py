@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from ..checks import as_positive
-from ..derivatives.transforms import is_tracked
+from ..derivatives.transforms import is_tracked, values_of_law
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
 from ..times import Array, Time, Times, count_steps, scalar_times
 from ..torch_compat.functorch import outside_transforms
 from .covariance_inputs import Covariance, WatchedCovariance
 from .factor import check_covariance, square_root
 from .law import Law
+from .leading import Leading, leading_directions
 from .polygon import Polygon
 from .polygonal import Device, PolygonalDriver
 from .polygonal_path import PolygonalPath
@@ -122,12 +123,22 @@ class DenseDriver(PolygonalDriver):
         increments = torch.tensordot(self._current_factor()[cells], torch.from_numpy(self._normals), dims=1)
         return Polygon(times.values, nodes, as_driver_shape(increments, self.shape), self.dtype, self.device)
 
-    def other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "DenseDriver":
+    def other_paths(
+        self, entropy: int, first_path: int, paths: int, halvings: int = 0, leading: Leading | None = None
+    ) -> "DenseDriver":
         other = self._halved(halvings) if halvings else copy.copy(self)
         other.shape = (paths, *self.shape[1:])
         other._check_memory(other.shape)
         other._draw(replace(self.streams, entropy=entropy, first_path=first_path, paths=paths))
+        if leading is not None:
+            leading.steer(other._normals, (), other._leading_components)
         return other
+
+    def _leading_components(self, count: int) -> tuple[Array, Array]:
+        with outside_transforms():
+            factor = self._current_factor().detach().numpy()
+        directions = leading_directions(lambda z: z @ factor.T, lambda x: x @ factor, len(factor), count)
+        return directions, directions
 
     def _halved(self, halvings: int) -> "DenseDriver":
         """A copy on a finer grid, with no paths drawn. It uses the current values of the covariance's parameters."""
@@ -217,7 +228,8 @@ def _local_index(factor: Tensor, lag: int) -> float | None:
         return None
     starts = np.unique(np.linspace(0, len(factor) - 2 * lag, _PLACES).astype(int))
     pairs = torch.stack([factor[start : start + 2 * lag].unflatten(0, (2, lag)).sum(1) for start in starts])
-    one, both = (np.array(sums.tolist()) for sums in (pairs.square().sum((1, 2)) / 2, pairs.sum(1).square().sum(1)))
+    sums = pairs.square().sum((1, 2)) / 2, pairs.sum(1).square().sum(1)
+    one, both = (np.array(values_of_law(each)) for each in sums)
     if not (moves := one > 1e-12 * one.max()).any():
         return None
     return math.log(max(float(np.median(both[moves] / one[moves])), 1.0), 4)

@@ -6,6 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from ..derivatives.transforms import values_of_law
+
 RESCALE = "Pass the true `ts` to the PathDriver, and move any scale from its values into g."
 
 
@@ -19,6 +21,7 @@ class Law:
     description: str = "the driver is a Brownian motion"  # a clause for an error message
     mixing: Tensor | None = None  # a square root of the correlation matrix along the last axis, if there is one
     fbm_hurst: float | Tensor | None = None  # of an fBm, with any gradient
+    is_conditioned: bool = False  # on some values. That keeps its roughness and any Itô integral, but not its density
     has_matched_areas: bool = False  # whether its lifts hold areas that its increments do not show
     is_correlation_known: bool = True  # if not, `mixing` only shows which channels were found to be correlated
     remedy: str = ""  # a sentence that says how it could have an Itô integral
@@ -38,5 +41,5 @@ class Law:
     @property
     def key(self) -> Hashable:
         """All of it that a plan depends on."""
-        mixing = None if self.mixing is None else (self.mixing.requires_grad, *self.mixing.flatten().tolist())
+        mixing = None if self.mixing is None else (self.mixing.requires_grad, *values_of_law(self.mixing.flatten()))
         return self.hursts, self.is_brownian, self.has_matched_areas, mixing, self.is_correlation_known, self.doubt

@@ -20,6 +20,7 @@ from . import time_drift
 from .discrete_path import ControlType, DiscretePath
 from .interface import Driver
 from .law import Law
+from .leading import Leading
 from .polygon import Polygon, copied, covering_cells, lift_polygon, space_time_integral
 from .span import clip_to_span
 from .streams import Streams
@@ -50,6 +51,7 @@ class PolygonalDriver(Driver):
     name: str  # of the class that users know it by
     refinable = False
     streams: Streams | None = None  # of a random path
+    leading: Leading | None = None  # values for a random path's leading components, if they are not left to its seed
     use: Use | None = None  # if that is being recorded
     _area_approximations: tuple[str, ...] = ("none", "space-time", "davie", "foster")
 
@@ -84,7 +86,9 @@ class PolygonalDriver(Driver):
     def _restore(self, state: dict[str, Any]) -> None:
         raise NotImplementedError
 
-    def other_paths(self: _Self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> _Self:
+    def other_paths(
+        self: _Self, entropy: int, first_path: int, paths: int, halvings: int = 0, leading: Leading | None = None
+    ) -> _Self:
         """Other paths of the same law, with each cell halved so often. A subclass that has `streams` supplies this."""
         raise NotImplementedError
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..checks import as_positive
-from ..derivatives.transforms import is_tracked
+from ..derivatives.transforms import is_tracked, values_of_law
 from ..limits import MAX_STEPS
 from ..times import Array, Reals, Time, Times, scalar_times
 from .fbm.hurst import hurst_values
@@ -19,6 +19,7 @@ from .fbm.level import Level
 from .hurst_path import HurstDriver, HurstPath
 from .hybrid.mixing import brownian_root, merger, mixing_weights
 from .hybrid.sample import Linearised, Noise, Sample
+from .leading import Leading
 from .polygon import Polygon
 from .polygonal import Device
 from .streams import Streams, as_driver_shape, paths_and_channels
@@ -118,11 +119,11 @@ class HybridDriver(HurstDriver):
 
     def _noise(self) -> Noise:
         assert self._record.level is not None
-        return Noise(self._record.level, self.streams, self._mergers)
+        return Noise(self._record.level, self.streams, self._mergers, self.leading)
 
     def _drawn(self, hurst: Tensor, mixing: Tensor, dtype: type[np.floating] = np.float64) -> Sample:
         """The sample in at least this precision. It is drawn again if the law has changed."""
-        law, sample = (np.array(hurst.tolist()), np.array(mixing.tolist())), self._record.sample
+        law, sample = (np.array(values_of_law(hurst)), np.array(values_of_law(mixing))), self._record.sample
         if sample is None or not sample.is_reusable_for(*law, dtype):
             sample = self._record.sample = Sample.drawn(self._noise(), *law, dtype)
         return sample
@@ -136,9 +137,11 @@ class HybridDriver(HurstDriver):
             self._record.level, self._record.sample = level, sample
             raise
 
-    def other_paths(self, entropy: int, first_path: int, paths: int, halvings: int = 0) -> "HybridDriver":
+    def other_paths(
+        self, entropy: int, first_path: int, paths: int, halvings: int = 0, leading: Leading | None = None
+    ) -> "HybridDriver":
         other = copy.copy(self)
-        other.shape = (paths, *self.shape[1:])
+        other.shape, other.leading = (paths, *self.shape[1:]), leading
         other.streams = replace(self.streams, entropy=entropy, first_path=first_path, paths=paths)
         other._record, other._readings, other._mergers = _Record(), {}, ()
         if halvings or self._record.level is not None:

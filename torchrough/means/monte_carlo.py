@@ -11,6 +11,7 @@ from ..drivers.polygonal_path import PolygonalPath
 from ..limits import MAX_PATHS, check_limit
 from ..untraced import untraced
 from .chunks import NEVER_READS, Moments, Source, Statistic, evaluate, evaluate_recording_use, first_not_finite, merged
+from .sobol import Scrambles, ScrambleSums
 
 
 class Estimate(NamedTuple):
@@ -20,9 +21,23 @@ class Estimate(NamedTuple):
     standard_error: Tensor
 
 
+class _Summary(NamedTuple):
+    moments: Moments
+    scrambles: ScrambleSums | None
+
+    def merged(self, other: "_Summary") -> "_Summary":
+        return _Summary(self.moments.merged(other.moments), merged([self.scrambles, other.scrambles]))
+
+
 @untraced
 def monte_carlo(
-    statistic: Statistic, bm: PolygonalPath[Any], paths: float, *, progress: bool = True, distributed: bool = True
+    statistic: Statistic,
+    bm: PolygonalPath[Any],
+    paths: float,
+    *,
+    sobol: bool = False,
+    progress: bool = True,
+    distributed: bool = True,
 ) -> Estimate:
     """The mean of `statistic` over `paths` paths of the law and the seed of `bm`, with its standard error.
 
@@ -35,6 +50,9 @@ def monte_carlo(
         bm: A random driver of ours, of shape (batch, channels), which is left as it is. Its batch is the size of a
             chunk: `statistic` always gets a driver of the same shape.
         paths: How many, from the driver's `first_path` on: a whole number, such as 10_000 or 1e4.
+        sobol: Take each channel's 16 leading principal components from scrambled Sobol points, which often lowers the
+            error. Each path keeps its law. The error is estimated from 32 independent scrambles, and falls
+            fastest if `paths` is a power of two.
         progress: Show a progress bar, on rank 0.
         distributed: Whether the ranks share the work. With False, this process works alone.
 
@@ -46,29 +64,35 @@ def monte_carlo(
 
     count = as_integer("paths", int(paths) if isinstance(paths, float) and paths.is_integer() else paths, minimum=2)
     check_limit("paths", count, MAX_PATHS, "Ask for fewer `paths`.")
-    source = Source.agreed(statistic, bm, distributed, paths=count)
+    source = Source.agreed(statistic, bm, distributed, paths=count, sobol=as_flag("sobol", sobol))
     driver, entropy, first_path, ranks, _ = source
+    scrambles = Scrambles(entropy, first_path, driver.channels, count) if sobol else None
 
-    def moments_from(start: int) -> Moments:
-        chunk = driver.other_paths(entropy, first_path + start, driver.batch)
+    def summary_from(start: int) -> _Summary:
+        leading = None if scrambles is None else scrambles.leading(start, driver.batch)
+        chunk = driver.other_paths(entropy, first_path + start, driver.batch, leading=leading)
         if start == 0:
             values = _first_values(statistic, source, chunk, count)[:count]
         else:
             values = evaluate(statistic, source.as_path(chunk))[: count - start]
         if (row := first_not_finite(values)) is not None:
             path = first_path + start + row
-            raise ValueError(f"`statistic` is not finite on path {path}. Look at it with `first_path={path}`.")
-        return Moments.of(values)
+            fix = "Look at the driver that it gets." if sobol else f"Look at it with `first_path={path}`."
+            raise ValueError(f"`statistic` is not finite on path {path}. {fix}")
+        return _Summary(Moments.of(values), ScrambleSums.of(values, start) if sobol else None)
 
-    def own_share() -> Moments | None:
+    def own_share() -> _Summary | None:
         starts = range(0, count, driver.batch)[ranks.own :: ranks.count]
         hidden = not as_flag("progress", progress) or ranks.own > 0
-        return merged(map(moments_from, tqdm(starts, unit="chunk", disable=hidden)))
+        return merged(map(summary_from, tqdm(starts, unit="chunk", disable=hidden)))
 
     total = merged(ranks.run(own_share))
     assert total is not None
-    error = (total.squares / float(count * (count - 1))).sqrt()
-    return Estimate(total.mean, error.masked_fill(total.is_unseen_event, 1 / count))
+    moments = total.moments
+    error = (moments.squares / float(count * (count - 1))).sqrt()
+    if total.scrambles is not None:
+        error = total.scrambles.standard_error(count)
+    return Estimate(moments.mean, error.masked_fill(moments.is_unseen_event, 1 / count))
 
 
 def _first_values(statistic: Statistic, source: Source, chunk: PolygonalDriver, paths: int) -> Tensor:

@@ -45,6 +45,11 @@ def has_brownian_logqp(spec: SDESpec, y0: Tensor, law: Law) -> bool:
         raise ValueError(f"logqp=True needs the methods f, g and h, but {missing} is missing. Define it.")
     if y0.is_complex():
         raise ValueError(f"logqp=True needs a real state, but `y0` is {y0.dtype}. Use `torch.view_as_real`.")
+    if law.is_conditioned:
+        raise ValueError(
+            "logqp=True needs noise that is free, but the driver comes from `given`, and Girsanov's formula does not "
+            "hold for it. Drop `logqp`, or use the driver that `given` was called on."
+        )
     is_standard = law.is_brownian and law.mixing is None
     if not is_standard and law.fbm_hurst is None:
         reason = "its channels are correlated" if law.is_brownian else law.description

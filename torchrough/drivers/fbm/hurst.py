@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...data import as_real_tensor
-from ...derivatives.transforms import Undifferentiable, is_tracked
+from ...derivatives.transforms import Undifferentiable, is_tracked, values_of_law
 from ...times import Array
 from ..streams import as_driver_shape
 from . import complex_step
@@ -43,7 +43,7 @@ def varies_by_path(hurst: float | Tensor) -> bool:
 def hurst_rows(hurst: float | Tensor) -> Array:
     """Shape (1 or paths, 1 or channels). The values are checked at each use, as training may change them."""
     # A flat list, as one for each path would cost more than drawing short paths.
-    values = hurst.detach().flatten().tolist() if isinstance(hurst, Tensor) else [hurst]
+    values = values_of_law(hurst.detach().flatten()) if isinstance(hurst, Tensor) else [hurst]
     rows = np.array(values).reshape(np.shape(hurst) if varies_by_path(hurst) else (1, -1))
     if not (is_valid := (rows > 0) & (rows < 1)).all():
         _refuse(rows[~is_valid][0])
@@ -65,6 +65,11 @@ def _refuse(value: float) -> NoReturn:
         f"`hurst` must lie strictly between 0 and 1, but got {value}. To learn it, pass the sigmoid "
         "of a parameter, or clamp it after each step."
     )
+
+
+def with_complex_step(values: Array, hurst: float | Tensor) -> Array:
+    """`values` of `hurst`, prepared for `with_gradient` if its derivative is needed."""
+    return complex_step.seed(values) if isinstance(hurst, Tensor) and is_tracked(hurst) else values
 
 
 def with_gradient(array: Array, hurst: float | Tensor, size: tuple[int, ...]) -> Tensor:

@@ -1,6 +1,7 @@
 """The increments over a grid's cells, and their derivatives in the Hurst indices and the mixing weights."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from ...limits import MAX_VALUES, check_limit
 from ...times import Array
 from ..fbm import complex_step
 from ..fbm.level import Level
+from ..fbm.toeplitz import Toeplitz
+from ..leading import Leading, leading_directions
 from ..sampler.causal import Source, normals
 from ..sampler.keys import Keys
 from ..streams import Streams
 from .mixing import merged
-from .weights import filters
+from .weights import filters, unit_weights
 
 _ROUNDING = 1e-14
 
@@ -29,12 +32,29 @@ class Noise:
     level: Level
     streams: Streams
     mergers: tuple[Array, ...] = ()
+    leading: Leading | None = None
 
-    def source(self) -> Source:
+    def source(self, hurst: Array) -> Source:
         source: Source = Keys(self.streams)
         for done, merger in enumerate(self.mergers):
             source = merged(normals(source, self.level.cells << (len(self.mergers) - done)), merger)
+        if self.leading is not None:
+            source, cells = normals(source, self.level.cells), self.level.cells
+            rows = source.reshape(2 * cells, *source.shape[2:])  # a view, in which a cell's two normals are adjacent
+            self.leading.steer(rows, (cells, hurst.tobytes()), partial(_leading_components, hurst, cells))
         return source
+
+
+def _leading_components(hurst: Array, cells: int, count: int) -> tuple[Array, Array]:
+    """As directions among each channel's normals, before any correlation mixes those."""
+    long, short = (Toeplitz(weights, symmetric=False) for weights in unit_weights(hurst, cells))
+
+    def transposed(x: Array) -> Array:
+        both = np.stack([long(x, transposed=True), short(x, transposed=True)], axis=-1)
+        return both.reshape(*both.shape[:2], -1)
+
+    directions = leading_directions(lambda z: long(z[..., 0::2]) + short(z[..., 1::2]), transposed, cells, count)
+    return directions, directions
 
 
 @dataclass(frozen=True)
@@ -50,7 +70,7 @@ class Sample:
     @classmethod
     def drawn(cls, noise: Noise, hurst: Array, mixing: Array, dtype: DTypeLike) -> "Sample":
         (own,) = filters(hurst, noise.level.cells, noise.level.spacing)
-        return cls(hurst, mixing, own.noise(noise.source(), mixing, dtype))
+        return cls(hurst, mixing, own.noise(noise.source(hurst), mixing, dtype))
 
     def is_reusable_for(self, hurst: Array, mixing: Array, dtype: DTypeLike) -> bool:
         """Whether this is the sample of that law, in at least that precision."""
@@ -65,7 +85,7 @@ class Sample:
         fix = "Use a larger `dt`, a smaller batch or fewer correlated channels."
         check_limit("values in the driver's derivatives", count * self.cells.size, MAX_VALUES, fix)
         own, in_hurst = filters(complex_step.seed(self.hurst), noise.level.cells, noise.level.spacing)
-        source, slopes = noise.source(), list(self.slopes)
+        source, slopes = noise.source(self.hurst), list(self.slopes)
         if not slopes:
             slopes.append(in_hurst.noise(source, self.mixing, self.cells.dtype))
         # The cells are linear in the weights.

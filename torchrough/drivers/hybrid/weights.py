@@ -35,6 +35,13 @@ def filters(hurst: Array, cells: int, spacing: float) -> list[Filter]:
     return [kind(long.real, short.real), *slopes]
 
 
+def unit_weights(hurst: Array, cells: int) -> tuple[Array, Array]:
+    """The long filter and the short one on unit cells, both as (channels, cells)."""
+    singular = _singular_weights(hurst[:, None])
+    long, short = _increment_weights(hurst[:, None], singular, 0, cells), np.pad(singular, [(0, 0), (0, cells)])
+    return np.diff(long, prepend=0), np.diff(short[:, :cells], prepend=0)
+
+
 def _singular_weights(hurst: Array) -> Array:
     """Shape (channels, SHORT_LAGS): the kernel's projection on the singular part of each unit cell. The last is 0."""
     power, order, lags = hurst - 0.5, np.arange(1, _TERMS + 1), np.arange(2.0, SHORT_LAGS)

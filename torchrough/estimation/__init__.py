@@ -1,0 +1,1 @@
+"""Estimating the Hurst index of data, by maximum likelihood in NumPy and float64."""
