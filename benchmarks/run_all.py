@@ -17,6 +17,8 @@ BENCHMARKS = (
     "noise",
     "rough_bergomi",
     "means",
+    "sobol",
+    "estimating_hurst",
     "matched_areas",
     "solver_costs",
     "stiff",
