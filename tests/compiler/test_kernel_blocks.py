@@ -13,6 +13,8 @@ from models import mlp
 import torchrough
 from torchrough.compiler.launch import Pass
 
+pytestmark = pytest.mark.slow
+
 COMPILE = {"compile": True}
 
 
@@ -88,7 +90,6 @@ def test_adaptive_steps_are_the_eager_ones_and_are_not_taken_again(in_kernel, la
 
 
 @needs_newer_torch
-@pytest.mark.slow
 def test_adaptive_steps_on_a_potential_count_their_calls(in_kernel):
     def force(t, y):
         with torch.enable_grad():
@@ -110,7 +111,6 @@ def test_adaptive_steps_without_a_driver_have_the_law_of_brownian_motion(sde_typ
     assert_close(moves.cov(), [[0.5, 0], [0, 0.5]], error, rtol=0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-10), (torch.float32, 1e-3)])
 @pytest.mark.parametrize("most_activations", [2**24, 20_000])
 def test_wide_ragged_layers(dtype, tolerance, most_activations, in_kernel, monkeypatch):
@@ -120,7 +120,6 @@ def test_wide_ragged_layers(dtype, tolerance, most_activations, in_kernel, monke
     assert_same_with_gradients(solutions, [y0, *net.parameters()], tolerance)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["steps first", "paths first", "entries first"])
 def test_a_table_is_read_in_any_layout(layout, in_kernel):
     order = {"steps first": (0, 1, 2), "paths first": (1, 0, 2), "entries first": (2, 0, 1)}[layout]

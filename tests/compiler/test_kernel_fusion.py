@@ -4,6 +4,8 @@ import pytest
 from compiler_helpers import EULER, assert_same_with_gradients, both, leaf
 from equations import fbm
 
+pytestmark = pytest.mark.slow
+
 
 def drift(t, y):
     """Its values are read at their own index, at another, and after other loops."""
@@ -12,7 +14,7 @@ def drift(t, y):
     return (b.roll(1, 1) * a + b) / (1 + b.square().sum(1, keepdim=True)) - y.flip(1) * a
 
 
-@pytest.mark.parametrize("moves_entries", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("moves_entries", [False, True])
 def test_a_wide_state(moves_entries, in_kernel):
     y0 = leaf(11, 40)
     # Stopped paths pass their state on unchanged, and the projection moves every entry of the others.

@@ -5,6 +5,8 @@ from compiler_helpers import MIDPOINT
 from divergences import dense_terms
 from equations import F64, Smooth, assert_close, fbm, gradients, start
 
+pytestmark = pytest.mark.slow
+
 GRID = torch.linspace(0, 1, 9, dtype=F64)
 
 
@@ -28,12 +30,10 @@ def test_values_and_gradients_in_the_kernel(in_kernel):
     check(sde, 2, torchsde.sdeint_adjoint)
 
 
-@pytest.mark.slow
 def test_stopped_paths_and_torchsdes_further_channel_in_the_kernel(in_kernel):
     check(Smooth("diagonal"), 3, stop=lambda t, y: y[:, 0] > 0.5)
 
 
-@pytest.mark.slow
 def test_a_prior_alone_can_be_trained_in_the_kernel(in_kernel):
     sde, rate = Smooth("diagonal").requires_grad_(False), torch.tensor(1.5, dtype=F64, requires_grad=True)
     sde.h = lambda t, y: -rate * y
@@ -41,7 +41,6 @@ def test_a_prior_alone_can_be_trained_in_the_kernel(in_kernel):
     assert_close(gradients(terms, rate), gradients(dense_terms(sde, GRID, ys.detach(), [0.4, 0.4]), rate), 1e-9)
 
 
-@pytest.mark.slow
 def test_an_additive_matrix_in_float32_is_inverted_ahead_of_the_kernel(in_kernel):
     sde = Smooth("additive", "ito").float()
     sde.g = lambda t, y: (sde.scale * t + torch.eye(2)).expand(3, 2, 2)

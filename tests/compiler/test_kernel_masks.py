@@ -13,6 +13,8 @@ from torchrough.compiler.program import UnsupportedByKernel
 from torchrough.compiler.refusals import NoGain
 from torchrough.torch_compat.functorch import inside_transform
 
+pytestmark = pytest.mark.slow
+
 
 def root_where_positive(y):
     out, mask = torch.zeros_like(y), y > 0

@@ -13,6 +13,8 @@ from torchrough.compiler.refusals import NoGain
 from torchrough.drivers.sampler import library
 from torchrough.drivers.undrawn import Undrawn
 
+pytestmark = pytest.mark.slow
+
 GROWTH = sde_of("diagonal", "ito", f=lambda t, y: -y, g=lambda t, y: y.cos() / 2)
 
 
@@ -36,7 +38,7 @@ def seeded(solve):
     return with_seed(True), with_seed(False)
 
 
-@pytest.mark.parametrize(("method", "dtype"), [("euler", F32), pytest.param("srk", F64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("method", "dtype"), [("euler", F32), ("srk", F64)])
 def test_without_bm_on_any_threads_and_without_a_compiler(method, dtype, tiles, in_kernel, monkeypatch):
     y0, ts, before = torch.randn(5003, 3, dtype=dtype), [0, 0.3, 1], torch.get_num_threads()
 

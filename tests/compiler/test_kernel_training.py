@@ -11,6 +11,8 @@ import torchrough
 from torchrough.native import build
 from torchrough.schemes.newton import NotConverged
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def two_threads(monkeypatch):
@@ -22,7 +24,6 @@ def two_threads(monkeypatch):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F64, 1e-11), (torch.float32, 2e-4)])
-@pytest.mark.slow
 def test_a_network_of_ragged_widths_builds_once(dtype, tolerance, in_kernel, two_threads):
     sde, libraries = NeuralSDE(state=9, channels=3, width=19).to(dtype), []
     for batch, ts in ((37, [0, 1]), (5, [0, 0.2, 0.25, 1])):
@@ -37,14 +38,12 @@ def test_a_network_of_ragged_widths_builds_once(dtype, tolerance, in_kernel, two
     assert libraries[0] == libraries[1]
 
 
-@pytest.mark.slow
 def test_one_path_through_a_network(in_kernel):
     sde, y0 = NeuralSDE(state=9, channels=1, width=10).double(), leaf(1, 9)
     assert_same_with_gradients(both(sde, y0, [0, 1], fbm((1, 1), 0.7, dt=0.25), EULER), [y0, *sde.parameters()])
 
 
 @pytest.mark.parametrize("method", [EULER, "implicit_midpoint"], ids=["explicit", "implicit"])
-@pytest.mark.slow
 def test_first_and_second_derivatives_against_differences(method, in_kernel):
     bm = fbm((3, 2), 0.7, dt=0.25)
 
@@ -64,7 +63,6 @@ def test_a_custom_function_has_its_gradient_and_refuses_a_second(in_kernel):
     assert_same_with_gradients((compiled, eager), [y0])
 
 
-@pytest.mark.slow
 def test_a_matrix_for_each_path_and_a_group_norm(in_kernel):
     matrices, norm = torch.nn.Parameter(leaf(6, 6, 6) / 4), torch.nn.GroupNorm(2, 6, dtype=F64)
     bm = fbm((6, 6), 0.7, dt=0.25)
@@ -105,7 +103,6 @@ def test_newtons_method(method, in_kernel):
     assert_close(*both(Smooth(), start(19), [0, 0.5, 1], fbm((19, 2), dt=1 / 8), method))
 
 
-@pytest.mark.slow
 def test_newtons_method_with_gradients_where_rows_must_be_swapped(in_kernel):
     """The Jacobian's first pivot is zero: 1 - 8 h / 2."""
     matrix = torch.tensor([[8.0, -30.0], [30.0, -20.0]], dtype=F64, requires_grad=True)

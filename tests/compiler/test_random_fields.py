@@ -10,6 +10,8 @@ from equations import F64, fbm
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
+pytestmark = pytest.mark.slow
+
 _POINTWISE = (
     "abs neg exp expm1 log log1p sqrt rsqrt reciprocal square sin cos tan atan asinh sinh tanh sigmoid erf relu"
 )
@@ -58,13 +60,12 @@ def evaluate(tree, operands):
 
 
 @pytest.mark.filterwarnings("ignore:The solution is not finite")
-@pytest.mark.parametrize("examples", [2, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [2, 8])
 def test_random_fields(in_kernel, examples):
     cases = given(st.lists(trees, min_size=5, max_size=5), st.sampled_from([2, 9]), st.sampled_from([5, 9, 21]))
     settings(max_examples=examples, phases=[Phase.generate], suppress_health_check=list(HealthCheck))(cases(compare))()
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solution is not finite")
 @pytest.mark.parametrize("share", range(4))
 def test_no_operation_is_left_to_chance(in_kernel, share):

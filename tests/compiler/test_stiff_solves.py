@@ -8,7 +8,7 @@ from stiff_equations import laplacian, laplacian_matrix, sine
 
 import torchrough
 
-pytestmark = pytest.mark.filterwarnings("ignore:A gradient passes through a `stop`")
+pytestmark = pytest.mark.slow
 TS = [0, 0.25, 0.3125, 1]
 
 
@@ -16,7 +16,6 @@ def noise(t, u):
     return u[..., None].sin() / 4
 
 
-@pytest.mark.slow
 def test_rkc_takes_the_same_stages_as_its_radius_jumps(in_kernel):
     scale, u0, bm = ones().requires_grad_(), sine(3, 15).requires_grad_(), fbm((3, 1), dt=1 / 32)
 
@@ -28,7 +27,6 @@ def test_rkc_takes_the_same_stages_as_its_radius_jumps(in_kernel):
         scale.detach().mul_(1.5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["rkc", "heun3"])
 def test_an_ito_equation_with_boundaries(method, in_kernel):
     scale, u0 = ones().requires_grad_(), (sine(5, 7) * torch.arange(1, 6)[:, None]).requires_grad_()
@@ -40,7 +38,7 @@ def test_an_ito_equation_with_boundaries(method, in_kernel):
     )
 
 
-@pytest.mark.parametrize("shape", [(3,), pytest.param((3, 3), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", [(3,), (3, 3)])
 def test_a_learnt_linear_part_on_steps_of_two_lengths(shape, in_kernel):
     a, y0 = (torch.randn(shape, dtype=F64) - 2).requires_grad_(), torch.randn(5, 3, dtype=F64)
     for _ in range(2):
@@ -48,7 +46,6 @@ def test_a_learnt_linear_part_on_steps_of_two_lengths(shape, in_kernel):
         a.detach().mul_(7)
 
 
-@pytest.mark.slow
 def test_a_complex_linear_part_runs_in_inductors_blocks():
     y0, a = torch.randn(2, 3, dtype=torch.complex128), [-1, 100j, -1e4 + 5j]
     compiled, eager = both(noise, y0, [0, 1], fbm((2, 1), dt=1 / 16), linear=a, full_output=True)
@@ -56,7 +53,6 @@ def test_a_complex_linear_part_runs_in_inductors_blocks():
     assert_close(compiled.ys, eager.ys)
 
 
-@pytest.mark.slow
 def test_rkc_on_a_convolution_runs_in_inductors_blocks():
     stencil = 100 * torch.tensor([[[[0, 1, 0], [1, -4, 1], [0, 1, 0]]]], dtype=F64)
     arguments = noise, torch.rand(2, 1, 8, 8, dtype=F64), TS, fbm((2, 1), dt=1 / 16), "rkc"
