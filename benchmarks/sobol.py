@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+from rough_bergomi import HURST, RHO, RoughBergomi
 from timing import alternate, print_header, print_row
 from torch import Tensor
 
 import torchrough
 
 PATHS, STEPS, BATCH, SEEDS = 2**16, 128, 4096, 64
-ETA, RHO, XI, ROUGH = 1.9, -0.9, 0.235**2, 0.07
 Driver = torchrough.FractionalBrownianInterval | torchrough.VolterraDriver
 
 
@@ -23,7 +23,7 @@ def fbm(hurst: float, channels: int, entropy: int) -> Driver:
 
 def bergomi(entropy: int) -> Driver:
     return torchrough.VolterraDriver(
-        0, 1, (BATCH, 2), torch.float64, None, entropy, 1 / STEPS, hurst=[ROUGH, 0.5], correlation=RHO
+        0, 1, (BATCH, 2), torch.float64, None, entropy, 1 / STEPS, hurst=[HURST, 0.5], correlation=RHO
     )
 
 
@@ -48,17 +48,6 @@ def paper_field(t: Tensor, y: Tensor) -> Tensor:
 def paper_square(bm: Driver) -> Tensor:
     y0 = torch.ones(bm.shape[0], 1, dtype=bm.dtype)
     return torchrough.rdeint(paper_field, y0, [0, 1], bm, "heun3", compile=True)[-1, :, 0] ** 2
-
-
-class RoughBergomi:
-    """The state is (Y, log S)."""
-
-    noise_type, sde_type = "diagonal", "ito"
-
-    def f_and_g(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        variance = XI * torch.exp(ETA * y[:, 0] - ETA**2 / 2 * t ** (2 * ROUGH))
-        zeros = torch.zeros_like(variance)
-        return torch.stack([zeros, -variance / 2], dim=1), torch.stack([zeros + 1, variance.sqrt()], dim=1)
 
 
 def bergomi_call(bm: Driver) -> Tensor:

@@ -63,9 +63,7 @@ def as_real_tensor(name: str, value: object) -> Tensor:
 
 def as_finite_tensor(name: str, value: object) -> Tensor:
     """As `as_real_tensor`, for data in which nothing may be missing."""
-    if holds_anywhere(~(tensor := as_real_tensor(name, value)).isfinite()):
-        with outside_transforms():
-            index = tuple((~unwrapped(tensor).isfinite()).nonzero()[0].tolist())
+    if (index := _first_true(~(tensor := as_real_tensor(name, value)).isfinite())) is not None:
         raise ValueError(f"`{name}` is missing or infinite at index {index}. Pass only times at which all are known.")
     return tensor
 
@@ -100,10 +98,15 @@ def as_series(name: str, value: object, shape: str = "(batch, length, channels)"
 
 def check_no_infinity(name: str, values: Tensor) -> None:
     """The sum is ten times quicker than the search, but may overflow."""
-    if holds_anywhere(~values.detach().nansum().isfinite()) and holds_anywhere(infinite := values.isinf()):
-        with outside_transforms():
-            index = tuple(unwrapped(infinite).nonzero()[0].tolist())
+    if holds_anywhere(~values.detach().nansum().isfinite()) and (index := _first_true(values.isinf())) is not None:
         raise ValueError(f"`{name}` is infinite at index {index} in {values.dtype}. Use NaN to mark a missing value.")
+
+
+def _first_true(condition: Tensor) -> tuple[int, ...] | None:
+    if not holds_anywhere(condition):
+        return None
+    with outside_transforms():
+        return tuple(unwrapped(condition).nonzero()[0].tolist())
 
 
 def _how_to_add_axes(name: str, value: Any, ndim: int) -> str:

@@ -1,7 +1,6 @@
 """The driver that `bm.given` returns: fBm on one grid, through given values."""
 
 import zlib
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -20,10 +19,10 @@ from .law import Law
 from .leading import Leading
 from .polygon import Polygon
 from .polygonal import PolygonalDriver
+from .streams import Purpose
 
 _NAME = "A driver from `given`"
 _FINER = "Call `given` on a driver with a `dt` that divides every time and step."
-_PURPOSE = 2**31 + 3  # of a seed
 
 
 class ConditionedDriver(FractionalDriver):
@@ -32,7 +31,6 @@ class ConditionedDriver(FractionalDriver):
     refinable = could_match_areas = False
     _given_times: Array  # nodes of the grid
     _given_values: Tensor  # (times, batch or 1, *size[1:])
-    _kept: tuple[Hashable, Array] | None  # the cells, and the law that they were found for
 
     @classmethod
     def of(cls, free: FractionalDriver, ts: TimesLike, values: Reals) -> "ConditionedDriver":
@@ -64,7 +62,7 @@ class ConditionedDriver(FractionalDriver):
         self._values_after_start()
         # With the same seed, a driver that is given more of its own past would forecast its own future.
         places = zlib.crc32(nearest(self.fixed_nodes(), times.values).astype("<i8").tobytes())
-        self.streams, self.leading, self._kept = self.streams.derived(_PURPOSE, places), None, None
+        self.streams, self.leading = self.streams.derived(Purpose.GIVEN, places), None
         self._start_again(cells)
 
     def _values_after_start(self) -> tuple[Array, Tensor]:
@@ -116,9 +114,9 @@ class ConditionedDriver(FractionalDriver):
         is_learnt = any(isinstance(x, Tensor) and is_tracked(x) for x in (self.hurst, law.mixing))
         if is_learnt or is_learnable(values) or inside_transform():
             return self._through_values()
-        if self._kept is None or self._kept[0] != law.key:
-            self._kept = law.key, self._through_values().numpy()
-        return torch.from_numpy(self._kept[1])
+        if (kept := self._record.conditioned) is None or kept[0] != law.key:
+            kept = self._record.conditioned = law.key, self._through_values().numpy()
+        return torch.from_numpy(kept[1])
 
     def _through_values(self) -> Tensor:
         (times, values), nodes = self._values_after_start(), self.fixed_nodes()
@@ -144,18 +142,11 @@ class ConditionedDriver(FractionalDriver):
                 f"{_NAME} with values for each of {self.batch} paths has no paths beyond its batch. For a mean, give "
                 "it values of shape (len(ts), 1, channels)."
             )
-        other = super().other_paths(entropy, first_path, paths, halvings, leading)
-        other._kept = None
-        return other
-
-    def coarsened(self) -> "ConditionedDriver":
-        coarse = super().coarsened()
-        coarse._kept = None
-        return coarse
+        return super().other_paths(entropy, first_path, paths, halvings, leading)
 
     def _stored(self) -> dict[str, Any]:
         return {**super()._stored(), "given": (self._given_times, self._given_values)}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        (self._given_times, self._given_values), self._kept = state["given"], None
+        self._given_times, self._given_values = state["given"]

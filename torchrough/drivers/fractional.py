@@ -28,12 +28,11 @@ from .hurst_path import HurstDriver
 from .leading import Leading
 from .polygon import Polygon, antisymmetric
 from .polygonal import Device
-from .streams import Streams, paths_and_channels
+from .streams import Purpose, Streams, paths_and_channels
 from .undrawn import LEAST_PATHS, Undrawn
 
 _Self = TypeVar("_Self", bound="FractionalDriver")
 _MOST_CELLS_FOR_A_STRAY_QUERY = 1024
-_COARSENED = 2**31 + 2  # the purpose of a seed
 
 
 @dataclass
@@ -43,6 +42,7 @@ class _Record:
     levels: tuple[Level, ...] = ()
     sample: Sample | None = None
     areas: Areas | None = None  # of the last level
+    conditioned: tuple[Hashable, Array] | None = None  # after `given`: a law, and the cells through the values
     given_away: bool = False  # whether a sample has been used and not kept
 
 
@@ -322,7 +322,7 @@ class FractionalDriver(HurstDriver):
         coarse, level = copy.copy(self), Level(self.t0, self.t1, self._record.levels[-1].cells // 2)
         coarse._record, coarse._readings = _Record((level,), self._drawn().coarsened()), {}
         # Whatever it draws later must be independent of the finer path, which its own seed has drawn.
-        coarse.streams = self.streams.derived(_COARSENED)
+        coarse.streams = self.streams.derived(Purpose.COARSENED)
         if self.has_matched_areas:
             coarse._record.areas = Areas.drawn_from_finer_grid(self._hurst_to_draw()[:1], level, self.streams)
         return coarse

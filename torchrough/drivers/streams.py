@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import IntEnum, unique
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,17 @@ _BLOCK_VALUES = 2**19  # a block of paths and its FFT stay in the last-level cac
 _MOST_PATHS_IN_A_BLOCK = 4096  # a batch that starts inside a block must draw the paths before it too
 _OPERATIONS = 16  # at least, for each normal
 _CACHE_LINE = 64
+
+
+@unique
+class Purpose(IntEnum):
+    """The first spawn key of each use of a seed, apart from the small keys of NumPy's normals."""
+
+    SAMPLER = 2**31
+    AREAS = 2**31 + 1
+    COARSENED = 2**31 + 2
+    GIVEN = 2**31 + 3
+    SOBOL = 2**31 + 4
 
 
 @dataclass(frozen=True)

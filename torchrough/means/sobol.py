@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from ..drivers.leading import Leading
+from ..drivers.streams import Purpose
 from ..limits import check_limit
 from ..times import Array
 
@@ -16,7 +17,6 @@ _SCRAMBLES = 32  # 16 give a slightly lower variance, but an error that covers t
 _COMPONENTS = 16  # of each channel
 _BITS = 30
 _AGREEMENT = 1e-6
-_PURPOSE = 2**31 + 4  # of a seed
 
 
 class Scrambles:
@@ -29,7 +29,7 @@ class Scrambles:
         check_limit("paths from Sobol points", paths, _SCRAMBLES << (_BITS - 1), "Ask for fewer `paths`.")
         self._shape = min(_COMPONENTS, Sobol.MAXDIM // channels), channels
         dimensions = self._shape[0] * channels
-        generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(_PURPOSE, first_path)))
+        generator = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(Purpose.SOBOL, first_path)))
         self._engines = [Sobol(dimensions, bits=_BITS, seed=each) for each in generator.spawn(_SCRAMBLES)]
         # Random lower bits make each point exactly uniform, so the normals have their tails.
         self._shifts = generator.random((_SCRAMBLES, dimensions)) * 2.0**-_BITS

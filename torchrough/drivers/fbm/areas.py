@@ -13,12 +13,11 @@ from ..sampler.circulant import Circulant
 from ..sampler.keys import Keys
 from ..sampler.stationary import laws_by_channel, stationary_noise
 from ..sampler.white import white_noise
-from ..streams import Streams
+from ..streams import Purpose, Streams
 from . import complex_step
 from .area_law import HIGHEST_HURST, LOWEST_HURST, area_root, area_root_slope
 from .level import Level
 
-_STREAM_ID = 2**31 + 1  # keeps the areas' random keys distinct from those of the increments
 _MOST_CACHED_CELLS = 2**16
 
 
@@ -78,7 +77,7 @@ def _half_order(cells: int) -> int:
 
 
 def _keys(streams: Streams, cells: int) -> Keys:
-    return Keys(replace(streams.derived(_STREAM_ID, cells), channels=count_pairs(streams.channels)))
+    return Keys(replace(streams.derived(Purpose.AREAS, cells), channels=count_pairs(streams.channels)))
 
 
 def _roots(hurst: float, with_slope: bool, half: int, spacing: float) -> list[Array]:

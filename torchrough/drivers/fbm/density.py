@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...data import as_finite_tensor
 from ...times import Array
-from .hurst import varies_by_path
+from .hurst import against_increment, varies_by_path
 from .whitening import Whitening
 
 _MOST_LAWS = 64  # to whiten at once, as each needs a megabyte
@@ -36,9 +36,8 @@ def log_density(nodes: Array, increments: Tensor, hurst: float | Tensor, mixing:
         increments = torch.linalg.solve_triangular(mixing.T, rows, upper=True, left=False)
         log_jacobian = -cells * mixing.diagonal().log().mean()  # each series' share
 
-    indices = hurst.cpu().double() if isinstance(hurst, Tensor) else increments.new_tensor(hurst)
-    if varies_by_path(indices):
-        indices = indices.reshape((size[0], *[1] * (len(size) - 2), -1)[: len(size)]).expand(size)
+    indices = against_increment(hurst, size) if isinstance(hurst, Tensor) else increments.new_tensor(hurst)
+    indices = indices.expand(size) if varies_by_path(hurst) else indices
     series = increments.reshape(cells, -1, indices.numel()).split(_MOST_LAWS, dim=2)
     groups = zip(indices.reshape(-1).split(_MOST_LAWS), series, strict=True)
     densities = torch.cat([Whitening(laws).log_densities(nodes, moves) for laws, moves in groups], dim=1)

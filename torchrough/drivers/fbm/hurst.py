@@ -1,5 +1,6 @@
 """The Hurst index as users give it, and its link to autograd."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -81,8 +82,13 @@ def with_gradient(array: Array, hurst: float | Tensor, size: tuple[int, ...]) ->
     if not (isinstance(hurst, Tensor) and is_tracked(hurst)):
         return values
     slopes = as_driver_shape(torch.from_numpy(complex_step.derivative(array)), size)
-    shape = (len(hurst), *[1] * (len(size) - 2), -1)[: len(size)] if varies_by_path(hurst) else (-1,)[: len(size)]
-    return values + slopes * _Displacement.apply(hurst.cpu().double().reshape(shape))
+    return values + slopes * _Displacement.apply(against_increment(hurst, size))
+
+
+def against_increment(hurst: Tensor, size: Sequence[int]) -> Tensor:
+    """In float64 on the host, and shaped to broadcast against an increment of this size."""
+    shape = (len(hurst), *[1] * (len(size) - 2), -1) if varies_by_path(hurst) else (-1,)
+    return hurst.cpu().double().reshape(shape[: len(size)])
 
 
 class _Displacement(torch.autograd.Function):

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from ...times import Array
-from ..streams import Streams
+from ..streams import Purpose, Streams
 
 GOLDEN = 0x9E3779B97F4A7C15  # the generator's step
 MASK = 2**64 - 1
@@ -13,7 +13,6 @@ _FIRST, _SECOND = 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 _ROUNDS = (np.uint64(30), np.uint64(_FIRST)), (np.uint64(27), np.uint64(_SECOND))
 _LAST_SHIFT = np.uint64(31)
 _FEW = 16  # for so many, Python's integers are quicker than NumPy's calls
-_PURPOSE = 2**31  # apart from the keys of NumPy's streams
 _RUN = 2**62  # the indices that share a seed; `first_path` has no bound
 
 
@@ -71,4 +70,4 @@ class Keys:
 
 
 def _seeds(entropy: int, run: int) -> list[int]:
-    return np.random.SeedSequence(entropy, spawn_key=(_PURPOSE, run)).generate_state(2, np.uint64).tolist()
+    return np.random.SeedSequence(entropy, spawn_key=(Purpose.SAMPLER, run)).generate_state(2, np.uint64).tolist()
