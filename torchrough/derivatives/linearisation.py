@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from ..torch_compat.autograd import node_number
+from ..torch_compat.autograd import next_node
 from ..torch_compat.dispatch import Operator
 from ..torch_compat.functorch import inside_transform
 from .forward_mode import forward_product, inside_forward_mode
-from .graph import nodes_from
+from .graph import autograd_on_this_thread, descendants, nodes_from, recent_nodes
 from .interception import CopyingInferenceTensors, Interception
 from .rewrites import mend_normalisation
 from .transforms import outside_inference_mode
@@ -204,12 +204,12 @@ class _ByAutograd(Linearisation):
         return _gradients([self._output], self._inputs, [cotangent], self._keeps_graph([cotangent]))
 
     def _transposed(self) -> Callable[..., Tensor]:
-        with _autograd_allowed(), torch.enable_grad():
+        with _autograd_allowed(), torch.enable_grad(), autograd_on_this_thread():
             cotangent = self._output.view_as(self._output)
+            first_node = next_node() if self._may_hold_fused_layers else 0
             pulled = _gradients([self._output], self._inputs, [cotangent], keep_graph=True)
         if self._may_hold_fused_layers:
-            later = None if cotangent.grad_fn is None else range(node_number(cotangent.grad_fn) + 1, 2**64)
-            for node in nodes_from([x.grad_fn for x in pulled], later):
+            for node in descendants(cotangent.grad_fn, recent_nodes([x.grad_fn for x in pulled], first_node)):
                 mend_normalisation(node)
         return lambda *direction: _gradients(pulled, [cotangent], direction, self._keeps_graph(direction))[0]
 

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Any
 
+import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
+from torch.autograd.graph import Node, saved_tensors_hooks
 
-from ..torch_compat.autograd import next_node, saved_tensor_hooks, saved_tensors_of
-from .graph import nodes_from
+from ..torch_compat.autograd import saved_tensor_hooks, saved_tensors_of
+from .graph import descendants, nodes_from
+from .linearisation import temporary_leaf
 
 
 class SuspendedHooks:
@@ -23,7 +25,7 @@ class SuspendedHooks:
         while (hooks := saved_tensor_hooks()) is not None:
             self._suspended.append(saved_tensors_hooks(*hooks))
             self._suspended[-1].__exit__()
-        self._first_node = next_node() if self._suspended else 0
+        self._visited: set[Node | None] = set()
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
@@ -34,16 +36,23 @@ class SuspendedHooks:
     def has_any(self) -> bool:
         return bool(self._suspended)
 
-    def pack_behind(self, *results: Tensor) -> None:
-        """Give the hooks what has been saved for these results since the last call.
+    def start_from(self, y: Tensor, needs_gradient: bool) -> Tensor:
+        """`y` with a node of its own. `needs_gradient` says whether the steps from it read something that does."""
+        if not self._suspended or not torch.is_grad_enabled():
+            return y
+        return (temporary_leaf(y.detach()) if needs_gradient and not y.requires_grad else y).view_as(y)
+
+    def pack_between(self, start: Tensor, *results: Tensor) -> None:
+        """Give the hooks what has been saved on the way from a result of `start_from` to these results.
 
         The order follows from the graph alone, so a checkpoint's second pass packs the same tensors in turn.
         """
         if not self._suspended:
             return
-        new = range(self._first_node, next_node())
-        self._first_node, innermost = new.stop, self._suspended[0]
-        for node in nodes_from([result.grad_fn for result in results], new):
+        self._visited.add(start.grad_fn)
+        self._visited.update(new := list(nodes_from([x.grad_fn for x in results], self._visited.__contains__)))
+        innermost = self._suspended[0]
+        for node in descendants(start.grad_fn, new):
             for saved in saved_tensors_of(node):
                 _register(saved, innermost.pack_hook, innermost.unpack_hook)
 

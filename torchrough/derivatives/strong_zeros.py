@@ -18,17 +18,22 @@ from torch import Tensor
 from ..torch_compat.autograd import next_node, saves_tensors
 from ..torch_compat.dispatch import DispatchMode, Operator, is_mutating
 from ..untraced import untraced
-from .graph import nodes_from
+from .graph import recent_nodes
 
 aten = torch.ops.aten
 _IN_PLACE = {aten.mul_.Tensor: aten.mul.Tensor, aten.div_.Tensor: aten.div.Tensor}
+# They pass on a NaN that they are given, and have no zero by which to cancel it.
+_LINEAR = {aten.add, aten.sub, aten.neg, aten.sum, aten.clone, aten.cat, aten.stack, aten.where, aten._to_copy}
 _SUBSTITUTES = 0.5, -1024.0  # far apart, so that rounding cannot hide a dependence on them
 
 
 def use_strong_zeros(results: Iterable[Tensor | None], first_node: int) -> None:
-    """Apply strong zeros to the nodes behind `results` that were created since `next_node` gave `first_node`."""
+    """Apply strong zeros to the nodes behind `results` that were created since `next_node` gave `first_node`.
+
+    It does no harm if an older node gets them too.
+    """
     starts = [result.grad_fn for result in results if result is not None]
-    for node in nodes_from(starts, range(first_node, next_node())):
+    for node in recent_nodes(starts, first_node):
         if _may_multiply(node.name(), node.__class__):
             node.register_prehook(_enter)
             node.register_hook(_leave)
@@ -67,12 +72,14 @@ class _StrongZeros(DispatchMode):
             return args[0].copy_(self.__torch_dispatch__(_IN_PLACE[func], types, args, kwargs))
         result = func(*args, **kwargs)
         results = result if isinstance(result, tuple) else (result,)
-        if func.is_view or is_mutating(func) or not any(map(_may_hold_nan, results)):
+        if not _may_cancel(func) or not any(map(_may_hold_nan, results)):
             return result
         if func is aten.mul.Tensor:
-            return result.masked_fill_((args[0] == 0) | (args[1] == 0), 0)
+            return _zero_at_zeros(result, args)
         if func is aten.div.Tensor:
-            return result.masked_fill_(args[0] == 0, 0) if isinstance(args[0], Tensor) else result
+            return _zero_at_zeros(result, args[:1])
+        if not any(map(_is_inexact, args)):
+            return result
         trials = [func(*(_made_finite(arg, number) for arg in args), **kwargs) for number in _SUBSTITUTES]
         if isinstance(result, tuple):
             return tuple(map(_without_nan, result, *trials))
@@ -80,6 +87,21 @@ class _StrongZeros(DispatchMode):
 
 
 _mode, _running = _StrongZeros(), threading.local()
+
+
+@cache
+def _may_cancel(func: Operator) -> bool:
+    draws = torch.Tag.nondeterministic_seeded in func.tags
+    return not (func.is_view or is_mutating(func) or draws or func.overloadpacket in _LINEAR)
+
+
+def _zero_at_zeros(result: Tensor, factors: Iterable[Tensor | float]) -> Tensor:
+    for factor in factors:
+        if isinstance(factor, Tensor) and factor.device == result.device:
+            result.masked_fill_(factor == 0, 0)
+        elif factor == 0:
+            result.zero_()
+    return result
 
 
 def _is_inexact(value: object) -> TypeGuard[Tensor]:
@@ -92,7 +114,8 @@ def _is_inexact(value: object) -> TypeGuard[Tensor]:
 
 
 def _may_hold_nan(value: object) -> bool:
-    return _is_inexact(value) and math.isnan(abs(value.sum().item()))
+    """On a device it does not look, because the host would wait for the answer after every operation."""
+    return _is_inexact(value) and (not value.is_cpu or math.isnan(abs(value.sum().item())))
 
 
 def _made_finite(value: object, number: float) -> object:

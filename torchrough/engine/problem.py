@@ -10,7 +10,7 @@ from ..checks import as_float_dtype
 from ..derivatives.saved_tensors import SuspendedHooks
 from ..drivers.interface import Driver
 from ..drivers.law import Law
-from ..equation.additive_channels import with_additive_channels
+from ..equation.additive_channels import AdditiveChannels
 from ..equation.contract import Equation, check_equation, with_prior_drift
 from ..equation.facts import FieldFacts
 from ..equation.spec import SDESpec
@@ -40,6 +40,7 @@ class Problem:
     may_correct: bool = True  # whether a smooth Itô equation may be solved in its Stratonovich form
     divergence: KLDivergence | None = None  # for `logqp` on fBm
     linear: LinearPart | None = None
+    rough_channels: AdditiveChannels | None = None  # the check of an Itô equation that also has Brownian ones
 
     @classmethod
     def checked(cls, spec: SDESpec, y0: Tensor, times: Times, driver: Driver, law: Law | None = None) -> "Problem":
@@ -55,12 +56,13 @@ class Problem:
                 f'`bm.to("{y0.device}", {dtype})` does that.'
             )
         t0 = torch.scalar_tensor(times.values.item(0), dtype=dtype, device=y0.device)
-        law = law or driver.law()
+        law, rough = law or driver.law(), None
         with SuspendedHooks():
             equation = check_equation(well_posed_on(law, spec), t0, y0 := y0.contiguous(), driver.shape)
             if is_ito_beside_rough(law, spec):
-                equation = with_additive_channels(equation, y0.clone(), law.channel_hursts(equation.channels))
-        return cls(equation, times, driver.with_shape((y0.shape[0], equation.channels)), law)
+                rough = AdditiveChannels(equation, y0.clone(), law.channel_hursts(equation.channels))
+                equation = rough.checked(equation)
+        return cls(equation, times, driver.with_shape((y0.shape[0], equation.channels)), law, rough_channels=rough)
 
     def with_divergence(self) -> "Problem":
         equation = with_prior_drift(self.equation)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..checks import warn
 from ..compiler.loop import CompiledLoop
+from ..derivatives.graph import autograd_on_this_thread
 from ..derivatives.saved_tensors import SuspendedHooks
 from ..derivatives.transforms import holds_anywhere
 from ..drivers.discrete_path import DiscretePath
@@ -68,7 +69,8 @@ class Outcome:
 
 def solve(problem: Problem, options: Options) -> Outcome:
     equation, divergence = problem.equation, problem.divergence
-    with problem.driver.transaction(), options.precision(equation.y.device), SuspendedHooks() as hooks:
+    precision = options.precision(equation.y.device)
+    with problem.driver.transaction(), precision, autograd_on_this_thread(), SuspendedHooks() as hooks:
         problem = problem.with_boundary(options) if options.has_boundary else problem
         problem = problem.with_stiffness(options) if options.is_stiff else problem
         plan, run = prepare(problem, options)
@@ -76,7 +78,8 @@ def solve(problem: Problem, options: Options) -> Outcome:
             ys = equation.field.unpacked(equation.start.repeat(len(problem.times.values), 1, 1))
             padded = ys if divergence is None else torch.nn.functional.pad(ys[..., : options.shape[1]], (0, 1))
             return Outcome(padded, problem.carried)
-        plan, run, states, is_finite = _solved(problem, options, plan, run, hooks)
+        with nullcontext() if problem.rough_channels is None else problem.rough_channels.deferred():
+            plan, run, states, is_finite = _solved(problem, options, plan, run, hooks)
         forget_unless_compiled(plan, run)
         warn_if_run_backwards(run.eager.scheme, problem.times)
         if plan.boundary_times is not None:
@@ -169,7 +172,7 @@ def _attempt(problem: Problem, options: Options, plan: Plan, run: Run, hooks: Su
     if mode is not Backprop and mode(run, problem.equation.spec, problem.frozen).is_needless():
         mode = Backprop
     saves_steps = mode is Backprop and torch.is_grad_enabled()
-    hooked = _with_hooks(run, hooks) if saves_steps and hooks.has_any else run
+    hooked = _with_hooks(run, hooks, problem.equation.requires_grad) if saves_steps and hooks.has_any else run
     with _with_progress_bar(hooked) if options.progress else nullcontext(hooked) as counted:
         states = mode(counted, problem.equation.spec, problem.frozen).states()
     return _Attempt(plan, run, states, not inside_vmap() and _ends_finite(states))
@@ -212,11 +215,12 @@ def _ends_finite(ys: Tensor) -> bool:
     return math.isfinite(end.sum().item()) or bool(end.isfinite().all())  # the sum is quicker, but may overflow
 
 
-def _with_hooks(run: Run, hooks: SuspendedHooks) -> Run:
+def _with_hooks(run: Run, hooks: SuspendedHooks, field_requires_grad: bool) -> Run:
     """The same run, which gives the hooks the tensors that it has saved after each block of steps."""
 
     def loop(y: Tensor, intervals: Tensor, controls: Tensor, keep: Array) -> Tensor:
-        hooks.pack_behind(states := run.loop(y, intervals, controls, keep))
+        y = hooks.start_from(y, field_requires_grad or controls.requires_grad)
+        hooks.pack_between(y, states := run.loop(y, intervals, controls, keep))
         return states
 
     block = min(run.path.block, _STEPS_BETWEEN_HOOKS) if run.loop is run.eager else run.path.block

@@ -5,28 +5,23 @@ evaluation compares the rough columns with their values at the initial state. A 
 solved an equation with additive rough noise, whatever g does at other states.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..derivatives.transforms import holds_anywhere
+from ..torch_compat.functorch import inside_transform
 from .contract import Equation
 from .step_checks import UserFunction, UserResult, diffusion_in, with_check
 from .trials import trial
 
-
-def with_additive_channels(equation: Equation, y0: Tensor, hursts: Sequence[float]) -> Equation:
-    """The same equation, whose g raises if it depends on the state in any channel with H other than 1/2."""
-    spec = with_check(equation.spec, _AdditiveChannels(equation, y0, hursts).check)
-    checked = replace(equation, spec=spec, field=equation.field.with_functions(spec))
-    with torch.no_grad(), trial(spec, y0.device):
-        checked.field.terms(equation.t, equation.nearby_state(), equation.generic_increment())
-    return checked
+_MOST_PENDING_VALUES = 2**24
 
 
-class _AdditiveChannels:
+class AdditiveChannels:
     """Compares the rough part of each diffusion with that at the initial state."""
 
     def __init__(self, equation: Equation, y0: Tensor, hursts: Sequence[float]) -> None:
@@ -41,6 +36,23 @@ class _AdditiveChannels:
             for name, function in equation.spec.functions.items()
             if name not in ("f", "h")
         }
+        self._defers, self._pending_values = False, 0
+        self._pending: list[tuple[str, Tensor, Tensor, Tensor]] = []  # the function, t, y, and its rough part
+
+    def checked(self, equation: Equation) -> Equation:
+        """The same equation, whose g raises if it depends on the state in any channel with H other than 1/2."""
+        spec = with_check(equation.spec, self.check)
+        checked = replace(equation, spec=spec, field=equation.field.with_functions(spec))
+        with torch.no_grad(), trial(spec, self._y0.device):
+            checked.field.terms(equation.t, equation.nearby_state(), equation.generic_increment())
+        return checked
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """On a device, compare many evaluations at once from now on, so that the host does not wait in each step."""
+        self._defers = not self._y0.is_cpu
+        yield
+        self._compare_pending()
 
     def check(self, name: str, function: UserFunction, t: Tensor, y: Tensor, *dx: Tensor) -> UserResult:
         """A `StepCheck`."""
@@ -55,10 +67,22 @@ class _AdditiveChannels:
                 here = self._evaluated(name, function, t, y)
         else:
             here = self._rough_columns(result).detach()
-        # The coefficients are usually constant in time, and then need no second evaluation.
-        if holds_anywhere(_differ(here, self._at_start[name])):
-            self._refuse_any(_differ(here, self._at_initial_state(name, function, t, y)), t, bool(dx))
+        self._pending.append((name, t, y, here))
+        self._pending_values += here.numel() + y.numel()
+        if not self._defers or self._pending_values > _MOST_PENDING_VALUES or inside_transform():
+            self._compare_pending()
         return result
+
+    def _compare_pending(self) -> None:
+        pending, self._pending, self._pending_values = self._pending, [], 0
+        # The coefficients are usually constant in time, and then need no second evaluation.
+        if not _any_of([_differ(here, self._at_start[name]) for name, _, _, here in pending]):
+            return
+        functions = self._spec.functions
+        moved = [_differ(here, self._at_initial_state(name, functions[name], t, y)) for name, t, y, here in pending]
+        if _any_of(moved):
+            for (name, t, _, _), each in zip(pending, moved, strict=True):
+                self._refuse_any(each, t, name.endswith("_prod"))
 
     def _at_initial_state(self, name: str, function: UserFunction, t: Tensor, y: Tensor) -> Tensor:
         """Evaluate f and g at y0, then at `y` to restore what they store. f goes first, as g may read its output."""
@@ -89,6 +113,12 @@ class _AdditiveChannels:
             f"t={float(t):.6g} it does in channel(s) {channels}, of hurst={[self._hursts[c] for c in channels]}: the "
             'Itô integral has no meaning there. Make that noise additive, or set sde_type="stratonovich".'
         )
+
+
+def _any_of(conditions: list[Tensor]) -> bool:
+    if len(conditions) > 1:
+        conditions = [torch.stack([condition.any() for condition in conditions])]
+    return any(map(holds_anywhere, conditions))
 
 
 def _nan_where(moved: Tensor, result: UserResult) -> UserResult:

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from ..derivatives.interception import Interception, TorchFunction, tensors_in
-from ..derivatives.transforms import StorageKey, shares_memory_with_numpy, storage_of, unwrapped
+from ..derivatives.transforms import StorageKey, shares_memory_with_numpy, storage_of
 from ..torch_compat.autograd import version_of
-from ..torch_compat.functorch import count_transforms, outside_transforms
+from ..torch_compat.functorch import count_transforms
 from .intervals import ANYTHING, Interval, avoids_singularity, interval_of
 from .operations import SHAPED_BY_VALUES, SINGULAR, Kind, Operation, operation_of
+from .ranges import Ranges
 
 # Marks propagate from operands to results. They are bits of a plain integer, because `enum.Flag` is slow.
 TIME, STATE, NOISE = 1, 2, 4  # it depends on that argument
@@ -32,11 +33,14 @@ class _Call(NamedTuple):
 
 
 class DependenceTracker(Interception):
-    """Taint tracking through one evaluation of a function. Anything that it cannot follow counts as not smooth."""
+    """Taint tracking through one evaluation of a function. Anything that it cannot follow counts as not smooth.
 
-    def __init__(self, state_size: int, span: Interval = ANYTHING) -> None:
+    Without `ranges` it reads no value, and a constant may be anything.
+    """
+
+    def __init__(self, state_size: int, span: Interval = ANYTHING, ranges: Ranges | None = None) -> None:
         super().__init__()
-        self._span, self._size = span, state_size
+        self._span, self._size, self._ranges = span, state_size, ranges
         self._level = count_transforms()
         self._marks: dict[int, int] = {}
         self._alive: list[Tensor] = []  # keeps tensors alive, so that no `id` is reused
@@ -52,6 +56,8 @@ class DependenceTracker(Interception):
     def start(self, t: Tensor, y: Tensor, dx: Tensor | None = None) -> None:
         self._level = count_transforms()
         self._intervals[id(t)] = self._span
+        if self._ranges is not None:
+            self._ranges.start_evaluation()
         for tensor, mark in ((t, TIME), (y, STATE), (dx, NOISE)):
             if tensor is not None:
                 self._marks[id(tensor)] = mark
@@ -95,12 +101,15 @@ class DependenceTracker(Interception):
             marks |= RANDOM
         if marks & (STATE | NOISE):
             marks = self._marks_after(call, inputs, marks)
+        number = 0 if marks or self._ranges is None else self._ranges.number_of_call(func, args, kwargs)
         result = super().call(func, args, kwargs)
         if marks:
             self._record(call, result, marks)
         else:
             for output in tensors_in((result,)):
                 self._constants[id(output)] = output
+            if self._ranges is not None:
+                self._ranges.note_results(number, tensors_in((result,)))
         return result
 
     def note_constant(self, tensor: Tensor) -> None:
@@ -188,9 +197,7 @@ class DependenceTracker(Interception):
     def _bound_of_tensor(self, tensor: Tensor) -> Interval:
         if id(tensor) not in self._marks:
             self.read_values |= bool(self.sources)
-            with outside_transforms():
-                low, high = unwrapped(tensor).detach().aminmax()
-                return Interval(float(low), float(high))
+            return ANYTHING if self._ranges is None else self._ranges.of(tensor)
         call = self._calls.get(id(tensor))
         if call is None or not call.operands or {"alpha", "rounding_mode"} & call.options.keys():
             return ANYTHING

@@ -18,6 +18,7 @@ from .dependence import MIXED, NOT_SMOOTH, RANDOM, STATE, SWITCHED, DependenceTr
 from .field import Field
 from .intervals import Interval
 from .probes import diffusion_is_repeatable, spreads_along
+from .ranges import Ranges, RememberedRanges
 from .step_checks import DrawTest, on_operations, with_check
 from .trials import trial
 
@@ -62,7 +63,9 @@ class StratonovichForm:
     ) -> None:
         self.draws, self.read_values = DrawTest(), False
         self._field, self._spec, self._span, self._channels = equation.field, equation.spec, span, equation.channels
-        self._diagonal, self._mixing = equation.noise_type == "diagonal", law.mixing
+        self._diagonal, like = equation.noise_type == "diagonal", equation.y
+        self._mixing = None if law.mixing is None else law.mixing.to(like.dtype).to(like.device)
+        self._ranges = Ranges() if like.is_cpu else RememberedRanges()
         self._may_couple = law.is_correlation_known and (not self._diagonal or equation.channels <= most_coupled)
         self._transforms = count_transforms()
         self._sources: dict[tuple[int, object], Tensor] | None = None
@@ -143,7 +146,7 @@ class StratonovichForm:
         return self._structures[outline]
 
     def _tracked(self, t: Tensor, y: Tensor, dx: Tensor) -> tuple[Linearisation, DependenceTracker, int]:
-        tracker, results = DependenceTracker(y.numel(), self._span), []
+        tracker, results = DependenceTracker(y.numel(), self._span, self._ranges), []
 
         def diffusion(z: Tensor) -> tuple[Tensor, ...]:
             tracker.start(t, z, dx)
@@ -185,7 +188,7 @@ class StratonovichForm:
         if self._mixing is None:
             channels = torch.eye(self._channels, dtype=y.dtype, device=y.device)
         else:
-            blocks = [self._mixing.T.to(y.dtype).to(y.device)] * (self._channels // len(self._mixing))
+            blocks = [self._mixing.T] * (self._channels // len(self._mixing))
             channels = blocks[0] if len(blocks) == 1 else torch.block_diag(*blocks)
         directions = channels[:, None].expand(-1, y.shape[0], -1)
         if self._has_matrix:

@@ -14,6 +14,7 @@ class NoiseShift:
         self._field, self._prior_drift = equation.field, unbound(equation.spec.functions["h"])
         self._mixing = None if mixing is None else mixing.to(equation.y.dtype).to(equation.y.device)
         self._state, self._channels = equation.y.shape[1], equation.channels
+        self._precise = _most_precise(equation.y.device)
         lowered = torch.is_autocast_enabled(equation.y.device.type)
         self._eps = torch.finfo(torch.bfloat16 if lowered else equation.y.dtype).eps
 
@@ -35,7 +36,7 @@ class NoiseShift:
         if g.ndim == 2:
             shift, missing, tolerance = _quotient(gap, g), gap.detach() * (g == 0), self._eps**0.5 * size
         else:
-            shift = (_pseudo_inverse(g) * gap[:, None]).sum(2)
+            shift = (_pseudo_inverse(g, self._precise) * gap[:, None]).sum(2)
             terms = g.detach() * shift.detach()[:, None]
             missing, size = gap.detach() - terms.sum(2), size + terms.abs().sum(2)
             # The projection spreads each component's rounding over the others.
@@ -48,16 +49,23 @@ def _quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / torch.where(denominator == 0, torch.inf, denominator)
 
 
-def _pseudo_inverse(g: Tensor) -> Tensor:
+def _most_precise(device: torch.device) -> torch.dtype:
+    try:
+        return torch.empty(1, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):  # as on Apple's GPUs
+        return torch.float32
+
+
+def _pseudo_inverse(g: Tensor, precise: torch.dtype) -> Tensor:
     """The pseudo-inverse. It takes g alone, so that the compiler can precompute it if g does not read the state."""
     dtype, (rows, columns) = g.dtype, g.shape[1:]
     if rows == 1 or columns == 1:  # a vector needs no SVD
         return _quotient(g, g.square().sum((1, 2), keepdim=True)).mT
-    # The gradient's error grows as the condition number squared. Apple's GPUs have no float64.
-    g = g if g.device.type == "mps" else g.double()
+    g = g.to(precise)  # the gradient's error grows as the condition number squared
     # Scale the rows if they can be independent, or a component in small units would seem to have no noise.
     scale = g.detach().abs().amax(2 if rows <= columns else (1, 2), keepdim=True)
     scale = torch.where(scale == 0, 1, scale)
     lost = ~g.isfinite().all(2, keepdim=True).all(1, keepdim=True)  # `pinv` would raise for the whole batch
-    inverse = torch.linalg.pinv(torch.where(lost, 0, g / scale), rtol=max(rows, columns) * torch.finfo(dtype).eps)
+    rtol = g.new_full((), max(rows, columns) * torch.finfo(dtype).eps)  # torch would make a number float64
+    inverse = torch.linalg.pinv(torch.where(lost, 0, g / scale), atol=torch.zeros_like(rtol), rtol=rtol)
     return torch.where(lost, torch.nan, inverse / scale.mT).to(dtype)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
+from ..derivatives.graph import autograd_on_this_thread
 from ..derivatives.interception import tensors_in
 from ..derivatives.linearisation import is_temporary
 from ..torch_compat.autograd import next_node, node_number
@@ -37,7 +38,7 @@ class Closure:
 
     def collect(self, work: Callable[[], Tensor], eager_work: Callable[[], object]) -> Tensor:
         """Add the tensors that `work` reads, and return its result detached. `eager_work` is `work` uncompiled."""
-        with torch.enable_grad():
+        with torch.enable_grad(), autograd_on_this_thread():
             first = next_node()
             results = [work()]
             own = range(first, next_node())

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..derivatives.forward_mode import inside_forward_mode
+from ..derivatives.graph import autograd_on_this_thread
 from ..derivatives.linearisation import temporary_leaf
 from ..derivatives.stopping import stop_gradients_at
 from ..equation.buffers import keeping_buffers
@@ -152,7 +153,7 @@ class _Recomputed(torch.autograd.Function):
     @untraced
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         ys, (y0, _, *tensors) = ctx.saved_tensors[0].detach(), ctx.inputs
-        with ctx.attributes.restored(), keeping_buffers(ctx.mode.spec.modules):
+        with ctx.attributes.restored(), keeping_buffers(ctx.mode.spec.modules), autograd_on_this_thread():
             ctx.first_step.check()
             if torch.is_grad_enabled():
                 found = _through_whole_graph(ctx.mode, ctx.first_step, y0, ys[-1], tensors, grads[0])

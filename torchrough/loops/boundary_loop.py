@@ -54,6 +54,7 @@ class BoundaryLoop(EagerLoop):
             return super().__call__(y, intervals, controls, keep)
         wanted, states, any_stopped = set(keep.tolist()), [y] if keep[0] == 0 else [], False
         y, status = own_copy(y[:, BEFORE_STATUS]), y[:, STATUS].detach()
+        first_node = next_node()
         for count, (row, control) in enumerate(zip(intervals, own_rows(controls), strict=True), start=1):
             # The step in which the last path stops is still taken, so that every weight has a gradient, if only 0.
             if any_stopped and not holds_anywhere(status == RUNNING):
@@ -61,10 +62,12 @@ class BoundaryLoop(EagerLoop):
                 break
             times = row.unbind()
             status, stopped = self._checked(times, y, status)
-            first_node, any_stopped = next_node(), any_stopped or holds_anywhere(stopped)
+            # A path that the last step lost may be stopped later, and then left out of the loss.
+            if not any_stopped and (any_stopped := holds_anywhere(stopped | ~y.isfinite() if y.grad_fn else stopped)):
+                use_strong_zeros([y], first_node)
+            first_node = next_node()
             y = self._advance(times, y, stopped if any_stopped else None, control)
-            # A path that this step loses may be stopped by the next, and then left out of the loss.
-            if y.grad_fn is not None and (any_stopped or holds_anywhere(~y.isfinite())):
+            if y.grad_fn and (any_stopped or (count == len(controls) and holds_anywhere(~y.isfinite()))):
                 use_strong_zeros([y], first_node)
             if count in wanted:
                 states.append(with_status(y, status))

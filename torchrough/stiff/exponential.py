@@ -58,6 +58,8 @@ class Exponential(Wrapper):
         if self._edges is None:
             return self._flows
         row = torch.bucketize(h, self._edges)
+        if not row.is_cpu:  # the host would read an index that has no axis
+            return [Flow(*(table[row[None]][0] for table in flow)) for flow in self._flows]
         return [Flow(flow.keep[row], flow.change[row], flow.first[row], flow.second[row]) for flow in self._flows]
 
 
