@@ -1,11 +1,8 @@
-import pysiglib
 import pytest
-import torch
 import torchsde
 from equations import fbm
 
 from torchrough import branched_signature, log_signature, rough_distance, signature
-from torchrough.signatures import backends
 
 LIFTS = [signature, log_signature, branched_signature]
 
@@ -55,11 +52,3 @@ def test_rough_distance_checks_its_lifts():
     ]:
         with pytest.raises(ValueError, match=message):
             rough_distance(x, y, ts, alpha)
-
-
-@pytest.mark.parametrize(
-    ("plugin", "given", "used"), [(False, "cuda:1", False), (True, "cuda:1", True), (True, "mps", False)]
-)
-def test_pysiglib_is_given_only_devices_that_it_serves(monkeypatch, plugin, given, used):
-    monkeypatch.setattr(pysiglib, "BUILT_WITH_CUDA", plugin)
-    assert backends.pysiglib_serves(torch.device(given)) == used

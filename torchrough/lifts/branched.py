@@ -1,8 +1,6 @@
 """The tree-indexed lift, and the paper's metric between two of them."""
 
 import math
-from collections import Counter
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -13,11 +11,10 @@ from ..derivatives.transforms import is_tracked
 from ..drivers.interface import Driver
 from ..drivers.law import RESCALE
 from ..drivers.polygonal_path import PolygonalPath
-from ..signatures.backends import pysiglib_branched
-from ..signatures.chen import chen_signature
-from ..signatures.words import count_words, word_index
+from ..signatures.backends import branched_lift
+from ..signatures.branched import concatenate
 from ..times import TimesLike, as_times
-from ..trees.combinatorics import Nested, as_nested, check_tree_count, labelled_trees
+from ..trees.combinatorics import check_tree_count, labelled_trees
 from ..untraced import untraced
 from .windows import as_liftable, lift_driver
 
@@ -57,16 +54,10 @@ def branched_signature(bm: PolygonalPath[Any], ts: TimesLike, depth: int, *, ito
     covariance = _brownian_covariance(driver, ts) if as_flag("ito", ito) else None
 
     def lift(points: Tensor, durations: Tensor, areas: Tensor | None) -> Tensor:
-        def geometric(path: Tensor) -> Tensor:
-            return _on_trees(chen_signature(path, areas, depth), channels, depth)
-
-        if depth == 1 or (covariance is None and areas is None):
-            return pysiglib_branched(points, depth, geometric)
-        if covariance is None:  # pysiglib's corrections have no gradient, which H may need
-            return geometric(points)
-        correction = -0.5 * durations[..., None, None] * covariance
-        correction = correction if areas is None else correction + areas.mT
-        return pysiglib_branched(points, depth, None, correction.flatten(2))
+        if covariance is None:
+            return branched_lift(points, areas, None, depth)
+        covariations = durations[..., None, None] * covariance.to(points.dtype).to(points.device)
+        return branched_lift(points, areas, covariations, depth)
 
     return BranchedSignature(lift_driver(driver, ts, lift, count), labelled_trees(channels, depth))
 
@@ -95,7 +86,7 @@ def rough_distance(x: BranchedSignature, y: BranchedSignature, ts: TimesLike, al
         lengths = (times[lag:] - times[:-lag]).to(windows.dtype).to(windows.device)
         ratios = (joined[:, 0] - joined[:, 1]).abs() / lengths[:, None, None] ** exponents
         worst = torch.maximum(worst, ratios.amax(0))
-        joined = _concatenate(joined[:-1], windows[lag:], tuple(first.trees))
+        joined = concatenate(joined[:-1], windows[lag:], tuple(first.trees))
     return worst.sum(-1)
 
 
@@ -116,55 +107,6 @@ def truncated_lift(name: str, lift: object, windows: int, depth: int) -> Branche
             f"{len(given)} of up to {max(tree.nodes() for tree in given)} nodes. Compute it with depth={depth}."
         )
     return BranchedSignature(values[..., : len(trees)], trees)
-
-
-def _on_trees(signature: Tensor, channels: int, depth: int) -> Tensor:
-    """Convert a geometric lift from the basis of words to the basis of trees."""
-    rows, words, counts = (table.to(signature.device) for table in _words_of_trees(channels, depth))
-    values = signature.new_zeros(len(signature), check_tree_count(channels, depth))
-    return values.index_add(1, rows, counts * signature[:, words])
-
-
-@lru_cache(maxsize=8)
-def _words_of_trees(channels: int, depth: int) -> tuple[Tensor, ...]:
-    """Index tensors (tree, word, count), with a row for each word that orders a tree's nodes from leaves to root."""
-    count_words(channels, depth)
-    rows = [
-        (row, word_index(word, channels), count)
-        for row, tree in enumerate(labelled_trees(channels, depth))
-        for word, count in _linear_extensions((as_nested(tree),)).items()
-    ]
-    return tuple(torch.tensor(column, device="cpu") for column in zip(*rows, strict=True))
-
-
-def _linear_extensions(forest: tuple[Nested, ...]) -> Counter[tuple[int, ...]]:
-    words: Counter[tuple[int, ...]] = Counter() if forest else Counter([()])
-    for index, (*children, label) in enumerate(forest):
-        for word, count in _linear_extensions((*forest[:index], *children, *forest[index + 1 :])).items():
-            words[(*word, label)] += count
-    return words
-
-
-def _concatenate(earlier: Tensor, later: Tensor, trees: tuple["Tree", ...]) -> Tensor:
-    """Apply Chen's relation, by the product that is dual to the Connes-Kreimer coproduct."""
-    targets, counts, forests, trunks = (table.to(earlier.device) for table in _coproducts(trees))
-    earlier, later = (torch.nn.functional.pad(values, (0, 1), value=1) for values in (earlier, later))
-    terms = counts * earlier[..., forests].prod(-1) * later[..., trunks]
-    return torch.zeros_like(later[..., :-1]).index_add(-1, targets, terms)
-
-
-@lru_cache(maxsize=8)
-def _coproducts(trees: tuple["Tree", ...]) -> tuple[Tensor, ...]:
-    """Index tensors (tree, count, branches, trunk), with a row for each coproduct term. Index -1 is the unit."""
-    from kauri import bck
-
-    index, width = {tree: place for place, tree in enumerate(trees)}, trees[-1].nodes()
-    rows = []
-    for tree in trees:
-        for count, branches, trunk in bck.coproduct(tree):
-            forest = ([index.get(branch, -1) for branch in branches] + [-1] * width)[:width]
-            rows.append((index[tree], int(count), forest, index.get(trunk[0], -1)))
-    return tuple(torch.tensor(column, device="cpu") for column in zip(*rows, strict=True))
 
 
 def _brownian_covariance(driver: Driver, ts: TimesLike) -> Tensor:

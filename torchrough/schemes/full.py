@@ -12,13 +12,14 @@ from torch import Tensor
 from ..checks import as_integer
 from ..derivatives.linearisation import map_directions
 from ..equation.facts import FieldFacts
-from ..signatures.backends import pysiglib_branched, pysiglib_lift
+from ..hosting import call_on_host
+from ..signatures.backends import branched_lift, pysiglib_lift
 from ..signatures.words import count_words, split_levels
 from ..torch_compat.functorch import outside_transforms
 from ..trees import elementary_weight, gamma, labelled_trees
 from .base import FieldFunction, StepInterval, Traits, require_independent_paths
 from .lifted import Lifted, along, channel_basis
-from .newton import find_root
+from .newton import find_fixed_point
 
 if TYPE_CHECKING:
     from kauri import Tree
@@ -51,8 +52,9 @@ class FullTableau:
         """
         trees = labelled_trees(as_integer("channels", channels) + 1, order)
         points = _generic_polygons(channels)
-        stages, weights = (part.detach() for part in _evaluate(self, points, points))
-        exact = pysiglib_branched(points, order, None).unbind(1)
+        on_host = replace(self, coefficients=partial(call_on_host, self.coefficients))
+        stages, weights = (part.detach() for part in _evaluate(on_host, points, points))
+        exact = branched_lift(points, None, None, order).unbind(1)
         misfits = (elementary_weight(tree, stages, weights) - x for tree, x in zip(trees, exact, strict=True))
         return {tree: float(misfit.abs().max()) for tree, misfit in zip(trees, misfits, strict=True)}
 
@@ -110,12 +112,12 @@ class Full(Lifted):
         def advanced(row: Tensor, known: list[Tensor]) -> Tensor:
             return y + torch.einsum("bkj,jkbd->bd", row[..., : len(known)], torch.stack(known)) if known else y
 
-        def residual(states: Tensor) -> Tensor:
+        def mapping(states: Tensor) -> Tensor:
             known = all_columns(states)
-            return states - torch.cat([advanced(row, known) for row in stages.unbind(2)], dim=1)
+            return torch.cat([advanced(row, known) for row in stages.unbind(2)], dim=1)
 
         if self.traits.iterates:
-            return advanced(weights, all_columns(find_root(residual, y.repeat(1, len(times)), interval.start)))
+            return advanced(weights, all_columns(find_fixed_point(mapping, y.repeat(1, len(times)), interval.start)))
         known: list[Tensor] = []
         for stage, row in enumerate(stages.unbind(2)):
             known.append(columns(stage, advanced(row, known)))

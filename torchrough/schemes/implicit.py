@@ -7,7 +7,7 @@ from torch import Tensor
 from ..equation.facts import FieldFacts
 from .base import FieldFunction, Scheme, StepInterval, Traits, require_independent_paths
 from .explicit import combine
-from .newton import find_root
+from .newton import find_fixed_point
 from .tableau import Tableau
 
 
@@ -42,9 +42,9 @@ class Implicit(Scheme):
             states = stages.chunk(len(group), dim=1)
             return [field(t, z.contiguous(), interval.h, dx) for t, z in zip(times, states, strict=True)]
 
-        def residual(stages: Tensor) -> Tensor:
+        def mapping(stages: Tensor) -> Tensor:
             slopes = known + slopes_at(stages)
-            return stages - torch.cat([combine(y, self.tableau.a[stage], slopes) for stage in group], dim=1)
+            return torch.cat([combine(y, self.tableau.a[stage], slopes) for stage in group], dim=1)
 
         # An explicit predictor can overshoot badly on a stiff drift, so the initial guess is y.
-        return slopes_at(find_root(residual, y.repeat(1, len(group)), interval.start))
+        return slopes_at(find_fixed_point(mapping, y.repeat(1, len(group)), interval.start))

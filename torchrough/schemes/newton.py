@@ -7,13 +7,15 @@ from torch import Tensor
 
 from ..derivatives.forward_mode import inside_forward_mode
 from ..derivatives.linearisation import linearise, map_derivatives
+from ..derivatives.rounding import coarse_rounding
 from ..derivatives.transforms import is_tracked
 from ..limits import MAX_VALUES, check_limit
 from ..torch_compat.functorch import inside_transform, inside_vmap
 
-Residual = Callable[[Tensor], Tensor]
+Function = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 50
 STALL_EXPONENT = 2 / 3
+_ROUNDINGS = 4  # an update of this many coarse rounding errors counts as tiny
 
 # In a traced graph, these operators mark the start and the end of the Newton loop. compiler/newton.h runs it.
 if not hasattr(torch.ops.torchrough, "root"):
@@ -26,8 +28,12 @@ class NotConverged(RuntimeError):
     """Newton's method found no root."""
 
 
-def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
-    """The root (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
+def find_fixed_point(mapping: Function, guess: Tensor, time: Tensor) -> Tensor:
+    """The z = mapping(z) of shape (batch, n) near `guess`, to rounding, with exact first and second derivatives."""
+
+    def residual(z: Tensor) -> Tensor:
+        return z - mapping(z)
+
     size = guess.numel() * guess.shape[1]
     fix = 'Use a smaller batch or an explicit method: for a stiff system, method="rkc" or the option `linear`.'
     check_limit("values in Newton's Jacobians", size, MAX_VALUES, fix)
@@ -39,7 +45,7 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
             return root
         misfit = residual(root)
     else:
-        root = _iterate(residual, guess, time)
+        root = _iterate(mapping, residual, guess, time)
         if not (torch.is_grad_enabled() or inside_forward_mode() or inside_transform()):
             return root
         misfit = residual(root)
@@ -51,11 +57,12 @@ def find_root(residual: Residual, guess: Tensor, time: Tensor) -> Tensor:
     return root - solve(residual(root))
 
 
-def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
+def _iterate(mapping: Function, residual: Function, start: Tensor, time: Tensor) -> Tensor:
     guess, info = start.detach(), torch.finfo(start.dtype)
     done = ~guess.isfinite().all(1)  # a path that has diverged is reported later, with the outputs
     root, previous, is_slow = guess, torch.full_like(guess[:, 0], torch.inf), True
-    for _ in range(MOST_ITERATIONS):
+    rounding = None
+    for iteration in range(MOST_ITERATIONS):
         if is_slow:
             misfit, solve = _linearise(residual, root, after=start)
         else:
@@ -64,9 +71,14 @@ def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
         root = root - update
         scale, size = root.abs() + guess.abs(), update.abs().amax(1)
         # Rounding in the field can stop small components from converging, so accept a tiny update that has stalled.
-        stalled = (size > previous / 2) & (size <= info.eps**STALL_EXPONENT * scale.amax(1))
-        done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | stalled) & size.isfinite())
-        if _all(done):
+        stalled = (size > previous / 2) & ~done
+        is_tiny = size <= info.eps**STALL_EXPONENT * scale.amax(1)
+        if rounding is None and iteration > 1 and _any(stalled & ~is_tiny):
+            rounding = coarse_rounding(mapping, root)
+        if rounding:
+            is_tiny = size <= _ROUNDINGS * rounding * scale.amax(1)
+        done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | (stalled & is_tiny)) & size.isfinite())
+        if not _any(~done):
             return root
         is_slow, previous = bool((~done & ~(size <= previous / 10)).any()), size
     raise NotConverged(
@@ -75,16 +87,16 @@ def _iterate(residual: Residual, start: Tensor, time: Tensor) -> Tensor:
     )
 
 
-def _all(done: Tensor) -> bool:
+def _any(condition: Tensor) -> bool:
     try:
-        return bool(done.all())
+        return bool(condition.any())
     except RuntimeError:
         if inside_vmap():  # over the state; `jacfwd` maps over tangents only, and does not fail here
             raise ValueError("An implicit method cannot run under `torch.func.vmap`. Use the batch axis.") from None
         raise
 
 
-def _linearise(residual: Residual, point: Tensor, after: Tensor) -> tuple[Tensor, Residual]:
+def _linearise(residual: Function, point: Tensor, after: Tensor) -> tuple[Tensor, Function]:
     """Return the residual at `point`, and a function that solves linear systems with its Jacobian."""
     batch, n = point.shape
     basis = torch.eye(n, dtype=point.dtype, device=point.device)[:, None].expand(n, batch, n)

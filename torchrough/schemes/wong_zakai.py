@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..derivatives.rounding import coarse_rounding
 from ..torch_compat.functorch import inside_vmap
 from .base import FieldFunction, Scheme, StepInterval, Traits
 from .explicit import Explicit
 from .tableau import Tableau
 
 _MOST_HALVINGS = 12
+_DOUBTFUL_PARTS = 4  # if these are not enough, the cause may be the field's rounding
 
 
 class WongZakai(Scheme):
@@ -29,6 +31,8 @@ class WongZakai(Scheme):
         tolerance = self._tolerance or torch.finfo(y.dtype).eps ** 0.75
         alive, coarse = y.isfinite().all(1), _dormand_prince().step(field, interval, y, control)
         for parts in (2**halvings for halvings in range(1, _MOST_HALVINGS + 1)):
+            if parts == 2 * _DOUBTFUL_PARTS and self._tolerance is None:
+                tolerance = max(tolerance, coarse_rounding(lambda z: field(interval.start, z, interval.h, control), y))
             fine = y
             for part in range(parts):
                 piece = StepInterval(interval.at(part / parts), interval.at((part + 1) / parts), interval.h / parts)
@@ -39,7 +43,8 @@ class WongZakai(Scheme):
             coarse = fine
         raise RuntimeError(
             f"The Wong-Zakai solve did not reach the tolerance {tolerance:.3g} in the step from "
-            f"t={float(interval.start):.6g}. The solution may blow up there; else use a larger `tolerance`."
+            f"t={float(interval.start):.6g}. The solution may blow up there; else use a larger `tolerance`, "
+            "or a field that does not round as TF32 does."
         )
 
 

@@ -1,7 +1,9 @@
 """The paper's γ, β and σ, and the lists of trees that they apply to."""
 
 import math
+from bisect import bisect_right
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -40,9 +42,20 @@ def labelled_trees(channels: int, order: int) -> list["Tree"]:
     """All trees of 1 to `order` nodes with labels 0 to `channels - 1`, in the order of `branched_signature`."""
     channels, order = as_integer("channels", channels), as_integer("order", order)
     check_tree_count(channels, order)
-    import pysiglib
+    trees: list[Nested] = []
+    sizes: list[int] = []
 
-    return [as_tree(nested) for nested in pysiglib.trees(channels, order)]
+    def forests(nodes: int, first: int) -> Iterator[Nested]:
+        """Of the trees from the index `first` on, in lexicographic order of their indices."""
+        if not nodes:
+            yield ()
+        for index in range(first, bisect_right(sizes, nodes)):
+            yield from ((trees[index], *rest) for rest in forests(nodes - sizes[index], index))
+
+    for size in range(1, order + 1):
+        trees += [(*forest, label) for forest in forests(size - 1, 0) for label in range(channels)]
+        sizes += [size] * (len(trees) - len(sizes))
+    return list(map(as_tree, trees))
 
 
 def check_tree_count(channels: int, order: int) -> int:
