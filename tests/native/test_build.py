@@ -117,6 +117,13 @@ def test_what_another_user_owns_is_neither_read_nor_written(monkeypatch):
     assert cache.read("key") is None
 
 
+def test_a_system_without_owners_has_a_cache(monkeypatch):
+    monkeypatch.delattr(os, "geteuid")
+    cache.write("key", b"library")
+    (cache.folder() / "key").chmod(0o666)  # as Windows reports every writable file
+    assert cache.read("key") == b"library"
+
+
 def test_an_open_folder_is_closed_but_not_its_parent():
     for path in (folder := cache.folder(), folder.parent):
         path.chmod(0o777)

@@ -21,10 +21,12 @@ from . import cache
 
 _HEADERS = Path(__file__).parent
 _REAL = {torch.float32: "float", torch.float64: "double"}
-_FLAGS = "-std=c++17 -O2 -shared -fPIC -pipe -fvisibility=hidden -fno-exceptions -fno-rtti -Wno-psabi"
+_FLAGS = "-std=c++17 -O2 -shared -pipe -fvisibility=hidden -fno-exceptions -fno-rtti -Wno-psabi"
 _FLAGS += " -fno-fast-math -fno-math-errno -fno-trapping-math"
 # The flag for the host's processor differs between compilers and processors. The first one that works is used.
 _TARGETS = [["-march=native"], ["-mcpu=native"], []]
+# GCC on Windows misaligns wide vectors on the stack (its bug 54412). Clang does not, and refuses this flag.
+_TARGET_ON_WINDOWS = ["-march=native", "-Wa,-muse-unaligned-vector-move"]
 _MOST_KEPT = 128  # the number of libraries that stay loaded when they are not in use
 
 
@@ -73,6 +75,7 @@ def is_built(source: str, dtype: torch.dtype, *, reproducible: bool = False, fla
 def _options(dtype: torch.dtype, reproducible: bool, flags: tuple[str, ...]) -> list[str]:
     if dtype not in _REAL:
         raise BuildError(f"native code computes in float32 or float64, not in {dtype}")
+    flags = flags if platform.system() == "Windows" else ("-fPIC", *flags)  # Clang for Windows refuses it
     return [*_FLAGS.split(), f"-ffp-contract={'off' if reproducible else 'fast'}", f"-DREAL={_REAL[dtype]}", *flags]
 
 
@@ -93,7 +96,8 @@ def find_compiler() -> list[str]:
     chosen = os.environ.get("CXX", "").strip()
     commands = [[chosen]] if chosen else [["g++"], ["clang++"], ["c++"]]
     with suppress(ValueError):
-        commands += [shlex.split(chosen)] if chosen else []
+        escaped = chosen.replace("\\", "\\\\") if platform.system() == "Windows" else chosen
+        commands += [shlex.split(escaped)] if chosen else []
     for name, *arguments in commands:
         if path := shutil.which(name):
             return [os.path.abspath(path), *arguments]
@@ -128,7 +132,8 @@ def _processor() -> tuple[str, ...]:
 
 def _compiled(source: str, command: list[str]) -> bytes:
     complaint = "no temporary folder is writable"
-    targets = [[]] if any(word.startswith(("-march=", "-mcpu=")) for word in command) else _TARGETS
+    targets = [_TARGET_ON_WINDOWS, *_TARGETS] if platform.system() == "Windows" else _TARGETS
+    targets = [[]] if any(word.startswith(("-march=", "-mcpu=")) for word in command) else targets
     for folder in _temporary_folders():
         for target in targets:
             try:

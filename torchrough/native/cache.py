@@ -8,24 +8,23 @@ from contextlib import suppress
 from pathlib import Path
 
 _DIGEST_BYTES = 32
+_OPEN_PLAINLY = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)  # follow no link, and wait for no pipe
 MOST_BYTES = 2**27  # some thousands of libraries
 
 
 def folder() -> Path:
     """The user's private cache folder, created if needed. Raises `OSError` if no private folder is available."""
-    if not hasattr(os, "geteuid"):
-        raise OSError("this system does not tell who owns a file")
     chosen = os.environ.get("TORCHROUGH_CACHE_DIR") or _chosen_for_inductor()
     parent = Path(os.path.expanduser(chosen or os.environ.get("XDG_CACHE_HOME") or "~/.cache"))
     if not chosen and not parent.is_absolute():
         raise OSError("the user has no home folder")
     # Use a subfolder, because the chosen folder may be shared and we must not change its permissions.
-    path = parent / f"torchrough-{os.geteuid()}"
+    path = parent / f"torchrough-{os.geteuid() if _has_owners() else _home_digest()}"
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     status = path.lstat()
-    if not stat.S_ISDIR(status.st_mode) or status.st_uid != os.geteuid():
+    if not stat.S_ISDIR(status.st_mode) or (_has_owners() and status.st_uid != os.geteuid()):
         raise PermissionError(f"{path} is not the user's own folder")
-    if status.st_mode & 0o077:
+    if _has_owners() and status.st_mode & 0o077:
         path.chmod(0o700)
     return path
 
@@ -34,11 +33,12 @@ def read(key: str) -> bytes | None:
     """The entry for `key`, if its checksum is valid and only the user could have written it."""
     with suppress(OSError), open(folder() / key, "rb", opener=_open_plainly) as file:
         status = os.fstat(file.fileno())
-        if stat.S_ISREG(status.st_mode) and status.st_uid == os.geteuid() and not status.st_mode & 0o022:
+        is_private = not _has_owners() or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
+        if stat.S_ISREG(status.st_mode) and is_private:
             digest, binary = file.read(_DIGEST_BYTES), file.read()
             if digest == _digest(key, binary):
                 with suppress(OSError):
-                    os.utime(file.fileno())  # the time of last use, by which entries are evicted
+                    os.utime(file.name)  # the time of last use, by which entries are evicted
                 return binary
     return None
 
@@ -70,6 +70,15 @@ def _evict(place: Path) -> None:
             path.unlink(missing_ok=True)
 
 
+def _has_owners() -> bool:
+    """Windows has access lists instead, by which a folder under the user's home is private already."""
+    return hasattr(os, "geteuid")
+
+
+def _home_digest() -> str:
+    return hashlib.sha256(os.fsencode(os.path.expanduser("~"))).hexdigest()[:8]
+
+
 def _chosen_for_inductor() -> str | None:
     """The user's TORCHINDUCTOR_CACHE_DIR. It ignores the default that Inductor puts there when it is imported."""
     if not (chosen := os.environ.get("TORCHINDUCTOR_CACHE_DIR")):
@@ -83,5 +92,4 @@ def _digest(key: str, binary: bytes) -> bytes:
 
 
 def _open_plainly(path: str, flags: int) -> int:
-    """Open without following symbolic links or blocking on a pipe."""
-    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+    return os.open(path, flags | _OPEN_PLAINLY)

@@ -8,7 +8,11 @@
 #pragma once
 #include <stdint.h>
 
+#ifdef _WIN32
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
 #define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
 
 // Its fields are those of `_Tasks` in threads.py.
 class Tasks {
