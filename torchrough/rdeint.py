@@ -58,7 +58,8 @@ def rdeint(
     Args:
         sde: A torchsde-style object, or a plain function g(t, y). That returns (batch, *state, channels),
             or (batch, *state) for diagonal noise, and is read in the pathwise (Stratonovich) sense.
-        y0: The state at ts[0], of shape (batch, *state), real or complex.
+        y0: The state at ts[0], of shape (batch, *state), real or complex. A list or an array goes to the
+            driver's device.
         ts: The output times, rising or falling, which may repeat. Steps end exactly on them.
         bm: The driver X, of shape (batch, channels): ours or torchsde's. None draws a Brownian motion.
         method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`. The default is
@@ -86,7 +87,7 @@ def rdeint(
     refuse_export(draws_noise=bm is None)
     limits = Tolerances.checked(rtol, atol, dt_min) if as_flag("adaptive", adaptive) else None
     full_output = as_flag("full_output", full_output)
-    start = undo_autocast(y0) if isinstance(y0, Tensor) else as_tensor("y0", y0, getattr(bm, "dtype", None))
+    start = undo_autocast(y0) if isinstance(y0, Tensor) else _start_for(bm, y0)
     rest = {
         "compile": compile,
         "gradient": gradient,
@@ -101,3 +102,7 @@ def rdeint(
     times = as_times(ts, may_fall=True, may_tie=True)
     outcome = solve(Problem.checked(SDESpec.of(sde, drift), start, times, as_driver(bm, start)), options)
     return outcome.solution(options.shape, times) if full_output else outcome.ys.reshape(-1, *start.shape)
+
+
+def _start_for(bm: object, y0: Reals) -> Tensor:
+    return as_tensor("y0", y0, getattr(bm, "dtype", None)).to(device=getattr(bm, "device", None))

@@ -63,11 +63,14 @@ def test_forked_workers_draw_their_own_noise():
 
 @forks
 @pytest.mark.parametrize("seed", [0, 1])  # the parent's own, and another
-def test_a_worker_that_sets_a_seed_gets_that_seeds_noise(seed):
+@pytest.mark.parametrize("started", [None, "cuda", "xpu"])
+def test_a_worker_that_sets_a_seed_gets_that_seeds_noise(seed, started, monkeypatch):
     def seeded():
         torch.manual_seed(seed)
         return noise()
 
+    if started:  # as in the child of a process that has used the device
+        monkeypatch.setattr(getattr(torch, started), "_is_in_bad_fork", lambda: True)
     assert in_forks(seeded, 2) == [seeded()] * 2
 
 

@@ -69,13 +69,13 @@ _INDUCTOR = {
     "joint_graph_constant_folding": False,  # it folds 0 × NaN to 0
     "post_grad_custom_post_pass": _StoreCostlyValues(),
     "fallback_random": True,  # on the CPU, Inductor's own generator is slower than torch's
-    "cpp_wrapper": True,  # a step makes many small calls, which are slow from Python
 }
 
 
 def compile_graph(graph: fx.GraphModule, inputs: Sequence[Tensor], why: str) -> Callable[..., Any]:
     """The compiled function does not check its inputs, which must have exactly these shapes and strides."""
-    cpp_builder.get_cpp_compiler()  # fail early if there is no compiler, since the retry below would not help
+    if inputs[0].is_cpu:
+        cpp_builder.get_cpp_compiler()  # fail early if there is no compiler, since the retry below would not help
     # Python prints a logged warning by default, and a filter cannot turn it into an error.
     logger.getChild("inductor").warning(_WAIT, why)
     with (
@@ -98,7 +98,9 @@ def _compiled(graph: fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., 
     # The trial run must not change a buffer. Only a contiguous tensor keeps its strides when cloned.
     copies = [(x.clone() if x.is_contiguous() else x).detach().requires_grad_(x.requires_grad) for x in inputs]
     context = TracingContext(FakeTensorMode(shape_env=ShapeEnv()))
-    with torch._inductor.config.patch(_INDUCTOR), keeping_random_state(inputs[0].device):
+    # A step makes many small calls, which are slow from Python. But on a GPU the C++ wrapper needs the maker's toolkit.
+    settings = _INDUCTOR | {"cpp_wrapper": inputs[0].is_cpu}
+    with torch._inductor.config.patch(settings), keeping_random_state(inputs[0].device):
         with tracing(context):
             run: Any = compile_fx(graph, list(inputs), decompositions=table, ignore_shape_env=True)
         # The first backward pass builds its kernels, and decides whether later ones may keep the graph.

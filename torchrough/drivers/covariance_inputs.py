@@ -4,6 +4,7 @@ import copy
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..derivatives.interception import TorchFunction, tensors_in
 from ..derivatives.transforms import is_tracked
+from ..hosting import call_on_host
 
 Covariance = Callable[[Tensor, Tensor], Tensor]
 
@@ -48,8 +50,7 @@ class WatchedCovariance:
         return self._is_learnt
 
     def _with_inputs(self, s: Tensor, t: Tensor) -> tuple[Tensor, list[Tensor]]:
-        with _Operands() as operands:
-            matrix = self.function(s, t)
+        matrix = call_on_host(partial((operands := _Operands()).call, self.function), s, t)
         alive = (reference() for reference in operands.references.values())  # its temporaries have been freed
         return matrix, [x for x in alive if x is not None and not any(x is own for own in (s, t, matrix))]
 
@@ -67,6 +68,10 @@ class WatchedCovariance:
 class _Operands(TorchFunctionMode):
     def __init__(self) -> None:
         self.references: dict[int, weakref.ref[Tensor]] = {}
+
+    def call(self, function: Covariance, s: Tensor, t: Tensor) -> Tensor:
+        with self:
+            return function(s, t)
 
     def __torch_function__(
         self, func: TorchFunction, types: object, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None

@@ -36,7 +36,7 @@ def riemann_liouville_covariance(hurst: float | Tensor) -> Covariance:
         _check_times(s, t)
         early, late = torch.minimum(s, t), torch.maximum(s, t)
         ratio = torch.where(early > 0, early / late, 0)
-        series = torch.as_tensor(hyp2f1(0.5 - h, 1.0, 1.5 + h, ratio.cpu().numpy())).to(ratio)
+        series = ratio.new_tensor(hyp2f1(0.5 - h, 1.0, 1.5 + h, ratio.cpu().numpy()))
         return 2 * h / (h + 0.5) * late ** (2 * h) * ratio ** (h + 0.5) * series
 
     return covariance

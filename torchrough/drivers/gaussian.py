@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..checks import as_positive
 from ..derivatives.transforms import is_tracked, values_of_law
+from ..hosting import call_on_host
 from ..limits import MAX_DENSE_GRID, MAX_VALUES, check_limit
 from ..times import Array, Time, Times, count_steps, scalar_times
 from ..torch_compat.functorch import outside_transforms
@@ -76,7 +77,7 @@ class DenseDriver(PolygonalDriver):
     def _factorise(self, covariance: Covariance, cells: int) -> Tensor:
         """A square root of the covariance matrix of the increments on a grid of `cells` cells."""
         times = torch.from_numpy(np.linspace(self.t0, self.t1, cells + 1))
-        matrix = covariance(times[:, None], times[None, :])
+        matrix = call_on_host(covariance, times[:, None], times[None, :])
         if not isinstance(matrix, Tensor) or matrix.shape != (len(times), len(times)):
             raise ValueError(
                 f"`covariance(s, t)` must broadcast its arguments to a tensor of shape {(len(times),) * 2}, "
@@ -187,8 +188,9 @@ class GaussianDriver(PolygonalPath[DenseDriver]):
     Making one costs O(N³) time and O(N²) memory for N cells. Times off the grid are refused.
 
     Args:
-        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. Once a tensor that it
-            reads requires grad, or a parameter has changed, it is evaluated again at each use, with gradients.
+        covariance: `covariance(s, t)` is E[X(s) X(t)] for broadcasting float64 tensors. Those are on the CPU,
+            and a tensor on a device is copied there when it meets them. Once a tensor that it reads requires grad, or
+            a parameter has changed, it is evaluated again at each use, with gradients.
         t0, t1: The first and the last time.
         size: The shape of an increment, usually (batch, channels).
         dtype, device: Of the results.

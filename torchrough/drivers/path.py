@@ -1,5 +1,6 @@
 """Data as a piecewise-linear driver."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -107,10 +108,11 @@ class DataDriver(PolygonalDriver):
         if self._missing == "hold":
             return held
         after = torch.where(after == length, before, after)
-        times = torch.from_numpy(self._times)
-        start, gap = times[before.cpu()], times[after.cpu()] - times[before.cpu()]
-        share = torch.where(gap > 0, (times[:, None] - start) / gap, 0)
-        return torch.lerp(held, values.gather(1, after), share.to(values.dtype).to(values.device))
+        times = torch.from_numpy(self._times - self._times[0])[None]
+        gap = time_between(times, before, after, values.dtype)
+        rows = torch.arange(length, device=values.device)[:, None].expand_as(before)
+        share = torch.where(gap > 0, time_between(times, before, rows, values.dtype) / gap, 0)
+        return torch.lerp(held, values.gather(1, after), share)
 
     def _stored(self) -> dict[str, Any]:
         return {"values": self._current_values(), "times": self._times, "missing": self._missing, "hurst": self.hurst}
@@ -161,6 +163,17 @@ def _as_declared_hurst(given: object, values: Tensor) -> float | Tensor:
             "`hurst`. Keep only the times at which all series are known, or drop `hurst`."
         )
     return hurst.detach().clone() if isinstance(hurst, Tensor) else hurst
+
+
+def time_between(times: Tensor, earlier: Tensor, later: Tensor, dtype: torch.dtype) -> Tensor:
+    """For the host's float64 `times` (batch or 1, length), the differences between rows (batch, any, channels).
+
+    The rows' device may have no float64, so each time goes there as the sum of two numbers (double-float arithmetic).
+    """
+    high = times.to(dtype)
+    parts = [high] if dtype == times.dtype else [high, (times - high).to(dtype)]
+    moved = (part.to(later.device)[..., None].expand(len(later), -1, later.shape[2]) for part in parts)
+    return functools.reduce(torch.add, (part.gather(1, later) - part.gather(1, earlier) for part in moved))
 
 
 def last_seen(seen: Tensor) -> Tensor:

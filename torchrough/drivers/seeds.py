@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..random_state import draw_integer
+from ..torch_compat.misc import pending_seeds
 
 
 @dataclass
@@ -15,7 +16,7 @@ class _Process:
 
     lineage: tuple[int, ...] = ()  # the child's index at each fork since a seed was last set
     forks: int = 0
-    inherited: tuple[int, object] = (0, None)  # `_seed_state` at the latest fork
+    inherited: tuple[int, list[object]] | None = None  # `_seed_state` at the latest fork
 
     def before_fork(self) -> None:
         self.lineage, self.forks, self.inherited = self.unseeded_lineage(), self.forks + 1, _seed_state()
@@ -24,15 +25,12 @@ class _Process:
         self.lineage, self.forks = (*self.lineage, self.forks), 0
 
     def unseeded_lineage(self) -> tuple[int, ...]:
-        if not self.lineage:
-            return ()
-        seed, call = _seed_state()
-        return self.lineage if seed == self.inherited[0] and call is self.inherited[1] else ()
+        return self.lineage if self.lineage and _seed_state() == self.inherited else ()
 
 
-def _seed_state() -> tuple[int, object]:
-    """The generator's seed, and an object that each `torch.manual_seed` replaces, even if the seed is the same."""
-    return torch.initial_seed(), getattr(getattr(torch.cuda, "_lazy_seed_tracker", None), "manual_seed_all_cb", None)
+def _seed_state() -> tuple[int, list[object]]:
+    """A value that each `torch.manual_seed` changes, even if the seed is the same."""
+    return torch.initial_seed(), pending_seeds()
 
 
 _process = _Process()

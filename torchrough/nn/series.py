@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data import as_data
-from ..drivers.path import PathDriver, last_seen
+from ..drivers.path import PathDriver, last_seen, time_between
 from ..lifts.geometric import log_signature
 
 # A floor on the size of a change. It is just above float32's rounding of standardised data, and float64 uses it too.
@@ -49,14 +49,13 @@ def _log_variances(x: Tensor, elapsed: Tensor, window: int) -> tuple[Tensor, Ten
     seen = ~x.isnan()
     previous = last_seen(seen)[:, :-1]
     is_change, previous = seen[:, 1:] & (previous >= 0), previous.clamp(min=0)
-    values, times = x.masked_fill(~seen, 0), elapsed[..., None].expand(x.shape)
+    values, later = x.masked_fill(~seen, 0), torch.arange(1, x.shape[1], device=x.device)[:, None].expand_as(previous)
     changes = values[:, 1:] - values.gather(1, previous)
-    durations = (times[:, 1:] - times.gather(1, previous.cpu())).masked_fill(~is_change.cpu(), 1)
-    rows = torch.arange(1, x.shape[1], device=x.device)[:, None] - previous
+    durations, rows = time_between(elapsed, previous, later, x.dtype).masked_fill(~is_change, 1), later - previous
 
     # Work in logarithms, because the squares overflow or underflow float32 long before the data do.
     log_squares = 2 * changes.hypot(changes.new_full((), _SMALLEST_CHANGE)).log()
-    log_rates = (log_squares - durations.log().to(x.dtype).to(x.device)).masked_fill(~is_change, _LOG_OF_ZERO)
+    log_rates = (log_squares - durations.log()).masked_fill(~is_change, _LOG_OF_ZERO)
     counts = _by_window(is_change.to(x.dtype), window, 0).sum(2)
     log_variances = _by_window(log_rates, window, _LOG_OF_ZERO).logsumexp(2) - counts.clamp(min=1).log()
     shares = (_by_window(rows * is_change, window, 0).sum(2).to(x.dtype) / window).clamp(max=1)

@@ -14,6 +14,12 @@ fused_weight_norm = optional("torch:_weight_norm")
 assert_in_graph = required("torch:_assert_async")
 _loading = optional("torch.serialization:_serialization_tls")
 _restore_location = required("torch.serialization:_get_restore_location")
+_seed_trackers = [optional(f"torch.{kind}:_lazy_seed_tracker") for kind in ("cuda", "xpu")]
+
+
+def pending_seeds() -> list[object]:
+    """The calls that `torch.manual_seed` has queued for backends that have not started. No process starts both."""
+    return [getattr(tracker, "manual_seed_all_cb", None) for tracker in _seed_trackers]
 
 
 def buffers_of(module: nn.Module) -> dict[str, Tensor | None]:

@@ -102,8 +102,8 @@ class OnOurGrid:
 
         def step(start: Tensor, end: Tensor, answers: object, y: Tensor, state: Carried) -> tuple[Tensor, Carried]:
             solver.bm = answers
-            y, state = solver.step(start, end, y, state)
-            hooks.pack_behind(y, *state)
+            y, state = solver.step(start, end, before := hooks.start_from(y, False), state)
+            hooks.pack_between(before, y, *state)
             return y, state
 
         dt = as_positive("dt", solver.dt)
@@ -113,8 +113,9 @@ class OnOurGrid:
         with driver.transaction(), SuspendedHooks() as hooks:
             if solver.adaptive:
                 driver.refine(dt)
+                y0 = hooks.start_from(y0, any(weight.requires_grad for weight in solver.sde.parameters()))
                 ys, extra = solver.integrate(y0.clone(), ts, extra)
-                hooks.pack_behind(ys, *extra)
+                hooks.pack_between(y0, ys, *extra)
                 return ys, extra
             times = as_times(ts) if call is None else call.problem.times
             outputs = driver.locate(times.negated() if mirrored else times, dt, cells_per_step)
