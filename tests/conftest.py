@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -9,6 +10,18 @@ settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", help='run tests/devices, and no others, on this device: "simulated", "cuda", ...')
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A simulated device changes the whole process, so its tests run apart from the others."""
+    folder = Path(__file__).with_name("devices")
+    if collection_path.is_file() and collection_path.is_relative_to(folder) != bool(config.getoption("device")):
+        return True
+    return None
 
 
 def pytest_itemcollected(item):
