@@ -50,31 +50,37 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 
 nav:
-  - Start:
+  - First steps:
       - torchrough: README.md
-      - docs/tutorial.md
-      - docs/concepts.md
-      - docs/torchsde.md
-      - docs/examples.md
-  - Solve:
-      - docs/drivers.md
-      - docs/methods.md
-      - docs/ito.md
-      - docs/boundaries.md
-      - docs/stiff.md
-      - docs/compiling.md
-      - docs/lifts.md
-  - Estimate:
-      - docs/from-data.md
-      - docs/means.md
-      - docs/matched-areas.md
-      - docs/rough-volatility.md
-  - Learn:
-      - docs/training.md
-      - docs/neural-rde.md
-      - docs/latent-sdes.md
-  - Look up:
-      - docs/reference.md
-      - docs/api.md
-      - docs/performance.md
+      - docs/first-steps/tutorial.md
+      - docs/first-steps/concepts.md
+      - docs/first-steps/torchsde.md
+      - docs/first-steps/examples.md
+  - Guides by task:
+      - docs/guides/drivers.md
+      - docs/guides/methods.md
+      - docs/guides/ito.md
+      - docs/guides/boundaries.md
+      - docs/guides/stiff.md
+      - docs/guides/compiling.md
+      - docs/guides/devices.md
+      - docs/guides/from-data.md
+      - docs/guides/means.md
+      - docs/guides/matched-areas.md
+      - docs/guides/rough-volatility.md
+      - docs/guides/training.md
+      - docs/guides/neural-rde.md
+      - docs/guides/latent-sdes.md
+      - docs/guides/lifts.md
+  - Reference:
+      - docs/reference/names.md
+      - docs/reference/api.md
+      - docs/reference/limits.md
+      - docs/reference/platforms.md
+  - Internals:
+      - docs/internals/algorithms.md
+      - docs/internals/rates.md
+      - docs/internals/accuracy.md
+      - docs/internals/performance.md
+      - docs/internals/paper.md
       - docs/architecture.md

@@ -24,4 +24,4 @@ def test_the_public_names_are_the_released_ones():
 @pytest.mark.parametrize(("module", "name"), NAMES, ids=[name for _, name in NAMES])
 def test_a_public_name_is_documented(module, name):
     assert inspect.getdoc(getattr(module, name))
-    assert name in (Path(__file__).parents[1] / "docs" / "reference.md").read_text()
+    assert name in (Path(__file__).parents[1] / "docs/reference/names.md").read_text()

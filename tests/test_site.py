@@ -12,7 +12,7 @@ import pytest
 import torchrough
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def targets(page):
@@ -24,7 +24,7 @@ def test_an_example_is_listed_and_has_its_picture(example):
     picture = ROOT / "docs" / "images" / f"{example.removesuffix('_ddp')}.png"  # several processes draw what one does
     assert picture.is_file()
     assert any(picture.resolve() in targets(page) for page in PAGES)
-    assert f"`{example}.py`" in (ROOT / "docs" / "examples.md").read_text(encoding="utf-8")
+    assert f"`{example}.py`" in (ROOT / "docs/first-steps/examples.md").read_text(encoding="utf-8")
 
 
 def test_the_readme_lists_every_page():
@@ -39,7 +39,7 @@ def test_the_api_page_has_every_public_name():
         for name in module.__all__
         if not inspect.ismodule(getattr(module, name))
     ]
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     # A function whose module has its name is asked for as `torchrough.rdeint.rdeint`.
     listed = [re.sub(r"(\.\w+)\1$", r"\1", name) for name in re.findall(r"^::: (\S+)$", page, re.MULTILINE)]
     assert sorted(listed) == sorted(public)

@@ -58,18 +58,17 @@ def rdeint(
     Args:
         sde: A torchsde-style object, or a plain function g(t, y). That returns (batch, *state, channels),
             or (batch, *state) for diagonal noise, and is read in the pathwise (Stratonovich) sense.
-        y0: The state at ts[0], of shape (batch, *state), real or complex. A list or an array goes to the
-            driver's device.
+        y0: The state at ts[0], of shape (batch, *state), real or complex, in the driver's precision and on its
+            device. A list or an array is put there.
         ts: The output times, rising or falling, which may repeat. Steps end exactly on them.
         bm: The driver X, of shape (batch, channels): ours or torchsde's. None draws a Brownian motion.
-        method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`. The default is
-            "heun3", with two exceptions. Additive noise with H < 1/2 gets a form of it that reads the noise only at
-            the ends of a step. Otherwise, a driver with matched areas gets "area_rk".
+        method: The name of one of our methods or of torchsde's, a `Tableau` or a `FullTableau`. If you name
+            none, one is chosen to suit the noise: see "The default" in the manual's page on methods.
         dt: The longest step. None means one step for each cell of the driver's grid, so a driver without a grid,
             or no driver, needs a `dt`.
         drift: f(t, y), of the shape of `y0`, if `sde` is a plain function.
-        compile: Run the steps and their gradient as compiled code. That needs a C++ compiler. A solve that cannot
-            be compiled warns, and runs as without the option.
+        compile: Run the steps and their gradient as compiled code. A solve that cannot be compiled warns, and runs
+            as without the option.
         gradient: "backprop"; "checkpoint", whose memory grows as the root of the number of steps; or
             "reversible", whose memory is constant.
         progress: Show a progress bar.

@@ -1,4 +1,4 @@
-"""Over many seeds, the stated error covers the truth. `pytest -m slow -s` prints the table of docs/means.md."""
+"""Over many seeds, the stated error covers the truth. `pytest -m slow -s` prints the manual's table of that."""
 
 import math
 

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 def manuals():
     """For today and for each release, the text of each page and example by its path."""
-    files = (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("examples/*.py")))
+    files = (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("examples/*.py")))
     yield "today", {file.relative_to(ROOT).as_posix(): file.read_text() for file in files}
     for record in sorted(Path(__file__).parent.glob("*/manual.tar.gz")):
         with tarfile.open(record) as archive:

@@ -1,4 +1,4 @@
-"""The methods that have names. docs/methods.md gives the order, cost and rate of each."""
+"""The methods that have names. docs/guides/methods.md gives the order and cost of each."""
 
 import math
 from functools import lru_cache
