@@ -52,6 +52,8 @@ class DeviceModule:
 
 def add_to_inductor():
     """Inductor's C++ loops can read the device's memory. They are called from Python, and there is no C++ wrapper."""
+    from torch._dynamo.device_interface import CpuInterface, register_interface_for_device
+    from torch._inductor import config
     from torch._inductor.codegen import common, cpp, cpu_device_op_overrides, wrapper
 
     class Wrapper(wrapper.PythonWrapperCodegen):
@@ -62,6 +64,10 @@ def add_to_inductor():
         def _generate_kernel_call_helper(self, *args, device=None, **kwargs):
             super()._generate_kernel_call_helper(*args, device=torch.device("cpu"), **kwargs)
 
+    register_interface_for_device(NAME, CpuInterface)
+    # Inductor takes an unknown device for a GPU, and would treat these loops as Triton's.
+    config.cuda_backend = "cpp"
+    config.loop_ordering_after_fusion = config.loop_reindexing_after_fusion = False
     common.init_backend_registration()
     common.register_backend_for_device(NAME, cpp.CppScheduling, Wrapper)
     common.register_device_op_overrides(NAME, cpu_device_op_overrides.CpuDeviceOpOverrides())

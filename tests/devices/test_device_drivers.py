@@ -21,6 +21,10 @@ def gaussian(at, covariance):
     return torchrough.GaussianDriver(covariance, 0, END, (4, 2), at.dtype, at.device, 1, DT)
 
 
+def fbm_covariance(s, t, power):
+    return (s**power + t**power - (s - t).abs().pow(power)) / 2
+
+
 def data(at, x, **options):
     values = at.normal(4, STEPS + 1, 2).cumsum(1) * x / 4
     if "hurst" not in options:
@@ -39,7 +43,7 @@ DRIVERS = {
     "given": lambda at, x: at.fbm(hurst=x).given(at.tensor(TS[1:]), x * at.normal(2, 4, 2)),
     "volterra": lambda at, x: volterra(at, x * at.tensor([1.0, 1.5]), -x),
     "gaussian": lambda at, x: gaussian(at, lambda s, t: x * torch.minimum(s, t)),
-    "gaussian_in_h": lambda at, x: gaussian(at, lambda s, t: (s + 1) ** x + (t + 1) ** x - (s - t).abs().pow(x)),
+    "gaussian_in_h": lambda at, x: gaussian(at, lambda s, t: fbm_covariance(s + 1, t + 1, 2 * x)),
     "data": lambda at, x: data(at, x),
     "interpolated": lambda at, x: data(at, x, missing="linear"),
     "declared": lambda at, x: data(at, x, hurst=at.tensor(0.4)),

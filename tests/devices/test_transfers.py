@@ -170,8 +170,8 @@ def test_solving_again_reads_far_less_than_once_a_step(simulated, gradient):
 def test_stop_reads_about_once_a_step(simulated, gradient, level):
     sde = simulated.module(Neural)
     counts = in_each_step(solver(simulated, sde, stop=lambda t, y: y[:, 0] > level, gradient=gradient))
-    assert counts["reads"][0] <= 1.5 and counts["reads"][1] <= 1.5
-    assert gradient == "checkpoint" or counts["reads"][1] == 0
+    assert counts["reads"][0] <= 1.5
+    assert counts["reads"][1] <= (2 if gradient == "checkpoint" else 0)  # which takes the steps again
 
 
 def test_the_ito_lift_of_data_stays_on_the_device(simulated):

@@ -1,12 +1,13 @@
 import pytest
 import torch
 from equations import assert_close, fbm
-from pysiglib import torch_api
 
 import torchrough
 from torchrough.signatures import chen
 from torchrough.signatures.lyndon import as_words
 from torchrough.signatures.words import logarithm, reverse_path, split_levels
+
+torch_api = pytest.importorskip("pysiglib.torch_api")  # it has no build for Linux on ARM
 
 
 def matched(channels=3, hurst=0.35):

@@ -4,7 +4,6 @@ import sys
 from unittest import mock
 
 import kauri
-import pysiglib
 import pytest
 import torch
 from equations import F64, assert_close, fbm, ones, paper_field
@@ -17,6 +16,8 @@ from torchrough.signatures import backends, branched
 from torchrough.signatures.backends import plain_lift, pysiglib_lift
 from torchrough.signatures.lyndon import count_lyndon_words
 from torchrough.trees import labelled_trees
+
+pysiglib = pytest.importorskip("pysiglib")  # it has no build for Linux on ARM
 
 
 @given(st.integers(1, 4), st.integers(1, 5), st.integers(2, 8), st.booleans())
