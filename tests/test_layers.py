@@ -14,8 +14,9 @@ LAYERS = """
     torch_compat
     checks limits untraced precision random_state native
     derivatives
-    data
-    times signatures trees
+    data hosting
+    times trees
+    signatures
     drivers
     lifts equation
     schemes
