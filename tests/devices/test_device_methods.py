@@ -114,6 +114,18 @@ def test_a_method_that_iterates_on_many_paths(agrees, method):
     agrees(work)
 
 
+def test_newtons_method_on_components_of_unlike_size(agrees):
+    def work(at):
+        matrix, y0 = at.tensor([[2, 0.6], [-0.8, 1.8]]), torch.nn.functional.pad(at.normal(128, 2), (0, 1), value=1e3)
+
+        def g(t, y):
+            return torch.cat([(y[:, :2] @ matrix).sin(), 0 * y[:, 2:]], 1)[..., None]
+
+        return [torchrough.rdeint(g, y0, TS, at.fbm((128, 1)), "implicit_midpoint")[..., :2]]
+
+    agrees(work)
+
+
 def test_a_complex_state(agrees):
     def work(at):
         rate, y0 = at.tensor([0.7], learnt=True), torch.view_as_complex(at.normal(4, 3, 2))

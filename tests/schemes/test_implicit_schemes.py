@@ -32,6 +32,50 @@ def test_nonlinear_stiff_drift(method):
     assert_close(ys[-1], ts[-1].cos() + slopes / 20, 2e-3, rtol=0)
 
 
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+def test_a_large_component_does_not_end_the_iteration_of_small_ones(dtype, compile):
+    matrix, small = torch.tensor([[2, 0.6], [-0.8, 1.8]], dtype=dtype), torch.randn(128, 2, dtype=dtype)
+    bm, eps = fbm((128, 1), dt=1 / 32, t1=0.25, dtype=dtype), torch.finfo(dtype).eps
+
+    def field(t, y):
+        return torch.cat([(y[:, :2] @ matrix).sin(), 0 * y[:, 2:]], 1)[..., None]
+
+    def solved(constant):
+        y0 = torch.nn.functional.pad(small, (0, 1), value=constant)
+        return rdeint(field, y0, [0, 0.25], bm, "implicit_midpoint", compile=compile)[..., :2]
+
+    for constant in (1e-3 / eps, 1e-1 / eps):
+        assert_close(solved(constant), solved(0), 1e3 * eps)
+
+
+def test_a_large_component_does_not_hide_that_there_is_no_root():
+    def drift(t, y):
+        return torch.stack([1 + y[:, 0] ** 2, 0 * y[:, 1]], 1)
+
+    bm = fbm((1, 2), dt=1 / 4, dtype=torch.float32)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        rdeint(lambda t, y: 0 * y, torch.tensor([[3.0, 1e5]]), [0, 0.25], bm, "implicit_midpoint", drift=drift)
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float32])
+def test_a_component_may_decay_into_rounding_error(dtype):
+    y0, bm = torch.randn(256, 1, dtype=dtype) / 3, fbm((256, 1), 0.5, 1 / 64, dtype=dtype)
+    ys = rdeint(
+        lambda t, y: (y.exp() - 1) / 3, y0, [0, 1], bm, "implicit_midpoint", drift=lambda t, y: 50 - 50 * y.exp()
+    )
+    assert ys[-1].abs().max() < 10 * torch.finfo(dtype).eps
+
+
+def test_a_node_of_a_heat_equation_stays_at_rounding_error():
+    def drift(t, u):
+        return 400 * torch.nn.functional.pad(u, (1, 1)).diff(n=2) + u - u**3
+
+    u0 = (torch.arange(1, 64, dtype=F64) * torch.pi / 32).sin().repeat(8, 1)
+    us = rdeint(lambda t, u: 0.3 * u[..., None], u0, [0, 1], fbm((8, 1), 0.5, 1 / 16), "implicit_midpoint", drift=drift)
+    assert_close(us[-1], -us[-1].flip(1), 1e-13)
+
+
 @pytest.mark.parametrize("method", IMPLICIT)
 def test_the_kubo_oscillator_keeps_its_energy(method):
     def turn(t, y):

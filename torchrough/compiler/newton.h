@@ -1,4 +1,5 @@
-// The stopping test of Newton's method, as in schemes/newton.py, for a system of N unknowns in each lane.
+// The stopping test of Newton's method, for a system of N unknowns in each lane. It is that of schemes/newton.py without
+// the comparison of Jacobians, so it accepts less, and leaves the rest to the eager loop.
 template <int64_t N>
 class Newton {
  public:
@@ -11,17 +12,20 @@ class Newton {
 
   // Applies the update, and returns whether another iteration is needed.
   bool iterate(V* root, const V* update) {
-    V size = V(), largest = V();
+    V size = V(), excess = V(), largest = V();
     Mask settled = V() == V();
     for (int64_t i = 0; i < N; ++i) {
       root[i] = select(done, root[i], root[i] - update[i]);
       const V change = math::abs(update[i]), scale = math::abs(root[i]) + guess[i];
       settled = settled & (change <= 4 * EPSILON * scale);
+      excess = aten::maximum(excess, select(change <= STALL * scale, V(), change));
       size = aten::maximum(size, change), largest = aten::maximum(largest, scale);
     }
-    const Mask stalled = (size > previous / 2) & (size <= STALL * largest);
+    Mask stalled = (size > previous / 2) & (excess == V());
+    if (iterations >= $patience)
+      stalled = stalled | ((4 * excess > 3 * previous_excess) & (excess < 4 * EPSILON * largest));
     done = done | ((settled | stalled) & (size < math::INFINITE));
-    previous = size;
+    previous = size, previous_excess = excess;
     return failed() && ++iterations < $most_iterations;
   }
 
@@ -29,7 +33,7 @@ class Newton {
 
  private:
   static constexpr T EPSILON = $epsilon, STALL = $stall;
-  V guess[N], previous = splat(math::INFINITE);
+  V guess[N], previous = splat(math::INFINITE), previous_excess = previous;
   Mask done;
   int iterations = 0;
 };

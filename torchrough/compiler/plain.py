@@ -62,8 +62,7 @@ class _WithNewton(fx.Interpreter):
         iterate, update = node.all_input_nodes
         for _ in range(MOST_ITERATIONS):
             root = self.env[iterate] = self.env[iterate] - self.env[update]
-            size, scale = (x.abs().amax(1) for x in (self.env[update], root))
-            if not (size > torch.finfo(root.dtype).eps ** STALL_EXPONENT * scale).any():
+            if not (self.env[update].abs() > torch.finfo(root.dtype).eps ** STALL_EXPONENT * root.abs()).any():
                 break  # convergence is quadratic, so the remaining error is negligible
             inner = iterate
             while (inner := inner.next) is not node:

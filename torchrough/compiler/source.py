@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..native.expressions import expression
-from ..schemes.newton import MOST_ITERATIONS, STALL_EXPONENT
+from ..schemes.newton import MOST_ITERATIONS, PATIENCE, STALL_EXPONENT
 from ..times import Array
 from .activations import Activations
 from .program import Instruction, Program, UnsupportedByKernel
@@ -63,7 +63,13 @@ class Source:
         if self._workspace.size > _MOST_WORK:
             raise UnsupportedByKernel("its tensors are large")
         epsilon = torch.finfo(program.dtype).eps
-        newton = _template("newton.h", most_iterations=MOST_ITERATIONS, epsilon=epsilon, stall=epsilon**STALL_EXPONENT)
+        newton = _template(
+            "newton.h",
+            most_iterations=MOST_ITERATIONS,
+            patience=PATIENCE,
+            epsilon=epsilon,
+            stall=epsilon**STALL_EXPONENT,
+        )
         self.text = _template(
             "kernel.cpp",
             backward=int(backward),

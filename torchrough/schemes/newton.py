@@ -15,6 +15,7 @@ from ..torch_compat.functorch import inside_transform, inside_vmap
 Function = Callable[[Tensor], Tensor]
 MOST_ITERATIONS = 50
 STALL_EXPONENT = 2 / 3
+PATIENCE = 8  # iterations before a small component may be left at the rounding error of the largest
 _ROUNDINGS = 4  # an update of this many coarse rounding errors counts as tiny
 
 # In a traced graph, these operators mark the start and the end of the Newton loop. compiler/newton.h runs it.
@@ -58,33 +59,63 @@ def find_fixed_point(mapping: Function, guess: Tensor, time: Tensor) -> Tensor:
 
 
 def _iterate(mapping: Function, residual: Function, start: Tensor, time: Tensor) -> Tensor:
-    guess, info = start.detach(), torch.finfo(start.dtype)
-    done = ~guess.isfinite().all(1)  # a path that has diverged is reported later, with the outputs
-    root, previous, is_slow = guess, torch.full_like(guess[:, 0], torch.inf), True
-    rounding = None
+    root, is_slow = start.detach(), True
+    test = _StoppingTest(mapping, root)
     for iteration in range(MOST_ITERATIONS):
         if is_slow:
             misfit, solve = _linearise(residual, root, after=start)
         else:
             misfit = residual(root).detach()
-        update = solve(misfit).masked_fill(done[:, None], 0)
-        root = root - update
-        scale, size = root.abs() + guess.abs(), update.abs().amax(1)
-        # Rounding in the field can stop small components from converging, so accept a tiny update that has stalled.
-        stalled = (size > previous / 2) & ~done
-        is_tiny = size <= info.eps**STALL_EXPONENT * scale.amax(1)
-        if rounding is None and iteration > 1 and _any(stalled & ~is_tiny):
-            rounding = coarse_rounding(mapping, root)
-        if rounding:
-            is_tiny = size <= _ROUNDINGS * rounding * scale.amax(1)
-        done = done | (((update.abs() <= 4 * info.eps * scale).all(1) | (stalled & is_tiny)) & size.isfinite())
-        if not _any(~done):
+        update = solve(misfit).masked_fill(test.done[:, None], 0)
+        root, previous = root - update, test.size
+        if not _any(~(done := test.after(iteration, root, update, misfit, solve))):
             return root
-        is_slow, previous = bool((~done & ~(size <= previous / 10)).any()), size
+        is_slow = bool((~done & ~(test.size <= previous / 10)).any())
     raise NotConverged(
         f"Newton's method did not converge in the step from t={float(time):.6g}, on {int((~done).sum())} "
         f"path(s), the first being path {int((~done).nonzero()[0])}. Use a smaller `dt`."
     )
+
+
+class _StoppingTest:
+    """Tells the paths whose updates are down to rounding. Components may differ in size by any factor."""
+
+    def __init__(self, mapping: Function, guess: Tensor) -> None:
+        self.done = ~guess.isfinite().all(1)  # a path that has diverged is reported later, with the outputs
+        self.size = self._excess = torch.full_like(guess[:, 0], torch.inf)
+        self._mapping, self._guess, self._eps = mapping, guess.abs(), torch.finfo(guess.dtype).eps
+        self._tolerance, self._is_measured = self._eps**STALL_EXPONENT, False
+        self._solve: Function = torch.zeros_like
+        self._linear_steps: Tensor | int = 0
+
+    def after(self, iteration: int, root: Tensor, update: Tensor, misfit: Tensor, solve: Function) -> Tensor:
+        change, scale = update.abs(), root.abs() + self._guess
+        size = change.amax(1)
+        converged = (change <= 4 * self._eps * scale).all(1)
+        stalled = (size > self.size / 2) & ~self.done
+        if iteration and _any(stalled):
+            if iteration > 1 and not self._is_measured and _any(stalled[:, None] & (change > self._tolerance * scale)):
+                self._tolerance = max(self._tolerance, _ROUNDINGS * coarse_rounding(self._mapping, root))
+                self._is_measured = True
+            converged = converged | (stalled & (change <= self._tolerance * scale).all(1))
+        if iteration > 1:
+            converged = converged | self._is_noise(iteration, change, scale, update - self._solve(misfit))
+        self.done, self.size, self._solve = self.done | (converged & size.isfinite()), size, solve
+        return self.done
+
+    def _is_noise(self, iteration: int, change: Tensor, scale: Tensor, curvature: Tensor) -> Tensor:
+        """A component near zero may be all rounding error, from larger terms of the field. It never converges.
+
+        But in other units it is a component that still seeks its root. Then the Jacobian changes between iterates:
+        `curvature` is the update less that by the last Jacobian.
+        """
+        excess = torch.where(change <= self._tolerance * scale, 0, change).amax(1)
+        is_linear = curvature.abs().amax(1) <= excess / 16
+        self._linear_steps = (self._linear_steps + 1) * is_linear
+        ratio, largest, self._excess = excess / self._excess, scale.amax(1), excess
+        allowed = (self._tolerance * largest).clamp(min=4 * self._eps)  # exp(y) - 1 rounds at the size of 1
+        is_noise = (self._linear_steps >= 4) & (ratio > 1 / 2) & (excess < allowed)
+        return is_noise | ((ratio > 3 / 4) & (excess < 4 * self._eps * largest)) if iteration >= PATIENCE else is_noise
 
 
 def _any(condition: Tensor) -> bool:
