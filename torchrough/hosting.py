@@ -20,7 +20,7 @@ def call_on_host(function: Callable[..., Any], *args: Tensor) -> Any:
 
 
 class _MovingToHost(TorchFunctionMode):
-    """Repeats on the host a call that failed on tensors of two devices."""
+    """Repeats on the host a call that failed on a device, as one does that mixes devices or needs float64."""
 
     def __torch_function__(
         self, func: TorchFunction, types: object, args: tuple[Any, ...] = (), kwargs: dict[str, Any] | None = None
@@ -29,10 +29,10 @@ class _MovingToHost(TorchFunctionMode):
         try:
             return func(*args, **kwargs)
         except (RuntimeError, TypeError):
-            is_mixed = len({x.is_cpu for x in tensors_in((*args, *kwargs.values()))}) == 2
+            was_on_host = all(x.is_cpu for x in tensors_in((*args, *kwargs.values())))
             target = args[:1] if _IN_PLACE.fullmatch(getattr(func, "__name__", "")) else ()
             # A write into a copy would be lost.
-            if not is_mixed or not all(x.is_cpu for x in tensors_in((*target, kwargs.get("out")))):
+            if was_on_host or not all(x.is_cpu for x in tensors_in((*target, kwargs.get("out")))):
                 raise
         return func(*_on_host(args), **{name: _on_host(value) for name, value in kwargs.items()})
 

@@ -81,6 +81,27 @@ def test_queries_and_copies(agrees, kind):
     agrees(work)
 
 
+@pytest.mark.parametrize("make", [torchrough.FractionalBrownianInterval, torchrough.VolterraDriver])
+def test_loading_onto_the_device_a_driver_made_of_plain_numbers(agrees, make):
+    def work(at):
+        bm = make(0, END, (4, 2), at.dtype, "cpu", 1, DT, hurst=[0.3, 0.3], correlation=-0.7)
+        for device in "cpu", at.device:
+            torch.save(bm, file := io.BytesIO())
+            bm = torch.load(io.BytesIO(file.getvalue()), device, weights_only=False)
+        return [bm(0, END)]
+
+    agrees(work)
+
+
+def test_what_the_host_needs_in_float64_is_converted_there(agrees):
+    def work(at):
+        weights = at.tensor([0.3, 0.5], learnt=True)
+        bm = gaussian(at, lambda s, t: torch.stack([torch.minimum(s, t), s * t], -1) @ weights.to(s.dtype))
+        return [*with_gradients(bm(0, END), weights), at.tensor(data(at, 1).to("cpu", torch.float64)(0, 0.2))]
+
+    agrees(work)
+
+
 @pytest.mark.parametrize("kind", ["fbm", "data"])
 def test_times_off_the_grid(agrees, kind):
     def work(at):

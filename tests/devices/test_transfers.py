@@ -79,6 +79,7 @@ DIFFUSIONS = {
     "quotient": lambda p, y: y / (p + y**2),
     "root": lambda p, y: (p.exp() + p.abs()[0] * y**2).sqrt(),
     "singular": lambda p, y: 1 / (p + y.sin()),
+    "like_the_state": lambda p, y: (torch.ones_like(y) + p.expand_as(y) * y**2).sqrt(),
     "kink": lambda p, y: y.relu() / (p + y**2),
 }
 
@@ -153,6 +154,17 @@ def test_nor_logqp(simulated, hurst):
         return torchsde.sdeint(sde, y0, ts, bm, "heun3", dt=dt, logqp=True)[1]
 
     assert in_each_step(solve) == NONE
+
+
+@pytest.mark.parametrize("method", ["euler", "milstein", "srk"])
+def test_torchsdes_solvers_read_nothing_even_with_an_output_at_each_step(simulated, method):
+    sde, y0 = simulated.module(Neural, "diagonal", "ito"), simulated.normal(4, 2)
+
+    def solve(dt):
+        bm = simulated.fbm(hurst=0.5, dt=dt, levy_area_approximation="space-time")
+        return torchsde.sdeint(sde, y0, simulated.tensor(bm.grid), bm, method, dt=dt)
+
+    assert in_each_step(solve)["reads"] == (0, 0)
 
 
 def test_nor_a_projection(simulated):

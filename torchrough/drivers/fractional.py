@@ -330,8 +330,7 @@ class FractionalDriver(HurstDriver):
     def _stored(self) -> dict[str, Any]:
         # The values are stored with the seed, because another release may draw differently from it.
         return {
-            "hurst": self.hurst,
-            "correlation": self._correlation,
+            **self._stored_law(),
             "streams": astuple(self.streams),
             "levels": [(level.cells, level.points, level.slack) for level in self._record.levels],
             "sample": self._drawn().stored() if self._record.levels else None,
@@ -339,7 +338,7 @@ class FractionalDriver(HurstDriver):
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.hurst, self._correlation = state["hurst"], state["correlation"]
+        self._restore_law(state)
         self.streams = Streams(*state["streams"])
         levels = tuple(Level(self.t0, self.t1, *level) for level in state["levels"])
         self._record = _Record(levels, Sample.restored(levels, state["sample"]) if levels else None)

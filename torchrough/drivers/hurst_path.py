@@ -3,9 +3,10 @@
 import abc
 import functools
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..derivatives.transforms import is_tracked
@@ -27,7 +28,23 @@ class HurstDriver(PolygonalDriver):
     def _set_law(self, hurst: object, correlation: object) -> None:
         self.hurst = as_hurst(hurst, self.last_axis, self.shape[0] if self._is_fbm and self.shape else None)
         self._correlation = None if correlation is None else as_correlation(correlation, self.last_axis)
+        self._own_settings = {
+            name for name, given in (("hurst", hurst), ("correlation", correlation)) if not isinstance(given, Tensor)
+        }
         self._mixing()  # refuses a bad correlation at once
+
+    def _stored_law(self) -> dict[str, Any]:
+        """The float64 tensors that we made are stored as arrays, or `map_location` would put them on the device."""
+        settings = {"hurst": self.hurst, "correlation": self._correlation}
+        own = ((name, settings[name]) for name in self._own_settings)
+        return settings | {name: x.numpy() for name, x in own if isinstance(x, Tensor) and not x.requires_grad}
+
+    def _restore_law(self, state: dict[str, Any]) -> None:
+        names = "hurst", "correlation"
+        self._own_settings = {name for name in names if isinstance(state[name], np.ndarray)}
+        self.hurst, self._correlation = (
+            torch.from_numpy(state[name].copy()) if name in self._own_settings else state[name] for name in names
+        )
 
     @abc.abstractmethod
     def _mixing(self) -> Tensor | None:

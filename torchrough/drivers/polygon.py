@@ -98,7 +98,8 @@ class Polygon:
         return self.deliver(self._map_pieces(with_detours))
 
     def deliver(self, tensor: Tensor) -> Tensor:
-        # Convert the dtype before the device, which may have no float64.
+        # Convert the dtype on the host, since a device may have no float64.
+        tensor = tensor.cpu() if self.device.type == "cpu" else tensor
         tensor = tensor if tensor.dtype == self.dtype else copied(tensor, self.dtype)
         return tensor if tensor.device == self.device else tensor.to(self.device)
 

@@ -161,15 +161,15 @@ class HybridDriver(HurstDriver):
         with torch.no_grad():
             sample = None if self._record.level is None else self._drawn(*self._parameters())
         return {
-            "hurst": self.hurst,
-            "correlation": self._correlation,
+            **self._stored_law(),
             "streams": astuple(self.streams),
             "mergers": self._mergers,
             "sample": None if sample is None else (sample.hurst, sample.mixing, sample.cells),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.hurst, self._correlation, self._mergers = state["hurst"], state["correlation"], state["mergers"]
+        self._restore_law(state)
+        self._mergers = state["mergers"]
         self.streams, self._record = Streams(*state["streams"]), _Record()
         if state["sample"] is not None:
             sample = Sample(*state["sample"])

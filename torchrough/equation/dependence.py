@@ -101,7 +101,11 @@ class DependenceTracker(Interception):
             marks |= RANDOM
         if marks & (STATE | NOISE):
             marks = self._marks_after(call, inputs, marks)
-        number = 0 if marks or self._ranges is None else self._ranges.number_of_call(func, args, kwargs)
+        number = 0
+        if not marks and self._ranges is not None:
+            # An unmarked result has only the shape and dtype of a marked operand, as in `ones_like(y)`.
+            operands = [(x.shape, x.dtype) if id(x) in self._marks else x for x in args]
+            number = self._ranges.number_of_call(func, operands, kwargs)
         result = super().call(func, args, kwargs)
         if marks:
             self._record(call, result, marks)

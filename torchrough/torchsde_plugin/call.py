@@ -227,7 +227,9 @@ def _checked_by_torchsde(
         )
     named = NamedSDE(sde, problem.equation.spec, y0.dtype)
     with trial(problem.equation.spec, y0.device):
-        forward, *_ = STOCK.check_contract(named, y0.clone(), ts, bm, method, adaptive, options, None, False)
+        # The times are checked already, and torchsde would read each from the device.
+        ends = ts[:: max(len(ts) - 1, 1)]
+        forward, *_ = STOCK.check_contract(named, y0.clone(), ends, bm, method, adaptive, options, None, False)
     order = 1 if method == "euler" else 2
     for message in convergence_warnings(problem.facts(), problem.law, order, reads_areas=method == "log_ode"):
         warn(message)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -95,7 +96,7 @@ class OnOurGrid:
 
     @untraced
     def integrate(self, y0: Tensor, ts: Tensor, extra: Carried) -> tuple[Tensor, Carried]:
-        solver, call = copy.copy(self.stock), self.call
+        solver, call = _copied(self.stock), self.call
         mirrored = isinstance(solver.bm, torchsde.ReverseBrownian)
         if (driver := as_polygonal(solver.bm.base_brownian if mirrored else solver.bm)) is None:
             return solver.integrate(y0, ts, extra)
@@ -125,6 +126,13 @@ class OnOurGrid:
                 for message in stage_bias_warnings(call.problem.facts(), call.problem.law, scheme, steps):
                     warn(message)
             return run_torchsde_solver(step, driver, y0, extra, outputs.values, steps, ts, mirrored)
+
+
+def _copied(stock: Any) -> Any:
+    solver = copy.copy(stock)
+    if inspect.ismethod(step := vars(stock).get("step")):  # `srk` keeps the one for its noise type
+        solver.step = getattr(solver, step.__name__)
+    return solver
 
 
 @functools.cache
